@@ -1,0 +1,1 @@
+"""Symbolic checks for models that would run but are not what the modeller meant."""

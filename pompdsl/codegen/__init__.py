@@ -1,0 +1,1 @@
+"""Resolved model to numba source to cached machine code."""

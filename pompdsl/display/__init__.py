@@ -1,0 +1,1 @@
+"""Plain tables and the resolved model as ArviZ objects, plots, equations and diagrams."""

@@ -1,0 +1,1 @@
+"""Text to syntax tree to resolved model, and the diagnostics found on the way."""

@@ -1,0 +1,357 @@
+"""The resolved model: every name looked up, every stratum written out, every expression in sympy.
+
+It is still in the modeller's terms: Erlang stages, `total` rates, lags and the means that stand in for noise
+under `process ode` are left to whoever runs it. Each tuple is in an order that does not depend on the order
+of the statements: by family name and then position, unless its field says otherwise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+import sympy
+
+from pompdsl.language.diagnostics import Diagnostic, Source, Span
+from pompdsl.language.distributions import DISTRIBUTIONS, Distribution
+from pompdsl.language.functions import Lag, Previous
+
+ProcessKind = Literal["euler", "discrete", "gillespie", "ode"]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An expression and where it was written. A `let` stays a symbol in it."""
+
+    expr: sympy.Expr
+    span: Span
+
+
+@dataclass(frozen=True)
+class Draw:
+    """A distribution with one of its forms filled in, in that form's order."""
+
+    name: str
+    arguments: dict[str, Formula]
+    span: Span
+
+    @property
+    def distribution(self) -> Distribution:
+        return DISTRIBUTIONS[self.name]
+
+    @property
+    def exprs(self) -> dict[str, sympy.Expr]:
+        return {name: argument.expr for name, argument in self.arguments.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variable:
+    """One scalar. `C[child,adult]` has family `C`, labels (child, adult) and position (0, 1)."""
+
+    family: str
+    labels: tuple[str, ...] = ()
+    position: tuple[int, ...] = ()
+    span: Span  # the declaration
+
+    @property
+    def name(self) -> str:
+        return f"{self.family}[{','.join(self.labels)}]" if self.labels else self.family
+
+    @cached_property
+    def symbol(self) -> sympy.Symbol:
+        return sympy.Symbol(self.name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constant(Variable):
+    value: Formula  # of other constants
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameter(Variable):
+    """The default, the domain's ends, the search box and the prior's arguments use constants alone."""
+
+    default: Formula
+    low: sympy.Expr = -sympy.oo
+    high: sympy.Expr = sympy.oo
+    simplex: tuple[str, ...] = ()  # every member's name, sorted, when it is one of a simplex; then in (0, 1)
+    search: tuple[Formula, Formula] | None = None
+    prior: Draw | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Covariate(Variable):
+    file: str | None = None  # None: a column of the data
+    time: TimeColumn | None = None
+    stepwise: bool = False
+    extend: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Let(Variable):
+    value: Formula
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise(Variable):
+    draw: Draw
+
+
+@dataclass(frozen=True, kw_only=True)
+class State(Variable):
+    """`rule` says what moves it between events. "arrows" includes the ends of an event's move."""
+
+    initial: Formula | Draw
+    rule: Literal["arrows", "next", "derivative", "constant"] = "constant"
+    update: Formula | Draw | None = None  # the right-hand side of `next` or `d/dt`
+    update_span: Span | None = None  # that whole statement
+    resets: bool = False
+    stages: int = 1
+    history: tuple[Formula, ...] = ()  # of constants and parameters; 1, 2, ... steps before the start
+
+
+@dataclass(frozen=True, kw_only=True)
+class Count(Variable):
+    moves: tuple[tuple[str | None, str | None], ...]  # (source, target), by arrows and by events alike
+    window: Formula | None = None  # of constants and parameters
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observation(Variable):
+    """Its symbol occurs only as the first argument of `Previous`. It may share its name with nothing else."""
+
+    draw: Draw
+    tolerance: Formula | None = None  # of constants
+
+
+@dataclass(frozen=True)
+class Arrow:
+    """`source` and `target` name states; None is `none`. An inflow is always `total`.
+
+    A `staged` arrow leaves from the last of its source's stages; several such arrows share the stages.
+    """
+
+    source: str | None
+    target: str | None
+    rate: Formula
+    span: Span
+    total: bool = False
+    staged: bool = False
+
+
+@dataclass(frozen=True)
+class Timing:
+    """`at first`, or `every period from first`, in constants and parameters.
+
+    `every period` alone has no `first`: it begins one period after the start.
+    """
+
+    first: Formula | None
+    period: Formula | None = None
+
+
+@dataclass(frozen=True)
+class Move:
+    """An event that moves each individual with a probability."""
+
+    timing: Timing
+    source: str
+    target: str | None
+    probability: Formula
+    span: Span
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """An event that sets a state, which has no stages."""
+
+    timing: Timing
+    state: str
+    value: Formula
+    span: Span
+
+
+@dataclass(frozen=True)
+class TimeColumn:
+    """`by date in weeks since "1948-01-01" day first`. With a `unit`, the column holds dates."""
+
+    name: str
+    unit: Literal["days", "weeks", "years"] | None = None
+    since: str | None = None
+    order: Literal["day first", "month first"] | None = None
+
+
+@dataclass(frozen=True)
+class RowTest:
+    """A `where` clause. "and", "or" and "not" have tests as operands; a comparison has two values."""
+
+    operator: Literal["and", "or", "not", "==", "!=", "<", "<=", ">", ">="]
+    operands: tuple[RowTest | Column | str | float, ...]
+    span: Span
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class DataSource:
+    file: str | None
+    time: TimeColumn
+    span: Span
+    where: RowTest | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+@dataclass(frozen=True)
+class Process:
+    """`kind` and `step` are those in force, after any override; `declared` is the file's own kind."""
+
+    kind: ProcessKind
+    declared: ProcessKind
+    step: Formula | None  # of constants; None: the default
+    span: Span
+
+
+Named = TypeVar("Named", bound=Variable)
+
+
+def as_declared(variables: Iterable[Named]) -> list[Named]:
+    """In the order of the file, which is the order to show them in."""
+    return sorted(variables, key=lambda variable: (variable.span, variable.position))
+
+
+def formulas_in(value: Formula | Draw | None) -> list[Formula]:
+    if isinstance(value, Draw):
+        return list(value.arguments.values())
+    return [value] if value else []
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ResolvedModel:
+    source: Source
+    statements: tuple[Any, ...] = ()  # the syntax tree, for showing strata as they were written
+    warnings: tuple[Diagnostic, ...] = ()
+    data: DataSource | None = None
+    process: Process
+    start: Formula | None = None  # of constants and parameters
+    indexes: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    constants: tuple[Constant, ...] = ()
+    parameters: tuple[Parameter, ...] = ()
+    covariates: tuple[Covariate, ...] = ()
+    lets: tuple[Let, ...] = ()
+    noises: tuple[Noise, ...] = ()
+    states: tuple[State, ...] = ()
+    counts: tuple[Count, ...] = ()
+    observations: tuple[Observation, ...] = ()
+    arrows: tuple[Arrow, ...] = ()  # by source, target, then rate; `none` first
+    moves: tuple[Move, ...] = ()  # by source, target, timing, then probability
+    assignments: tuple[Assignment, ...] = ()  # by state, timing, then value
+    rejections: tuple[Formula, ...] = ()  # by expression
+
+    @cached_property
+    def variables(self) -> dict[sympy.Symbol, Variable]:
+        groups: tuple[Iterable[Variable], ...] = (
+            self.constants,
+            self.parameters,
+            self.covariates,
+            self.lets,
+            self.noises,
+            self.states,
+            self.counts,
+            self.observations,
+        )
+        return {variable.symbol: variable for group in groups for variable in group}
+
+    @cached_property
+    def _let_inputs(self) -> dict[sympy.Symbol, frozenset[sympy.Symbol]]:
+        return {}
+
+    def inputs(self, expression: sympy.Expr) -> frozenset[sympy.Symbol]:
+        """Every symbol that the expression uses, directly or through `let`s, those included."""
+        found = set(expression.free_symbols)
+        for symbol in expression.free_symbols:
+            variable = self.variables.get(symbol)
+            if isinstance(variable, Let):
+                if symbol not in self._let_inputs:
+                    self._let_inputs[symbol] = self.inputs(variable.value.expr)
+                found |= self._let_inputs[symbol]
+        return frozenset(found)
+
+    def process_formulas(self) -> Iterator[Formula]:
+        """Those that move the state after the start, `let`s aside."""
+        for arrow in self.arrows:
+            yield arrow.rate
+        for noise in self.noises:
+            yield from formulas_in(noise.draw)
+        for state in self.states:
+            yield from formulas_in(state.update)
+        yield from (move.probability for move in self.moves)
+        yield from (assignment.value for assignment in self.assignments)
+        yield from self.rejections
+
+    def initial_formulas(self) -> Iterator[Formula]:
+        for state in self.states:
+            yield from formulas_in(state.initial)
+            yield from state.history
+
+    def observation_formulas(self) -> Iterator[Formula]:
+        for observation in self.observations:
+            yield from formulas_in(observation.draw)
+
+    def timing_formulas(self) -> Iterator[Formula]:
+        """Those that say when events happen and how long counts run."""
+        events: tuple[Move | Assignment, ...] = (*self.moves, *self.assignments)
+        for event in events:
+            yield from formulas_in(event.timing.first) + formulas_in(event.timing.period)
+        for count in self.counts:
+            yield from formulas_in(count.window)
+
+    def inputs_of(self, formulas: Iterable[Formula]) -> frozenset[sympy.Symbol]:
+        return frozenset().union(*(self.inputs(formula.expr) for formula in formulas))
+
+    @cached_property
+    def memory_terms(self) -> frozenset[sympy.Expr]:
+        """Every `Lag` and `Previous` term."""
+        formulas = [*self.process_formulas(), *self.observation_formulas(), *self.initial_formulas()]
+        formulas += [let.value for let in self.lets]
+        return frozenset().union(*(formula.expr.atoms(Lag, Previous) for formula in formulas))
+
+    @cached_property
+    def initial_value_parameters(self) -> tuple[str, ...]:
+        """Those that reach the initial states and nothing else."""
+        later = [*self.process_formulas(), *self.observation_formulas(), *self.timing_formulas()]
+        reach_later = {symbol.name for symbol in self.inputs_of(later + formulas_in(self.start))}
+        reach_start = {symbol.name for symbol in self.inputs_of(self.initial_formulas())}
+        return tuple(
+            parameter.name
+            for parameter in self.parameters
+            if reach_start.intersection(parameter.simplex or [parameter.name])
+            and not reach_later.intersection(parameter.simplex or [parameter.name])
+        )
+
+    @cached_property
+    def derived(self) -> tuple[Let, ...]:
+        """The `let`s of parameters and constants alone, which are reported with every estimate."""
+        return tuple(
+            let
+            for let in self.lets
+            if all(
+                isinstance(self.variables.get(symbol), Constant | Parameter | Let)
+                for symbol in self.inputs(let.symbol)
+            )
+        )
+
+    @cached_property
+    def is_deterministic(self) -> bool:
+        """True when nothing in the process is random, so that the likelihood is exact."""
+        if any(isinstance(state.initial, Draw) for state in self.states):
+            return False
+        drawn = any(isinstance(state.update, Draw) for state in self.states)
+        return self.process.kind == "ode" or not (self.arrows or self.moves or self.noises or drawn)

@@ -1,0 +1,43 @@
+"""Numbers for a model's constants, parameters and `let`s."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import sympy
+
+from pompdsl.language.functions import evaluate
+from pompdsl.language.model import Constant, Let, Parameter, ResolvedModel
+
+
+class Values(dict[sympy.Expr, Any]):
+    """Symbol to value, for `evaluate`. What is not given follows from the model when it is first needed.
+
+    Values may be arrays. A simplex's defaults come out normalised; given values are taken as they are.
+    """
+
+    def __init__(self, model: ResolvedModel, given: Mapping[str, Any] | None = None) -> None:
+        super().__init__({sympy.Symbol(name): value for name, value in (given or {}).items()})
+        self._model = model
+
+    def __missing__(self, symbol: sympy.Expr) -> Any:
+        variable = self._model.variables.get(symbol)
+        if isinstance(variable, Constant | Let):
+            value = self.of(variable.value.expr)
+        elif isinstance(variable, Parameter):
+            value = self._default(variable.name)
+            if variable.simplex:
+                value = value / sum(self._default(member) for member in variable.simplex)
+        else:
+            raise KeyError(symbol)
+        self[symbol] = value
+        return value
+
+    def _default(self, name: str) -> Any:
+        parameter = self._model.variables[sympy.Symbol(name)]
+        assert isinstance(parameter, Parameter)
+        return self.of(parameter.default.expr)
+
+    def of(self, expression: sympy.Expr) -> Any:
+        return evaluate(expression, self)

@@ -1,0 +1,1 @@
+"""Seeds, threads and clusters, and the store of results."""

@@ -1,1 +1,1 @@
-"""Seeds, threads and clusters, and the store of results."""
+"""Running units of work: seeds, threads and clusters, and the store of results."""

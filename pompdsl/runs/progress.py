@@ -1,0 +1,66 @@
+"""The progress bar of a run, on standard error."""
+
+import sys
+import time
+from typing import Any
+
+QUIET_SECONDS = 0.5
+REDRAW_SECONDS = 0.1
+
+
+class ProgressBar:
+    """`shown=None` draws only on a terminal, and only once the run has proved to be slow."""
+
+    def __init__(self, shown: bool | None) -> None:
+        self._shown = shown
+        self._next_draw = time.monotonic() + (0 if shown else QUIET_SECONDS)
+        self._bar: Any = None
+        self._row: Any = None
+        self._stage: object = None
+
+    def due(self) -> bool:
+        if self._shown is False or time.monotonic() < self._next_draw:
+            return False
+        if self._shown is None:
+            self._shown = _stderr_is_terminal()
+        return self._shown
+
+    def draw(self, stage: object, label: str, done: float, total: int) -> None:
+        """A new `stage` starts the bar, and its estimate of the time left, afresh."""
+        if self._bar is None:
+            self._bar = _new_bar()
+            self._bar.start()
+        if stage is not self._stage:
+            if self._row is not None:
+                self._bar.remove_task(self._row)
+            self._stage, self._row = stage, self._bar.add_task(label, total=total, completed=done)
+        self._bar.update(self._row, completed=min(done, total), refresh=True)
+        self._next_draw = time.monotonic() + REDRAW_SECONDS
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+        self._bar = self._row = self._stage = None
+
+
+def _stderr_is_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # absent or closed
+        return False
+
+
+def _new_bar() -> Any:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+    return Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+        console=Console(stderr=True, force_terminal=True),
+        transient=True,
+        auto_refresh=False,
+        redirect_stdout=False,
+    )

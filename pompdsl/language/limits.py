@@ -1,0 +1,17 @@
+"""How large a model may be. Each limit is far above real use, and going past it is refused quickly."""
+
+FILE_SIZE = 1_000_000  # characters
+NAME_LENGTH = 200
+NESTING = 64  # levels of brackets and operations in one expression
+CHAIN = 330  # levels through definitions that use each other; it keeps evaluation within Python's stack
+LEVELS_PER_DEFINITION = 2
+REMAINDERS = 4  # `%` signs in one product, each of which nests what is before it
+SUBSCRIPTS = 8
+INDEX_LENGTH = 100_000
+VARIABLES = 100_000  # with strata written out
+STATES = 10_000  # with strata and stages written out
+ARROWS = 100_000  # arrows and events
+TERMS = 1_000_000  # numbers, names and operations, with every `for` written out
+STAGES = 200
+LAG = 10_000
+PROBLEMS = 100  # errors reported in one run

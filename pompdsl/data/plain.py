@@ -1,0 +1,49 @@
+"""A user's own table of numbers, such as profile points, samples or parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from pompdsl.data.cells import as_text, is_missing, looks_like_number
+from pompdsl.data.files import TableSource, open_table
+from pompdsl.data.numerals import read_numbers
+from pompdsl.data.table import DecimalMark, Request
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def read_table(
+    source: TableSource,
+    columns: Iterable[str] = (),
+    *,
+    decimal: DecimalMark | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> DataFrame:
+    """Every named column: as floats if it mostly holds numbers, otherwise as text. Raises TableError.
+
+    Each of `columns` must be there and be numeric; it is matched ignoring case and spacing, and takes the
+    name asked for. NaN is missing, and infinite values are kept, since a log likelihood may be -inf. The
+    index holds the row numbers, for messages, and `attrs["notes"]` lists what was skipped or guessed.
+    """
+    import pandas as pd
+
+    request = Request(
+        tuple(columns), decimal=decimal, encoding=encoding, sheet=sheet, has_data_statement=False
+    )
+    table = open_table(source, request)
+    table.require_distinct_names()
+    required = {table.find(name): name for name in request.columns}
+    found: dict[str, Any] = {}
+    for column, name in enumerate(table.names):
+        cells = table.columns[column]
+        sample = [cell for cell in cells[:1000] if not is_missing(cell)]
+        if column in required or (name and 2 * sum(map(looks_like_number, sample)) >= len(sample)):
+            found[required.get(column, name)] = read_numbers(table, column, range(len(cells)), finite=False)
+        elif name:
+            found[name] = [as_text(cell) for cell in cells]
+    frame = pd.DataFrame(found, index=list(table.rows))
+    frame.attrs["notes"] = table.remarks.notes + [doubt.message for doubt in table.remarks.doubts]
+    return frame

@@ -171,10 +171,7 @@ class Runner:
                     raise KeyboardInterrupt
                 if batch.errors:
                     give_up_at = give_up_at or time.monotonic() + EARLIER_ERROR_SECONDS
-                    settled = ended or (
-                        not dispatcher and min(batch.running.copy(), default=-1) > batch.cutoff
-                    )
-                    if settled or time.monotonic() > give_up_at:
+                    if ended or time.monotonic() > give_up_at:
                         raise batch.errors[min(batch.errors.copy())]
                 elif ended:
                     break

@@ -1,0 +1,169 @@
+"""Output files, each replaced whole or not at all."""
+
+import io
+import json
+import math
+import os
+import re
+import shutil
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from numbers import Number
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pompdsl.errors import PompError, UsageError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+FilePath = str | os.PathLike[str]
+
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+# Depending on its locale, a spreadsheet may also start a new cell at a semicolon, a tab or a line break.
+_FORMULA_START = re.compile(r"(?:^|(?<=[;\t\n]))(?=[^\S\t\n]*\"*[=+\-@＝＋－＠])|^(?=[\t\n])")
+_NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+
+
+def check_writable(path: FilePath, suffixes: Collection[str] = ()) -> Path:
+    """Refuse, before any work is done, an output that could not be written after it."""
+    target = _target(path)
+    if suffixes and Path(path).suffix.lower() not in suffixes:
+        *others, last = suffixes
+        choices = f"{', '.join(others)} or {last}" if others else last
+        raise UsageError(f"Cannot write {path}: its name must end in {choices}.")
+    try:
+        _create_beside(target).unlink()
+    except OSError as error:
+        raise UsageError(_cannot_write(path, error)) from error
+    return Path(os.path.expanduser(path))
+
+
+@contextmanager
+def replace_whole(path: FilePath) -> Iterator[Path]:
+    """Give a temporary path to write, which becomes `path` only if the block ends without error."""
+    target = _target(path)
+    temporary = None
+    try:
+        temporary = _create_beside(target)
+        with suppress(OSError):  # nothing to replace, or a file system without permissions
+            shutil.copymode(target, temporary)
+        yield temporary
+        _sync(temporary, os.O_RDWR)
+        os.replace(temporary, target)
+    except OSError as error:
+        raise PompError(_cannot_write(path, error)) from error
+    finally:
+        if temporary is not None:
+            with suppress(OSError):
+                temporary.unlink()
+    with suppress(OSError):  # not every system can sync a folder
+        _sync(target.parent, os.O_RDONLY)
+
+
+def write_csv(frame: "pd.DataFrame", path: FilePath) -> None:
+    """Write UTF-8 CSV, with the index only if it is named. Text that looks like a formula gets a `'`."""
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    table = frame.reset_index(named) if named else frame.copy(deep=False)
+    for position, dtype in enumerate(table.dtypes):
+        if dtype.kind not in "biufcM":
+            cells = table.iloc[:, position].to_numpy(object, na_value=None)
+            table.isetitem(position, np.array([_inert(cell) for cell in cells], object))
+    table.columns = [_inert(name) for name in table.columns]
+    with replace_whole(path) as temporary, open(temporary, "w", 1 << 16, "utf-8", "replace", "") as file:
+        table.to_csv(file, index=False, lineterminator="\n")
+
+
+def write_netcdf(inference_data: Any, path: FilePath) -> None:
+    """Write an ArviZ InferenceData or an xarray DataTree."""
+    import xarray as xr
+
+    # HDF5 does not recover from a failed write, so it never meets the disk.
+    image = io.BytesIO()
+    if hasattr(inference_data, "subtree"):
+        groups = {node.path: node.to_dataset(inherit=False) for node in inference_data.subtree}
+    else:
+        groups = {"/": xr.Dataset(attrs=inference_data.attrs), **dict(inference_data.items())}
+    for number, (name, dataset) in enumerate(groups.items()):
+        dataset.to_netcdf(image, mode="a" if number else "w", group=name, engine="h5netcdf")
+    with replace_whole(path) as temporary:
+        temporary.write_bytes(image.getvalue())
+
+
+def write_figure(figure: "Figure", path: FilePath) -> None:
+    """Write a matplotlib figure in the format that the suffix names."""
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind not in figure.canvas.get_supported_filetypes():
+        check_writable(path, FIGURE_SUFFIXES)
+    with replace_whole(path) as temporary:
+        figure.savefig(temporary, format=kind, dpi=150, bbox_inches="tight")
+
+
+def strict_json(value: Any) -> str:
+    """JSON that any parser accepts: numpy values become plain ones, and non-finite numbers null."""
+    return json.dumps(_plain(value), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float | np.floating):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain((value.astype(str) if value.dtype.kind in "Mm" else value).tolist())
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _inert(cell: Any) -> Any:
+    if cell is None or isinstance(cell, Number):
+        return cell
+    text = re.sub(r"\r\n?", "\n", str(cell))  # Python's csv does not always quote a carriage return
+    return text if _NUMBER.fullmatch(text) else _FORMULA_START.sub("'", text)
+
+
+def _target(path: FilePath) -> Path:
+    """The file that is really replaced, at the end of any symbolic links."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fspath(path):
+        raise UsageError(f"An output must be the path of a file, not {path!r}.")
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    try:
+        if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
+            problem = "it is a folder"
+        elif not target.parent.is_dir():
+            problem = f"there is no folder {target.parent}"
+        elif os.path.lexists(target) and not target.is_file():
+            problem = "it is not an ordinary file"
+        elif target.exists() and not os.access(target, os.W_OK):
+            problem = "it is read-only"
+        else:
+            with suppress(FileNotFoundError):
+                target.stat()  # fails if the name is too long
+            return target
+    except OSError as error:
+        raise UsageError(_cannot_write(path, error)) from error
+    raise UsageError(f"Cannot write {path}: {problem}.")
+
+
+def _create_beside(target: Path) -> Path:
+    """Unlike tempfile's, this file has the permissions of any new one."""
+    temporary = target.with_name(f".pompdsl-{os.urandom(6).hex()}{target.suffix[:16]}")
+    temporary.touch(exist_ok=False)
+    return temporary
+
+
+def _sync(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _cannot_write(path: FilePath, error: OSError) -> str:
+    return f"Cannot write {path}: {error.strerror or error}."

@@ -40,7 +40,10 @@ def run_unit(batch_name: str, work: Work, parcel: Parcel, task: bytes) -> bytes:
                 return pickle.dumps((outcome, None))
         return pickle.dumps((None, None))
     except BaseException as error:
-        return pickle.dumps((None, None if control.stop[0] else _portable(error)))
+        reply = pickle.dumps((None, None if control.stop[0] else _portable(error)))
+        if isinstance(error, KeyboardInterrupt):  # a process pool cannot cancel what it has already queued
+            stop_units(batch_name)
+        return reply
     finally:
         del _running[control]
 

@@ -1,0 +1,87 @@
+"""Checks in generated code. A check that passes costs one comparison; one that fails keeps the evidence."""
+
+from pompdsl.kernels.extend import inline, kernel
+from pompdsl.kernels.lanes import Lanes, Mask, any_lane, greater, lane_flags, lowest_flag, rint, where
+from pompdsl.kernels.layout import (
+    ALIVE,
+    BLOCK,
+    FAULT_CHECK,
+    FAULT_COUNT,
+    FAULT_HEADER,
+    FAULT_STEP,
+    FAULT_TIME,
+    REJECTED,
+)
+from pompdsl.kernels.maths import INF
+from pompdsl.kernels.memory import Block, Floats, Rows, singly
+from pompdsl.language.distributions import WHOLE_TOLERANCE
+
+
+@inline
+def _copy_lane(rows: Rows, count: int, lane: int, target: Floats) -> Floats:
+    for row in range(count):
+        target[row] = singly(rows[0])[row * BLOCK + lane]
+    return target + count
+
+
+@kernel
+def record_fault(block: Block, i: int, flags: int, check: int) -> None:
+    """Mark the flagged lanes as faulty, and save the first such particle for the explanation."""
+    status, fault = singly(block.states[0]), block.fault
+    while flags:
+        lane = i + lowest_flag(flags)
+        flags &= flags - 1
+        if status[lane] != ALIVE:
+            continue
+        status[lane] = check
+        if fault[FAULT_COUNT] == 0.0:
+            fault[FAULT_CHECK] = check
+            fault[FAULT_TIME] = block.t
+            fault[FAULT_STEP] = block.dt
+            target = _copy_lane(block.states, block.state_rows, lane, fault + FAULT_HEADER)
+            target = _copy_lane(block.scratch, block.scratch_rows, lane, target)
+            _copy_lane(block.parameters, block.parameter_rows, lane, target)
+        fault[FAULT_COUNT] += 1.0
+
+
+@inline
+def require(block: Block, i: int, holds: Mask, check: int) -> None:
+    if any_lane(~holds):
+        record_fault(block, i, lane_flags(~holds), check)
+
+
+@inline
+def reject(block: Block, i: int, test: Mask) -> None:
+    status = block.states[0]
+    status[i] = where(test & (status[i] == ALIVE), REJECTED, status[i])
+
+
+@inline
+def suspect(block: Block, i: int, test: Mask, status: float) -> None:
+    """At a trial point of the ODE solver, which only counts if the step is kept. The first call wins."""
+    block.trouble[i] = where(test & (block.trouble[i] == ALIVE), status, block.trouble[i])
+
+
+@inline
+def is_finite(x: Lanes) -> Mask:
+    return abs(x) < INF
+
+
+@inline
+def is_positive(x: Lanes) -> Mask:
+    return (x > 0.0) & (x < INF)
+
+
+@inline
+def is_non_negative(x: Lanes) -> Mask:
+    return (x >= 0.0) & (x < INF)
+
+
+@inline
+def is_probability(x: Lanes) -> Mask:
+    return (x >= 0.0) & (x <= 1.0)
+
+
+@inline
+def is_count(x: Lanes) -> Mask:
+    return (x >= 0.0) & (x <= 2.0**53) & (abs(x - rint(x)) <= WHOLE_TOLERANCE * greater(x, 1.0))

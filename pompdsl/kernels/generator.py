@@ -1,0 +1,59 @@
+"""Random numbers: one xoshiro256++ generator (Blackman and Vigna 2021) in each lane of each block."""
+
+import math
+
+from pompdsl.kernels.extend import inline, kernel
+from pompdsl.kernels.lanes import Bits, Lanes, from_bits, sqrt, to_bits, where
+from pompdsl.kernels.layout import LANES
+from pompdsl.kernels.maths import log_moderate, sin_cos_reduced
+from pompdsl.kernels.memory import Block, Row, Words
+
+_ONE_BITS = 1023 << 52
+
+
+@inline
+def next_bits(state: Words) -> Bits:
+    s0, s1, s2, s3 = state[0], state[LANES], state[2 * LANES], state[3 * LANES]
+    total = s0 + s3
+    result = ((total << 23) | (total >> 41)) + s0
+    s2 ^= s0
+    s3 ^= s1
+    state[0] = s0 ^ s3
+    state[LANES] = s1 ^ s2
+    state[2 * LANES] = s2 ^ (s1 << 17)
+    state[3 * LANES] = (s3 << 45) | (s3 >> 19)
+    return result
+
+
+@inline
+def _open_unit(bits: Bits) -> Lanes:
+    """The midpoint of one of 2^52 equal cells of (0, 1), picked by the high bits."""
+    return from_bits((bits >> 12) | _ONE_BITS) - (1.0 - 2.0**-53)
+
+
+@inline
+def next_uniform(state: Words) -> Lanes:
+    return _open_unit(next_bits(state))
+
+
+@kernel
+def fill_uniform(block: Block, out: Row, size: int) -> None:
+    state = block.generator
+    for i in range(0, size, LANES):
+        out[i] = next_uniform(state)
+
+
+@kernel
+def fill_normal(block: Block, out: Row, size: int) -> None:
+    """Standard normals by Box and Muller (1958). They come in pairs, so it may write past `size` in the row."""
+    state = block.generator
+    for i in range(0, size, 2 * LANES):
+        out[i] = sqrt(-2.0 * log_moderate(next_uniform(state)))
+    for i in range(0, size, 2 * LANES):
+        bits = next_bits(state)
+        sine, cosine = sin_cos_reduced((_open_unit(bits) - 0.5) * (math.pi / 2))
+        # Two spare bits carry the angle from the quarter circle around 0 to one of the four.
+        radius = from_bits(to_bits(out[i]) | (bits << 63))
+        swap = from_bits(((bits >> 1) << 63) | _ONE_BITS) < 0.0
+        out[i] = radius * where(swap, sine, cosine)
+        out[i + LANES] = radius * where(swap, cosine, sine)

@@ -1,0 +1,143 @@
+"""The memory that Python and the compiled code share. Importing this does not import numba.
+
+Particles are held in blocks of BLOCK. A block is a stack of rows, one for each quantity, and a row is
+worked on LANES particles at a time. Both sizes are the same on every processor, because they decide
+which random number goes to which particle.
+"""
+
+import ctypes
+from typing import Any, ClassVar
+
+LANES = 32
+BLOCK = 256
+GENERATOR_WORDS = 4 * LANES
+SAMPLER_ROWS = 16
+SOLVER_ROWS_PER_STATE = 8
+SOLVER_EXTRA_ROWS = 3
+
+# Row 0 of the states. A positive status is the number of the check that the particle failed.
+ALIVE = 0.0
+REJECTED = -1.0
+PADDING = -2.0
+TOO_STIFF = 1
+STEP_UNDERFLOW = 2
+TOO_MANY_EVENTS = 3
+FIRST_MODEL_CHECK = 4
+
+# A fault record: these four, then the particle's states, scratch rows and parameter rows.
+FAULT_COUNT, FAULT_CHECK, FAULT_TIME, FAULT_STEP, FAULT_HEADER = range(5)
+
+# Estimation scales.
+IDENTITY, ABOVE, BELOW, BETWEEN, SIMPLEX = range(5)
+
+_SCALARS = {"int": ctypes.c_int64, "float": ctypes.c_double}
+
+
+class Record(ctypes.Structure):
+    """A structure of eight-byte fields. `KINDS` names each field's type in compiled code."""
+
+    KINDS: ClassVar[dict[str, str]]
+
+    def point(self, **arrays: Any) -> None:
+        """Aim fields at numpy arrays, and keep those alive."""
+        self.__dict__.setdefault("_arrays", {}).update(arrays)
+        for name, array in arrays.items():
+            setattr(self, name, array.ctypes.data)
+
+    @property
+    def address(self) -> int:
+        return ctypes.addressof(self)
+
+
+def _record(name: str, /, **kinds: str) -> Any:
+    fields = [(field, _SCALARS.get(kind, ctypes.c_int64)) for field, kind in kinds.items()]
+    return type(name, (Record,), {"_fields_": fields, "KINDS": kinds})
+
+
+# All that one thread needs to move one block. It is the only argument of every generated function.
+BlockRecord = _record(
+    "Block",
+    size="int",  # particles in use, rounded up to a multiple of LANES
+    states="Rows",
+    state_rows="int",
+    scratch="Rows",  # the generated code's rates, draws and lets
+    scratch_rows="int",
+    parameters="Rows",  # used where parameters differ by particle
+    parameter_rows="int",
+    values="Floats",  # constants, and parameters that all particles share
+    shared="Floats",  # the generated code's stratified values that all particles share
+    t="float",
+    dt="float",
+    steps="int",
+    end="float",  # of the stretch of time being crossed
+    active="Floats",  # for each timing of events, 1 if it is now
+    observed="Floats",
+    log_weight="Row",
+    measured="Rows",
+    covariate_bounds="Ints",  # where each covariate begins in the two tables below
+    covariate_times="Floats",
+    covariate_values="Floats",
+    generator="Words",
+    spare="Rows",  # the samplers' own
+    pending="Ints",
+    solver="Rows",
+    slopes="Rows",
+    trouble="Row",  # the status that each particle would get if the solver's trial point were kept
+    derivatives="int",
+    fault="Floats",
+    stop="Ints",
+)
+
+# The model's functions, its timetable and its data, shared by all threads.
+PlanRecord = _record(
+    "Plan",
+    rinit="int",
+    rprocess="int",
+    events="int",
+    dmeasure="int",
+    rmeasure="int",
+    start="float",
+    intervals="int",
+    times="Floats",
+    first_stretch="Ints",  # of each interval between observations
+    stretch_start="Floats",
+    stretch_end="Floats",
+    stretch_dt="Floats",
+    stretch_steps="Ints",
+    stretch_events="Ints",  # the place in `active` of the events that open the stretch, or -1
+    active="Floats",
+    reset_rows="Ints",
+    resets="int",
+    data="Floats",
+    columns="int",
+    previous_rows="Ints",  # for each column, the state row that remembers it, or -1
+)
+
+# One particle filter. States, weights and their summaries alternate between two halves.
+FilterRecord = _record(
+    "Filter",
+    particles="int",
+    blocks="int",
+    rows="int",  # the model's state rows, then the parameters under search
+    states="Rows",
+    cumulative="Rows",  # running sums of the weights within each block
+    block_peak="Floats",  # the log weight by which each block's weights were divided
+    block_squares="Floats",
+    block_scale="Floats",  # running sum times scale plus offset counts the descendants so far
+    block_offset="Floats",
+    generators="Words",
+    uniforms="Floats",  # one for each resampling
+    log_likelihood="Floats",
+    ess="Floats",
+    keep_ancestors="int",
+    ancestors="Ints",
+    searched="int",
+    walk_sd="Floats",
+    walk_at_start_only="Ints",
+    cooling="Floats",
+    scale_kind="Ints",
+    scale_row="Ints",
+    scale_low="Floats",
+    scale_high="Floats",
+    scale_group="Ints",  # the first member of the same simplex
+)

@@ -1,0 +1,163 @@
+"""Pointers and records as numba types. They carry no lengths and no reference counts.
+
+`row[i]` is the LANES particles from i on; `rows[k]` is a row and `rows[k, i]` is `rows[k][i]`.
+`floats[j]` and `ints[j]` are single numbers. `pointer + k` skips k rows or k elements.
+"""
+
+import operator
+from typing import TYPE_CHECKING, Any
+
+from llvmlite import ir
+from numba.core import types
+from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr, signature
+from numba.extending import models, register_model
+
+from pompdsl.kernels import layout
+from pompdsl.kernels.extend import primitive, register
+from pompdsl.kernels.lanes import Bits, Lanes
+
+_WORD = ir.IntType(64)
+_ADDRESS = _WORD.as_pointer()
+
+
+class _Pointer(types.Type):
+    def __init__(self, name: str, item: Any, stride: int = 1) -> None:
+        super().__init__(name)
+        self.item = item
+        self.stride = stride
+
+
+class _Record(types.Type):
+    def __init__(self, record: Any) -> None:
+        super().__init__(record.__name__)
+        self.fields = {name: (place, _KINDS[kind]) for place, (name, kind) in enumerate(record.KINDS.items())}
+
+
+if TYPE_CHECKING:
+    Floats = Any
+    Ints = Any
+    Words = Any
+    Row = Any
+    Rows = Any
+    Block = Any
+    Plan = Any
+    Filter = Any
+else:
+    Floats = _Pointer("Floats", types.float64)
+    Ints = _Pointer("Ints", types.int64)
+    Words = _Pointer("Words", Bits)
+    Row = _Pointer("Row", Lanes)
+    Rows = _Pointer("Rows", Row, layout.BLOCK)
+    _KINDS = {kind.name: kind for kind in (Floats, Ints, Words, Row, Rows)}
+    _KINDS |= {"int": types.int64, "float": types.float64}
+    Block = _Record(layout.BlockRecord)
+    Plan = _Record(layout.PlanRecord)
+    Filter = _Record(layout.FilterRecord)
+
+
+@register_model(_Pointer)
+@register_model(_Record)
+class _AddressModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _ADDRESS)
+
+
+_PAIR = types.UniTuple(types.int64, 2)
+
+
+def _index_and_item(pointer: Any, index: Any) -> Any:
+    if not isinstance(pointer, _Pointer):
+        return None
+    if pointer == Rows and isinstance(index, types.BaseTuple):
+        return _PAIR, Lanes
+    return (types.int64, pointer.item) if isinstance(index, types.Integer) else None
+
+
+def _locate(builder: Any, called: Any, values: Any) -> Any:
+    pointer, index = values[:2]
+    stride = _WORD(called.args[0].stride)
+    if called.args[1] != _PAIR:
+        return builder.gep(pointer, [builder.mul(index, stride)])
+    row, lane = (builder.extract_value(index, part) for part in range(2))
+    return builder.gep(pointer, [builder.add(builder.mul(row, stride), lane)])
+
+
+def _load(context: Any, builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(builder.bitcast(address, context.get_value_type(kind).as_pointer()), align=8)
+
+
+def _store(context: Any, builder: Any, address: Any, value: Any) -> Any:
+    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=8)
+    return context.get_dummy_value()
+
+
+def _type_get(pointer: Any, index: Any) -> Any:
+    found = _index_and_item(pointer, index)
+    return found and signature(found[1], pointer, found[0])
+
+
+def _get(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    address = _locate(builder, called, values)
+    return address if called.return_type == Row else _load(context, builder, address, called.return_type)
+
+
+def _type_set(pointer: Any, index: Any, value: Any) -> Any:
+    found = _index_and_item(pointer, index)
+    return found and signature(types.none, pointer, *found)
+
+
+def _set(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    return _store(context, builder, _locate(builder, called, values), values[2])
+
+
+def _type_skip(pointer: Any, count: Any) -> Any:
+    return signature(pointer, pointer, types.int64) if isinstance(pointer, _Pointer) else None
+
+
+def _skip(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    return _locate(builder, called, values)
+
+
+register(operator.getitem, _type_get, _get, _Pointer, types.Any)
+register(operator.setitem, _type_set, _set, _Pointer, types.Any, types.Any)
+register(operator.add, _type_skip, _skip, _Pointer, types.Integer)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Record
+
+    def generic_resolve(self, record: Any, name: str) -> Any:
+        return record.fields[name][1] if name in record.fields else None
+
+
+@lower_getattr_generic(_Record)
+def _get_field(context: Any, builder: Any, record: Any, address: Any, name: str) -> Any:
+    place, kind = record.fields[name]
+    return _load(context, builder, builder.gep(address, [_WORD(place)]), kind)
+
+
+@lower_setattr_generic(_Record)
+def _set_field(context: Any, builder: Any, called: Any, values: Any, name: str) -> Any:
+    place, kind = called.args[0].fields[name]
+    value = context.cast(builder, values[1], called.args[1], kind)
+    return _store(context, builder, builder.gep(values[0], [_WORD(place)]), value)
+
+
+@primitive
+def singly(builder: Any, row: Row) -> Floats:
+    """A row, to be read one particle at a time."""
+    return row
+
+
+@primitive
+def call(builder: Any, address: int, block: Block) -> None:
+    """Run the generated function at an address."""
+    builder.call(builder.inttoptr(address, ir.FunctionType(ir.VoidType(), [_ADDRESS]).as_pointer()), [block])
+
+
+@primitive
+def stopped(builder: Any, flag: Ints) -> bool:
+    """Whether another thread has asked us to stop. The load is atomic so that no loop hoists it."""
+    return builder.icmp_signed("!=", builder.load_atomic(flag, "monotonic", 8), _WORD(0))

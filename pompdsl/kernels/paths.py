@@ -1,0 +1,100 @@
+"""Carrying one block of particles through the timetable, by calls to the model's generated functions."""
+
+from pompdsl.kernels.extend import inline, kernel
+from pompdsl.kernels.lanes import where
+from pompdsl.kernels.layout import ALIVE, BLOCK, LANES, PADDING
+from pompdsl.kernels.maths import INF
+from pompdsl.kernels.memory import Block, Plan, Row, Rows, call, singly, stopped
+
+_STEPS_BETWEEN_POLLS = 512
+
+
+@inline
+def occupy(block: Block, particles: int) -> None:
+    """Size the block. Lanes past the last particle run like the rest, but count for nothing."""
+    block.size = (particles + LANES - 1) // LANES * LANES
+    for lane in range(particles, block.size):
+        singly(block.states[0])[lane] = PADDING
+
+
+@inline
+def _fill(block: Block, row: Row, value: float) -> None:
+    for i in range(0, block.size, LANES):
+        row[i] = value
+
+
+@kernel
+def initialise(plan: Plan, block: Block, particles: int) -> None:
+    for i in range(0, BLOCK, LANES):
+        block.states[0, i] = ALIVE
+    occupy(block, particles)
+    block.t = block.end = plan.start
+    call(plan.rinit, block)
+
+
+@kernel
+def advance(plan: Plan, block: Block, interval: int) -> None:
+    """From the previous observation to this one."""
+    for k in range(plan.resets):
+        _fill(block, block.states[plan.reset_rows[k]], 0.0)
+    for stretch in range(plan.first_stretch[interval], plan.first_stretch[interval + 1]):
+        block.t, block.end = plan.stretch_start[stretch], plan.stretch_end[stretch]
+        block.dt = plan.stretch_dt[stretch]
+        if plan.stretch_events[stretch] >= 0:
+            block.active = plan.active + plan.stretch_events[stretch]
+            call(plan.events, block)
+        steps_left = plan.stretch_steps[stretch]
+        while steps_left > 0 and not stopped(block.stop):
+            block.steps = min(steps_left, _STEPS_BETWEEN_POLLS)
+            call(plan.rprocess, block)
+            steps_left -= _STEPS_BETWEEN_POLLS
+
+
+@kernel
+def weigh(plan: Plan, block: Block, interval: int) -> None:
+    """Each particle's log density of the observation, which `previous` then remembers."""
+    block.t = block.end = plan.times[interval]
+    observed = block.observed = plan.data + interval * plan.columns
+    log_weight = block.log_weight
+    _fill(block, log_weight, 0.0)
+    call(plan.dmeasure, block)
+    for i in range(0, block.size, LANES):
+        log_weight[i] = where(block.states[0, i] == ALIVE, log_weight[i], -INF)
+    for column in range(plan.columns):
+        if plan.previous_rows[column] >= 0 and observed[column] == observed[column]:
+            _fill(block, block.states[plan.previous_rows[column]], observed[column])
+
+
+@kernel
+def measure(plan: Plan, block: Block, interval: int) -> None:
+    """Simulate the observation, which `previous` then remembers."""
+    block.t = block.end = plan.times[interval]
+    call(plan.rmeasure, block)
+    for column in range(plan.columns):
+        if plan.previous_rows[column] >= 0:
+            for i in range(0, block.size, LANES):
+                block.states[plan.previous_rows[column], i] = block.measured[column, i]
+
+
+@kernel
+def simulate_paths(plan: Plan, block: Block, out: Rows, kept_rows: int) -> None:
+    """At each time, write the first `kept_rows` states and then the simulated observations."""
+    for interval in range(plan.intervals):
+        advance(plan, block, interval)
+        block.measured = out + kept_rows
+        measure(plan, block, interval)
+        for row in range(kept_rows):
+            for i in range(0, block.size, LANES):
+                out[row, i] = block.states[row, i]
+        out = out + (kept_rows + plan.columns)
+
+
+@kernel
+def weigh_paths(plan: Plan, block: Block, total: Row) -> None:
+    """Each particle's log density of all the data along its own path, with no resampling."""
+    _fill(block, total, 0.0)
+    for interval in range(plan.intervals):
+        advance(plan, block, interval)
+        weigh(plan, block, interval)
+        for i in range(0, block.size, LANES):
+            total[i] += block.log_weight[i]

@@ -1,0 +1,60 @@
+"""Poisson draws: inversion for small means, and transformed rejection (PTRS, Hörmann 1993) for large ones."""
+
+from pompdsl.kernels.extend import inline, kernel
+from pompdsl.kernels.generator import fill_uniform, next_uniform
+from pompdsl.kernels.inversion import SMALL_MEAN, invert
+from pompdsl.kernels.lanes import Lanes, any_lane, floor, greater, lesser, sqrt, where
+from pompdsl.kernels.layout import LANES
+from pompdsl.kernels.maths import INF, exp_moderate, log1p_moderate, log_moderate
+from pompdsl.kernels.memory import Block, Row
+from pompdsl.kernels.rejection import WANTED, rejection_sampler
+from pompdsl.kernels.special import HALF_LOG_TWO_PI, stirling_error
+
+# Above this mean the standard deviation is less than the gap between neighbouring doubles.
+_NO_SPREAD = 2.0**108
+
+
+@inline
+def _propose(mean: Lanes, uniform: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    b = 0.931 + 2.53 * sqrt(mean)
+    a = -0.059 + 0.02483 * b
+    margin = 0.5 - abs(uniform - 0.5)
+    return floor((2.0 * a / margin + b) * (uniform - 0.5) + 0.43 + mean), margin, a, b
+
+
+@inline
+def _squeeze(mean: Lanes, _: Lanes, u: Lanes, v: Lanes) -> Lanes:
+    k, margin, _, b = _propose(mean, u)
+    return where((margin >= 0.07) & (v * (b - 2.0) <= 0.9277 * (b - 2.0) - 3.6224), k, WANTED)
+
+
+@inline
+def _decide(mean: Lanes, _: Lanes, u: Lanes, v: Lanes) -> Lanes:
+    k, margin, a, b = _propose(mean, u)
+    height = v * (1.1239 + 1.1328 / (b - 3.4)) * margin * margin / (a + b * margin * margin)
+    # log P(k) by Stirling's formula at k + 1, less log(mean)/2, which joins the height.
+    above = where(k < 0.0, mean, k + 1.0)
+    bound = (above - mean) - (above - 0.5) * log1p_moderate((above - mean) / mean)
+    bound -= stirling_error(above) + HALF_LOG_TWO_PI
+    return where((k < 0.0) | (log_moderate(height * sqrt(mean)) > bound), WANTED, k)
+
+
+_reject = rejection_sampler(_squeeze, _decide, fill_uniform)
+
+
+@kernel
+def draw_poisson(block: Block, out: Row, means: Row) -> None:
+    size, state = block.size, block.generator
+    any_large = False
+    for i in range(0, size, LANES):
+        mean = greater(means[i], 0.0)
+        large = mean > SMALL_MEAN
+        count = where(mean < _NO_SPREAD, WANTED, where(mean < INF, mean, 0.0))
+        if any_lane(~large):
+            mass = exp_moderate(-lesser(mean, SMALL_MEAN))
+            excess = where(large, 0.0, next_uniform(state) - mass)
+            count = where(large, count, invert(excess, mass, mean, 0.0))
+        out[i] = count
+        any_large |= any_lane(large)
+    if any_large:
+        _reject(block, out, means, means)

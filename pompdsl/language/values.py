@@ -7,7 +7,7 @@ from typing import Any
 
 import sympy
 
-from pompdsl.language.functions import evaluate
+from pompdsl.language.functions import TIME, evaluate
 from pompdsl.language.model import Constant, Let, Parameter, ResolvedModel
 
 
@@ -20,6 +20,7 @@ class Values(dict[sympy.Expr, Any]):
     def __init__(self, model: ResolvedModel, given: Mapping[str, Any] | None = None) -> None:
         super().__init__({sympy.Symbol(name): value for name, value in (given or {}).items()})
         self._model = model
+        self._given = given or {}
 
     def __missing__(self, symbol: sympy.Expr) -> Any:
         variable = self._model.variables.get(symbol)
@@ -41,3 +42,7 @@ class Values(dict[sympy.Expr, Any]):
 
     def of(self, expression: sympy.Expr) -> Any:
         return evaluate(expression, self)
+
+    def at_time(self, time: Any) -> Values:
+        """The given values, at a time."""
+        return Values(self._model, {**self._given, TIME.name: time})

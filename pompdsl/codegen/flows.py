@@ -1,0 +1,98 @@
+"""Arrows and events' moves between rows, with Erlang stages spelt out and rates per individual."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import sympy
+
+from pompdsl.codegen.builder import Builder, Check
+from pompdsl.codegen.function import Piece, in_order
+from pompdsl.codegen.storage import stage_symbols
+from pompdsl.language import functions as f
+from pompdsl.language.distributions import NON_NEGATIVE
+from pompdsl.language.model import Arrow, ResolvedModel, State
+
+Changes = dict[sympy.Symbol, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """One way for an individual to move. `rate` is per individual, unless there is no source."""
+
+    arrow: Arrow
+    name: str
+    source: sympy.Symbol | None
+    rate: sympy.Expr
+    changes: Changes
+
+    @property
+    def check(self) -> Check:
+        subject = f"the rate of {self.arrow.source or 'none'} -> {self.arrow.target or 'none'}"
+        return Check(subject, self.arrow.rate, NON_NEGATIVE.words)
+
+
+class Compartments:
+    def __init__(self, model: ResolvedModel) -> None:
+        self._model = model
+        self.states: dict[str | None, State] = {state.name: state for state in model.states}
+        self._counts: dict[tuple[str | None, str | None], list[sympy.Symbol]] = {}
+        for count in model.counts:
+            for move in dict.fromkeys(count.moves):
+                self._counts.setdefault(move, []).append(count.symbol)
+
+    def label(self, source: str | None, target: str | None) -> str:
+        return " to ".join(self.states[end].family if end else "none" for end in (source, target))
+
+    def changes(self, source: str | None, stage: sympy.Symbol | None, target: str | None) -> Changes:
+        """What one individual's move from a stage of `source` to `target` does to each row."""
+        changes = dict.fromkeys(self._counts.get((source, target), []), 1)
+        if source:
+            changes |= {self.states[source].symbol: -1, stage: -1}
+        if target:
+            changes |= {self.states[target].symbol: 1, stage_symbols(self.states[target])[0]: 1}
+        return changes
+
+    def flows(self) -> list[Flow]:
+        return [flow for arrow in self._model.arrows for flow in self._flows_of(arrow)]
+
+    def _flows_of(self, arrow: Arrow) -> Iterable[Flow]:
+        name, rate = self.label(arrow.source, arrow.target), arrow.rate.expr
+        if arrow.source is None:
+            yield Flow(arrow, name, None, rate, self.changes(None, None, arrow.target))
+            return
+        state = self.states[arrow.source]
+        if arrow.total:
+            cancels = state.symbol in sympy.Mul.make_args(rate)
+            rate = (
+                rate / state.symbol if cancels else f.Choose(f.Less(0, state.symbol), rate / state.symbol, 0)
+            )
+        stages = stage_symbols(state)
+        if arrow.staged and len(stages) > 1:
+            rate = sympy.Mul(len(stages), rate, evaluate=not rate.is_Add)
+            for stage, following in itertools.pairwise(stages):
+                yield Flow(arrow, f"{state.family} onward", stage, rate, {stage: -1, following: 1})
+            stages = stages[-1:]
+        for stage in stages:
+            yield Flow(arrow, name, stage, rate, self.changes(arrow.source, stage, arrow.target))
+
+
+def net_changes(moved: Iterable[tuple[sympy.Symbol, Changes]]) -> dict[sympy.Symbol, sympy.Expr]:
+    """For each row, what comes in less what goes out."""
+    terms: dict[sympy.Symbol, list[sympy.Expr]] = {}
+    for amount, changes in moved:
+        for symbol, sign in changes.items():
+            terms.setdefault(symbol, []).append(sign * amount)
+    return {symbol: sympy.Add(*parts) for symbol, parts in terms.items()}
+
+
+def apply_changes(builder: Builder, moved: Iterable[tuple[sympy.Symbol, Changes]]) -> list[Piece]:
+    """The pieces that update the rows. They must come after every piece that reads the old values."""
+    slots, net = builder.module.storage.slots, net_changes(moved)
+    builder.comment = "Everyone moves at once."
+    texts = [
+        f"{slots[s].value} += {builder.lanes(net[s])}" for s in sorted(net, key=lambda s: slots[s].place)
+    ]
+    return in_order(Piece(text, "lanes", builder.comment) for text in texts)

@@ -1,0 +1,71 @@
+"""The code of `rinit`."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import sympy
+
+from pompdsl.codegen.builder import Builder, Check, Module
+from pompdsl.codegen.function import Function
+from pompdsl.codegen.printing import Varies
+from pompdsl.codegen.storage import CLOCK, SOLVER_STEP, lag_symbol, previous_symbol, stage_symbols
+from pompdsl.language import distributions as d
+from pompdsl.language import functions as f
+from pompdsl.language.model import Draw, Formula, State
+
+
+def allowed_values(module: Module, state: State) -> d.Range:
+    if state.rule != "arrows":
+        return d.REAL
+    return d.NON_NEGATIVE if module.is_skeleton else d.COUNT
+
+
+def _store(builder: Builder, symbol: sympy.Symbol, text: str) -> None:
+    slot = builder.module.storage.slots[symbol]
+    builder.emit(f"{slot.value} = {text}", "lanes", slot)
+
+
+def _start_state(builder: Builder, state: State) -> None:
+    builder.about(state.span)
+    slot, initial = builder.module.storage.slots[state.symbol], state.initial
+    if isinstance(initial, Draw):
+        builder.sample(initial, slot, state.name, state.family)
+        initial = Formula(state.symbol, initial.span)
+    else:
+        _store(builder, state.symbol, builder.lanes(initial.expr))
+    allowed = allowed_values(builder.module, state)
+    check = builder.module.number(Check(f"the initial value of `{state.name}`", initial, allowed.words))
+    text = f"require(block, i, {builder.holds(slot.value, allowed)}, {check})"
+    builder.emit(text + (f"\n{slot.value} = rint({slot.value})" if allowed.whole else ""), "lanes", slot)
+
+
+def rinit(module: Module, function: Function) -> str:
+    model, storage = module.model, module.storage
+    builder = Builder(module, function, in_steps=False)
+    if module.planner.solves_ode:
+        if model.start and module.planner.lanes_start_apart:
+            builder.about(model.start.span)
+            builder.bind(f.TIME, storage.slots[CLOCK].value, Varies.FREELY)
+            _store(builder, CLOCK, builder.lanes(model.start.expr))
+        else:
+            _store(builder, CLOCK, "t")
+        _store(builder, SOLVER_STEP, "0.0")
+    builder.on_first_use = {state.symbol: partial(_start_state, builder, state) for state in model.states}
+    for state in model.states:
+        value = builder.lanes(state.symbol)
+        builder.about(state.span)
+        for k, stage in enumerate(stage_symbols(state) if state.stages > 1 else []):
+            # Adding before dividing gives the remainder to the earliest stages.
+            whole_share = f"floor(({value} + {builder.lanes(f.number(state.stages - 1 - k))})/{state.stages})"
+            _store(builder, stage, f"{value}/{state.stages}" if module.is_skeleton else whole_share)
+        for back in range(storage.lags.get(state.symbol, 0)):
+            past = builder.lanes(state.history[back].expr) if back < len(state.history) else value
+            _store(builder, lag_symbol(state.symbol, back + 1), past)
+    for count in model.counts:
+        builder.about(count.span)
+        _store(builder, count.symbol, "0.0")
+    builder.comment = "Nothing has been observed yet."
+    for observation in storage.remembered:
+        _store(builder, previous_symbol(observation.symbol), "nan")
+    return function.render(builder.pieces())

@@ -1,0 +1,129 @@
+"""Which row or place holds each of a model's quantities."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import sympy
+
+from pompdsl.codegen.names import Identifiers
+from pompdsl.codegen.rolling import hole
+from pompdsl.data.timetable import Planner
+from pompdsl.language.functions import Lag, Previous
+from pompdsl.language.model import Observation, ResolvedModel, State, Variable
+
+# The field of the block that a pool lies in.
+Home = Literal[
+    "states", "scratch", "parameters", "measured", "slopes", "values", "shared", "observed", "active"
+]
+_ROW_HOMES = ("states", "scratch", "parameters", "measured", "slopes")
+
+
+@dataclass(eq=False)
+class Pool:
+    """Consecutive slots under one name: a family of the model, or a set of like intermediate values."""
+
+    name: str
+    home: Home
+    offset: int = 0
+    size: int = 0
+
+    @property
+    def holds_rows(self) -> bool:
+        return self.home in _ROW_HOMES
+
+    def add(self) -> Slot:
+        self.size += 1
+        return Slot(self, self.size - 1)
+
+
+@dataclass(frozen=True)
+class Slot:
+    pool: Pool
+    index: int
+
+    @property
+    def place(self) -> int:
+        return self.pool.offset + self.index
+
+    @property
+    def whole(self) -> str:
+        """The code for its row, or for its number."""
+        return f"{self.pool.name}[{hole(self.index)}]"
+
+    @property
+    def value(self) -> str:
+        """The code for its value in the lanes from i on."""
+        return f"{self.pool.name}[{hole(self.index)}, i]" if self.pool.holds_rows else self.whole
+
+
+# Hidden states are symbols too, with names that no model can declare.
+CLOCK = sympy.Symbol("`clock`")
+SOLVER_STEP = sympy.Symbol("`solver step`")
+
+
+def stage_symbols(state: State) -> list[sympy.Symbol]:
+    """The rows that individuals sit in. A staged state's own row is kept equal to their sum."""
+    if state.stages == 1:
+        return [state.symbol]
+    return [sympy.Symbol(f"`{state.name} stage {stage + 1}`") for stage in range(state.stages)]
+
+
+def lag_symbol(state: sympy.Symbol, steps: int) -> sympy.Symbol:
+    return sympy.Symbol(f"`lag({state.name}, {steps})`")
+
+
+def previous_symbol(observation: sympy.Symbol) -> sympy.Symbol:
+    return sympy.Symbol(f"`previous({observation.name})`")
+
+
+class Storage:
+    """With `varying`, each particle has parameters of its own, in rows; otherwise they are single numbers."""
+
+    def __init__(self, model: ResolvedModel, planner: Planner, *, varying: bool) -> None:
+        self.identifiers = Identifiers()
+        self.slots: dict[sympy.Symbol, Slot] = {}
+        self.pools: dict[tuple[str, Home], Pool] = {}
+        self.sizes: dict[Home, int] = {"states": 1}  # row 0 is the status
+        self._place_all((*model.states, *model.counts), "states")
+        self.reported_rows = self.size("states")
+        for state in model.states:
+            for symbol in stage_symbols(state) if state.stages > 1 else []:
+                self._place(symbol, f"{state.family} stage", "states")
+        self.integrated_rows = self.size("states") - 1
+        if planner.solves_ode:
+            self._place(CLOCK, "clock ", "states")
+            self._place(SOLVER_STEP, "solver step", "states")
+        self.lags: dict[sympy.Symbol, int] = {}
+        for term in model.memory_terms:
+            if isinstance(term, Lag):
+                self.lags[term.args[0]] = max(self.lags.get(term.args[0], 0), int(term.args[1]))
+        for variable in (*model.states, *model.counts):
+            for steps in range(1, self.lags.get(variable.symbol, 0) + 1):
+                self._place(lag_symbol(variable.symbol, steps), f"{variable.family} lag", "states")
+        remembered = {term.args[0] for term in model.memory_terms if isinstance(term, Previous)}
+        self.remembered: list[Observation] = [o for o in model.observations if o.symbol in remembered]
+        for observation in self.remembered:
+            self._place(previous_symbol(observation.symbol), f"previous {observation.family}", "states")
+        self._place_all(model.constants, "values")
+        self._place_all(model.parameters, "parameters" if varying else "values")
+        self._place_all(model.noises, "scratch")
+        self._place_all(model.observations, "observed")
+
+    def size(self, home: Home) -> int:
+        return self.sizes.get(home, 0)
+
+    def symbols_in(self, home: Home) -> list[sympy.Symbol]:
+        return [symbol for symbol, slot in self.slots.items() if slot.pool.home == home]
+
+    def _place_all(self, variables: tuple[Variable, ...], home: Home) -> None:
+        for variable in variables:
+            self._place(variable.symbol, variable.family, home)
+
+    def _place(self, symbol: sympy.Symbol, family: str, home: Home) -> None:
+        pool = self.pools.get((family, home))
+        if pool is None or pool.offset + pool.size != self.size(home):
+            pool = self.pools[family, home] = Pool(self.identifiers.claim(family), home, self.size(home))
+        self.slots[symbol] = pool.add()
+        self.sizes[home] = self.size(home) + 1

@@ -1,0 +1,48 @@
+"""Everything that generated code may call."""
+
+# ruff: noqa: F401
+
+from collections.abc import Callable
+from math import inf, nan
+
+from pompdsl.kernels.binomial import leave, leave_alike, split
+from pompdsl.kernels.covariates import linear_covariate, stepwise_covariate
+from pompdsl.kernels.faults import (
+    is_count,
+    is_finite,
+    is_non_negative,
+    is_positive,
+    is_probability,
+    reject,
+    require,
+    suspect,
+)
+from pompdsl.kernels.gillespie import next_events
+from pompdsl.kernels.lanes import ceil, floor, greater, rint, splat, sqrt, where
+from pompdsl.kernels.layout import LANES, REJECTED
+from pompdsl.kernels.maths import (
+    cos,
+    exp,
+    expit,
+    expm1,
+    log,
+    log1p,
+    logit,
+    maximum,
+    minimum,
+    modulo,
+    power,
+    sin,
+    spline_weight,
+    tanh,
+    whole_power,
+)
+from pompdsl.kernels.memory import Block
+from pompdsl.kernels.ode import integrate
+from pompdsl.kernels.special import log_add
+
+
+def component(function: Callable[[Block], None]) -> Callable[[Block], None]:
+    """Marks a function that numba compiles when it is first needed."""
+    function.is_component = True  # type: ignore[attr-defined]
+    return function

@@ -12,14 +12,16 @@ Cell = str | float | datetime
 _MISSING = frozenset(
     {"", ".", "na", "nan", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nat", "null", "none", "\\n"}
 )
-_NUMERIC = re.compile(r"""['=]?"?[-+−–]?[.,]?\d[\d.,'’\s]*(e[-+−]?\d+)?"?|[-+]?inf(inity)?""", re.IGNORECASE)
+_NUMERIC = re.compile(
+    r"""('|=")?[-+−–－＋]?[.,]?\d[\d.,．，'’\s]*(e[-+−]?\d+)?(?(1)"?)|[-+]?inf(inity)?""", re.IGNORECASE
+)
 _MONTH = (
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
 )
 _DATE = re.compile(
     rf"""(?:(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?
     (?: \d{{1,4}}\s?[-/.年]\s?\d{{1,2}}\s?[-/.月]\s?\d{{1,4}}[.日]? | \d{{4}}[-/]\d\d? | \d\d?[-/]\d{{4}}
-      | \d{{4}}[-\s]?(w\d\d?(-\d)?|q[1-4])
+      | \d{{4}}[-\s]?(w\d\d?(-\d)?|q[1-4]) | 0[1-9]\.[12]\d{{3}}
       | (\d{{1,4}}(st|nd|rd|th|\.)?[-/\s]*(of\s)?)?{_MONTH}
         [-/,\s]*\d{{1,4}}(st|nd|rd|th)?([-/,\s]+\d{{2,4}})? )
     (?:(t|,?\s+)\d\d?:\d\d.*)?""",

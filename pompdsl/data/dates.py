@@ -17,6 +17,7 @@ _ORDERS: tuple[Order, ...] = ("day first", "month first")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d|[12]\d{7}(T|$)")
 _CLOCK = re.compile(r"(?:(?<=\d)T|,?\s+)(\d\d?:\d\d.*)$")
 _WEEK = re.compile(r"(\d{4})[-\s]?W(\d\d?)(?:-(\d))?", re.IGNORECASE)
+_LATE_MONTH = re.compile(r"1[0-2]\.[12]\d{3}")  # 10.2024, which anywhere else would be a number
 _QUARTER = re.compile(r"(\d{4})[-\s]?Q([1-4])", re.IGNORECASE)
 _LAST_SHORT_YEAR = 2040  # with nothing else to go by, a series that starts in '41 starts in 1941
 
@@ -74,6 +75,8 @@ def read_dates(
     """None is missing. A date that the column is `near` settles the century of two-digit years."""
     every = {cell: _take_apart(cell) for cell in dict.fromkeys(table.columns[column])}
     written = {cell: parts for cell, parts in every.items() if parts}
+    _refuse_half_converted(table, column, written)
+    _refuse_seasons(table, column, list(written))
     order = order or _infer_order(table, column, written, order_if_unclear)
     first_year = _first_year([parts.year for parts in written.values() if parts.short_year], near)
     moments = {cell: parts.moment(order, first_year) for cell, parts in written.items()}
@@ -106,7 +109,7 @@ def _take_apart(cell: Cell) -> _Written | None:
 
 
 def _take_text_apart(text: str) -> _Written | None:
-    if not looks_like_date(text):
+    if not looks_like_date(text) and not _LATE_MONTH.fullmatch(text):
         return None
     clock = time()
     if found := _CLOCK.search(text):
@@ -153,6 +156,33 @@ def _parse_clock(text: str) -> time:
 
     # A zone's abbreviation is left aside: several zones share one, and the clock time is what was recorded.
     return parse(re.sub(r"\s*(?![AP]M)\b[A-Z]{3,5}$", "", text), default=datetime(2000, 1, 1)).timetz()
+
+
+def _refuse_half_converted(table: Table, column: int, written: dict[Cell, _Written]) -> None:
+    """A spreadsheet set to the other order swaps day and month where it can, and leaves the rest as text."""
+    converted = [cell for cell in written if isinstance(cell, datetime)]
+    left = [cell for cell, parts in written.items() if parts.either_order]
+    swappable = all(cell.day <= 12 for cell in converted) and any(
+        cell.day != cell.month for cell in converted
+    )
+    if swappable and left and all(max(written[cell].day, written[cell].month) > 12 for cell in left):
+        raise TableError(
+            "ambiguous-date",
+            f"{table.place(table.columns[column].index(left[0]))}: `{left[0]}` is text while other cells of"
+            f" {table.title(column)} are dates, whose day and month a spreadsheet has probably swapped",
+            "Import the original again with the right order of day and month, or read the original itself.",
+        )
+
+
+def _refuse_seasons(table: Table, column: int, cells: list[Cell]) -> None:
+    years = (re.fullmatch(r"(\d{4})[-/](\d\d)", as_text(cell)) for cell in cells)
+    if len(cells) > 1 and all(found and (int(found[1]) + 1) % 100 == int(found[2]) for found in years):
+        raise TableError(
+            "ambiguous-date",
+            f"{table.place(table.columns[column].index(cells[0]))}: `{cells[0]}` looks like a season"
+            " that spans two years, not a year and a month",
+            "Give each row a full date, or a plain year.",
+        )
 
 
 def _infer_order(

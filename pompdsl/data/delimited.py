@@ -5,10 +5,10 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Iterator
-from itertools import islice
 
 from pompdsl.data.cells import Cell, is_value, without_invisibles
-from pompdsl.data.layout import SAMPLE_ROWS, Row, find_header, lay_out
+from pompdsl.data.header import Row, find_header, first_rows
+from pompdsl.data.layout import lay_out
 from pompdsl.data.problems import Remarks
 from pompdsl.data.table import Request, Table
 
@@ -22,7 +22,7 @@ _LONGEST_CELL_IN_LINES = 100
 
 
 def read_delimited(text: str, label: str, request: Request, remarks: Remarks) -> Table:
-    lines = re.split(r"\r*\n|\r", without_invisibles(text))
+    lines = re.split(r"\r?\r?\n|\r", without_invisibles(text))
     if declared := _DECLARED_SEPARATOR.fullmatch(lines[0]):
         separator, lines[0] = declared[1], "#" + lines[0]
     else:
@@ -32,7 +32,7 @@ def read_delimited(text: str, label: str, request: Request, remarks: Remarks) ->
 
 def _choose_separator(lines: list[str], request: Request) -> str:
     def merit(separator: str) -> tuple[bool, int, bool, float]:
-        rows = list(islice(_rows(lines, separator), SAMPLE_ROWS))
+        rows = first_rows(_rows(lines, separator))
         header = find_header(rows, request)
         if header is None:
             return False, 0, False, 0
@@ -80,9 +80,12 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
 
 def _split_quoted(line: str, separator: str) -> list[str]:
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        parts = next(csv.reader([line + "\n"], delimiter=separator, skipinitialspace=True))
     except (csv.Error, ValueError):
         return line.split(separator)
+    if parts[-1].endswith("\n"):  # never closed, as in a file that was cut short, so not to pass for a number
+        parts[-1] = '"' + parts[-1]
+    return parts
 
 
 def _spanning(lines: list[str], first: int, separator: str) -> tuple[list[str], int] | None:

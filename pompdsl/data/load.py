@@ -150,9 +150,7 @@ class _Loader:
             }
             missing |= self.read_covariates(table, column, positions, times, covariates, columns)
             self.describe(table, column, positions, times, missing, self.calendar)
-        self.pass_on_doubts(
-            table, self.statement.where.span if self.statement and self.statement.where else self.span
-        )
+        self.pass_on_doubts(table, self.span)
 
     def open_covariate_tables(self) -> list[tuple[Table, list[Covariate]]]:
         given = self.given_covariates
@@ -168,6 +166,7 @@ class _Loader:
                 time=time.name if time else None,
                 decimal_if_unclear=self.statement.decimal if self.statement else None,
                 encoding=self.statement.encoding if self.statement else None,
+                told_by="covariate",
             )
             with self.reporting(group[0].span):
                 if given is None:

@@ -25,6 +25,7 @@ _PLAIN = {
     "point": str.maketrans("", "", ",'’ \u00a0\u2007\u2009\u202f"),
     "comma": str.maketrans(",", ".", ".'’ \u00a0\u2007\u2009\u202f"),
 }
+_ASCII_SIGNS = str.maketrans("−–－＋．，", "---+.,")
 _WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 _TEXT_MARKED = re.compile(r"""="(.*)"|'([^']*)'?""")  # how spreadsheets keep a number as text
 
@@ -74,7 +75,7 @@ def parse_number(cell: Cell, mark: DecimalMark) -> float | None:
 def _bare(text: str) -> str:
     if text[:1] in "='" and (marked := _TEXT_MARKED.fullmatch(text)):
         text = marked[1] or marked[2] or text
-    return text if text.isascii() else text.replace("−", "-").replace("–", "-")
+    return text if text.isascii() else text.translate(_ASCII_SIGNS)
 
 
 def _readings(text: str) -> list[DecimalMark]:

@@ -30,9 +30,7 @@ def read_table(
     """
     import pandas as pd
 
-    request = Request(
-        tuple(columns), decimal=decimal, encoding=encoding, sheet=sheet, has_data_statement=False
-    )
+    request = Request(tuple(columns), decimal=decimal, encoding=encoding, sheet=sheet, told_by="arguments")
     table = open_table(source, request)
     table.require_distinct_names()
     required = {table.find(name): name for name in request.columns}

@@ -91,7 +91,8 @@ def _comparable(
     literals = [side for side in sides if not isinstance(side, Column)]
     texts = [literal for literal in literals if isinstance(literal, str)]
     ordered = test.operator not in ("==", "!=")
-    if any(is_missing(text) for text in texts):
+    spelt_so = not ordered and any(text in table.columns[column] for text in texts for column in columns)
+    if spelt_so or any(map(is_missing, texts)):
         return [_texts(table, side, positions, columns) for side in sides]
     if any(holds_dates(table, column) for column in columns) or (
         ordered and any(map(looks_like_date, texts))

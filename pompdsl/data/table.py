@@ -25,11 +25,13 @@ class Request:
     decimal_if_unclear: DecimalMark | None = None
     encoding: str | None = None
     sheet: str | None = None
-    has_data_statement: bool = True
+    told_by: Literal["data", "covariate", "arguments"] = "data"
 
     def how_to_say(self, clause: str, value: str) -> str:
-        if not self.has_data_statement:
+        if self.told_by == "arguments":
             return f'pass {clause}="{value}"'
+        if self.told_by == "covariate" and clause == "sheet":
+            return "save it as a file of its own"
         written = value if clause == "decimal" else f'"{value}"'
         return f"add `{clause} {written}` to the data statement"
 
@@ -103,6 +105,8 @@ class Table:
         named = list(filter(None, self.names))
         guess = closest(name, set(named) - set(self.request.columns))
         hint = f"Did you mean `{guess}`? " if guess else ""
+        if any(name in cells for cells in self.columns):
+            hint += f'To compare with the value {name}, put it in quotes: "{name}". '
         hint += "Use one name in both places; backticks allow any name, as in `Confirmed cases`."
         if not name.isascii() and any("encoding" in note for note in self.remarks.notes):
             hint += f" If the names look garbled, {self.request.how_to_say('encoding', 'NAME')}."

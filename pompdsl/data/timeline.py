@@ -46,11 +46,11 @@ def guess_time_column(table: Table, statement: str) -> int:
     timelike = [column for column in unused if squeezed(table.names[column]) in _TIME_NAMES]
     index = [] if table.index is None else [table.index]
     choices = (
-        [column for column in index if column in unused and is_value(table.columns[column][0])]
+        [column for column in index if column in unused and _holds_values(table, column)]
         or [column for column in timelike if not holds_dates(table, column)]
         or timelike
         or [column for column in index if holds_dates(table, column)]
-        or unused
+        or (unused if len(unused) > 1 or any(_holds_values(table, column) for column in unused) else [])
         or index
     )
     if len(choices) == 1:
@@ -60,9 +60,17 @@ def guess_time_column(table: Table, statement: str) -> int:
     raise TableError(
         "unclear-time-column",
         f"it is not clear which column of {table.label} is the time"
-        + (f": it could be {listed(names)}" if names else ": the model uses all of them for other things"),
+        + (
+            f": it could be {listed(names)}"
+            if names
+            else ": it has no column of numbers that the model does not use"
+        ),
         f"Name it in the model, as in: {statement} by {as_name(names[0]) if names else 'time'}",
     )
+
+
+def _holds_values(table: Table, column: int) -> bool:
+    return any(map(is_value, table.columns[column][:10]))
 
 
 def as_name(header: str) -> str:

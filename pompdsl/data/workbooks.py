@@ -9,7 +9,8 @@ from contextlib import closing
 
 from pompdsl.data.cells import Cell, squeezed
 from pompdsl.data.frames import as_cell
-from pompdsl.data.layout import Row, find_header, lay_out
+from pompdsl.data.header import Row, find_header
+from pompdsl.data.layout import lay_out
 from pompdsl.data.problems import Remarks, TableError, listed
 from pompdsl.data.table import Request, Table
 

@@ -36,7 +36,7 @@ def _scalar(value: sympy.Expr) -> Scalar:
 def _expr(value: Scalar) -> sympy.Expr:
     if not isinstance(value, float) and max(abs(value.numerator), value.denominator) <= _EXACT:
         return sympy.Rational(value.numerator, value.denominator)
-    return number(value)
+    return number(float(value))
 
 
 def _combine(operation: Callable[[Scalar, Scalar], Scalar], left: Scalar, right: Scalar) -> Scalar:

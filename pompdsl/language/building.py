@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 from lark import Token, Tree
 
@@ -31,6 +31,11 @@ def _words(tree: Tree) -> list[Token]:
     return [child for child in tree.children if isinstance(child, Token)]
 
 
+def refuse_nesting(problems: Problems, span: Span) -> NoReturn:
+    message = f"this is nested more than {limits.NESTING} levels deep"
+    problems.abandon("too-deep", span, message, "Give some of its parts names with `let`.")
+
+
 class Builder:
     def __init__(self, layout: Layout, piece: Piece, problems: Problems) -> None:
         self._layout = layout
@@ -45,12 +50,7 @@ class Builder:
     def _build(self, tree: Tree) -> Any:
         self._depth += 1
         if self._depth > limits.NESTING:
-            self._problems.abandon(
-                "too-deep",
-                self._span(tree),
-                f"this expression is nested more than {limits.NESTING} levels deep",
-                "Give some of its parts names with `let`.",
-            )
+            refuse_nesting(self._problems, self._span(tree))
         if tree.data in _CHAINS:
             operators = tuple(_OPERATORS.get(word, str(word)) for word in _words(tree))
             built = s.Chain(self._span(tree), str(tree.data), self._parts(tree), operators)  # type: ignore[arg-type]
@@ -112,15 +112,10 @@ class Builder:
         return s.Group(self._span(tree), *self._parts(tree))
 
     def _list(self, tree: Tree) -> s.List:
-        return s.List(self._span(tree), *self._parts(tree))
+        return s.List(self._span(tree), self._parts(tree))
 
     def _items(self, tree: Tree) -> tuple[s.Expression, ...]:
-        branches = _branches(tree)
-        backwards = [branches[-1]]
-        while len(branches) == 2:
-            branches = _branches(branches[0])
-            backwards.append(branches[-1])
-        return tuple(map(self._build, reversed(backwards)))
+        return self._parts(tree)
 
     def _unary(self, tree: Tree) -> s.Unary:
         return s.Unary(self._span(tree), str(tree.children[0]), *self._parts(tree))
@@ -156,7 +151,8 @@ class Builder:
         return s.Covariates(self._span(tree), self._parts(tree, "reference"), self._table(tree))
 
     def _table(self, tree: Tree) -> s.Table:
-        fields: dict[str, Any] = {"file": self._word(word) for word in _words(tree) if word.type == "STRING"}
+        files = [self._word(word) for word in _words(tree) if word.type == "STRING"]
+        fields: dict[str, Any] = {"file": files[0]} if files else {}
         seen: dict[str, Tree] = {}
         for clause in _branches(tree, "table_clause"):
             word = str(clause.children[0])

@@ -101,6 +101,7 @@ def _add_index(names: Names, strata: Strata, statement: s.Index) -> None:
             problems.refuse_size(item.span, "this index has too many labels", limits.INDEX_LENGTH, _SMALLER)
     strata.spend(len(labels), statement.span)
     names.indexes[name.name] = tuple(labels.values())
+    names.ranks[name.name] = {label: rank for rank, label in enumerate(labels)}
     names.index_spans[name.name] = name.span
     names.labels.update(labels)
 
@@ -130,6 +131,11 @@ def _add_members(
         if len(names.members) + len(cells) > limits.VARIABLES:
             what = "written out, the model has too many variables"
             problems.refuse_size(target.span, what, limits.VARIABLES, _SMALLER)
+        names.state_count += len(cells) if kind == "state" else 0
+        if names.state_count > limits.STATES:
+            problems.refuse_size(
+                target.span, "written out, the model has too many states", limits.STATES, _SMALLER
+            )
         for cell in cells:
             member = Member(target.name, kind, cell, target, bindings)
             earlier = names.members.setdefault(member.name, member)
@@ -166,9 +172,7 @@ def _in_order(names: Names, family: Family, labels: set[str]) -> list[str]:
     numbered = all(label.removeprefix("-").isdecimal() and len(label) < 20 for label in labels)
     own = sorted(family.indexes & names.indexes.keys())
     for candidates in (own, [] if numbered or len(labels) == 1 else sorted(names.indexes)):
-        fitting = [
-            order for name in candidates if labels <= set(order := list(map(str, names.indexes[name])))
-        ]
+        fitting = [names.ranks[name] for name in candidates if labels <= names.ranks[name].keys()]
         if fitting:
-            return [label for label in min(fitting, key=len) if label in labels]
+            return sorted(labels, key=min(fitting, key=len).__getitem__)
     return sorted(sorted(labels), key=int) if numbered else sorted(labels)

@@ -120,6 +120,5 @@ class Definitions:
         self.variables[member.name] = model.Observation(
             **member.identity,
             draw=resolve_draw(translator, node.draw, member.bindings, places.OBSERVATION),
-            tolerance=node.tolerance
-            and translator.formula(node.tolerance, member.bindings, places.TOLERANCE),
+            tolerance=translator.optional(node.tolerance, member.bindings, places.TOLERANCE),
         )

@@ -38,8 +38,8 @@ def _distribution(problems: Problems, node: s.Call, place: places.Place) -> Dist
         problems.abandon(
             "misplaced-noise",
             node.name.span,
-            f"`{name}` is defined by the length of a step, so it cannot be used in {place.words}",
-            f"Use `{'Gamma' if name == 'GammaNoise' else 'Normal'}` here. `{name}` is for `noise` and `next`.",
+            f"`{name}` is defined through the step, so it cannot be used in {place.words}",
+            f"Use `{'Gamma' if name == 'GammaNoise' else 'Normal'}` here, or declare a `noise`.",
         )
     return distribution
 

@@ -1,4 +1,4 @@
-"""What moves the states: arrows, `next`, `d/dt` and events, with the counts and histories that go with them."""
+"""What moves the states: arrows, `next`, `d/dt` and events, with their counts and histories."""
 
 from __future__ import annotations
 
@@ -168,7 +168,7 @@ class Dynamics:
         self._histories[state.name] = (formulas, span)
 
     def _timings(self, node: s.Timing, bindings: Bindings) -> list[model.Timing]:
-        period = node.period and self._translator.formula(node.period, bindings, places.TIMING)
+        period = self._translator.optional(node.period, bindings, places.TIMING)
         times = [self._translator.formula(time, bindings, places.TIMING) for time in node.times]
         return [model.Timing(time, period) for time in times] or [model.Timing(None, period)]
 
@@ -199,7 +199,7 @@ class Dynamics:
         self.rejections.append(self._translator.formula(node.condition, bindings, places.REJECTION))
 
     def _count(self, node: s.Count, bindings: Bindings) -> None:
-        window = node.window and self._translator.formula(node.window, bindings, places.WINDOW)
+        window = self._translator.optional(node.window, bindings, places.WINDOW)
         moves = {}
         for route in node.routes:
             with suppress(Abandoned):
@@ -219,7 +219,7 @@ class Dynamics:
         known = dict.fromkeys((flow.source, flow.target) for flow in flows)
         for count, moves in self._counted.items():
             for ends, span in moves.items():
-                if check_moves and ends not in known:
+                if check_moves and ends not in known and not self._problems.has(span):
                     near = [f"`{_route(other)}`" for other in known if set(other) & set(ends)][:6]
                     hint = (
                         f"The moves nearby are {', '.join(near)}."
@@ -266,7 +266,9 @@ class Dynamics:
         for state, steps, span in sorted(self._translator.lags, key=lambda lag: -lag[1]):
             values, place = self._histories.get(state.name, ((), span))
             if 0 < len(values) < steps:
-                message = f"the history of `{state.name}` has {counted(len(values), 'value')}, but a lag needs {steps}"
+                message = (
+                    f"a lag needs {steps} past values of `{state.name}`, but its history has {len(values)}"
+                )
                 hint = f"List {steps} values, or leave the history out to use the initial value."
                 self._problems.add("bad-lag", place, message, hint, [span])
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import sympy
@@ -19,11 +19,9 @@ from pompdsl.language.places import Place
 from pompdsl.language.problems import Abandoned
 from pompdsl.language.strata import Strata
 
-# Stands for a part that had an error, so that the rest of the expression can still be checked.
-_BROKEN = sympy.Dummy("broken")
 _NUMBERS = {"pi": sympy.Float(math.pi), "inf": sympy.oo}
 _CLOCK = {"t": f.TIME, "dt": f.STEP}
-_COMPARISONS = {
+_COMPARISONS: dict[str, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
     "<": f.Less,
     "<=": f.LessEqual,
     ">": lambda a, b: f.Less(b, a),
@@ -60,9 +58,15 @@ class Translator:
     ) -> Formula:
         self._uses = {}
         formula = Formula(self.value(node, bindings), node.span)
+        if arithmetic.depth(formula.expr) > limits.EXPRESSION_DEPTH:
+            message = f"written out, this expression is more than {limits.EXPRESSION_DEPTH} levels deep"
+            self.problems.add("too-deep", node.span, message, "Give some of its parts names with `let`.")
         if self._uses:
             self.sites.append(Site(formula, place, self._uses, owner))
         return formula
+
+    def optional(self, node: s.Expression | None, bindings: Bindings, place: Place) -> Formula | None:
+        return self.formula(node, bindings, place) if node else None
 
     def fixed(self, node: s.Expression, bindings: Bindings, what: str) -> sympy.Expr:
         """The number that an expression of numbers and index variables comes to."""
@@ -111,7 +115,7 @@ class Translator:
             self.problems.add("undefined-value", node.span, message, "Check the numbers in it.")
         except Abandoned:
             pass
-        return _BROKEN
+        return sympy.Dummy()  # stands in, so that the rest of the expression can still be checked
 
     def _value(self, node: s.Expression, bindings: Bindings) -> sympy.Expr:
         match node:
@@ -153,6 +157,7 @@ class Translator:
         name = node.name
         if not node.subscripts:
             if isinstance(label := bindings.get(name), int):
+                self._warn_if_hiding(node)
                 return sympy.Integer(label)
             if label is not None:
                 self.problems.abandon(
@@ -169,6 +174,17 @@ class Translator:
         if self._fixing and (family := self.names.families.get(name)):
             self.use(Member(name, family.kind, Cell((), (), ()), node, bindings), node.span)
         return self.symbol(self.strata.member(node, bindings), node.span)
+
+    def _warn_if_hiding(self, node: s.Reference) -> None:
+        family = self.names.families.get(node.name)
+        if family and not family.first.subscripts and not self._fixing:
+            self.problems.warn(
+                "hidden-name",
+                node.span,
+                f"`{node.name}` is the variable of the `for` here, but is also {DESCRIPTIONS[family.kind]}",
+                "Give the variable of the `for` another name.",
+                [family.first.span],
+            )
 
     def _chain(self, node: s.Chain, bindings: Bindings) -> sympy.Expr:
         if node.kind == "comparison":
@@ -201,15 +217,24 @@ class Translator:
                 yield ONE if (str(one) == str(other)) == (operator == "==") else ZERO
             return
         left = self.value(node.operands[0], bindings)
+        repeated = 0  # an operand in the middle is written out twice
         for operator, operand in zip(node.operators, node.operands[1:], strict=True):
+            self.strata.spend(repeated, node.span)
+            before = self.strata.terms
             right = self.value(operand, bindings)
+            repeated = self.strata.terms - before
             yield _COMPARISONS[operator](left, right)
             left = right
 
-    @staticmethod
-    def _is_label(node: s.Expression, bindings: Bindings) -> bool:
+    def _is_label(self, node: s.Expression, bindings: Bindings) -> bool:
+        if not isinstance(node, s.Reference) or node.subscripts:
+            return isinstance(node, s.Text) and node.value in self.names.labels
+        if node.name in bindings:
+            return isinstance(bindings[node.name], str)
         return (
-            isinstance(node, s.Reference) and not node.subscripts and isinstance(bindings.get(node.name), str)
+            node.name in self.names.labels
+            and node.name not in (*_CLOCK, *_NUMBERS)
+            and node.name not in self.names.families
         )
 
 

@@ -75,15 +75,17 @@ class Family:
 
 @dataclass
 class Names:
-    """Nothing more is said about a name in `doubtful`: an error has been reported where it may be declared."""
+    """A name in `doubtful` gets no more errors: one was reported where it may be declared."""
 
     problems: Problems
     doubtful: set[str] = field(default_factory=set)
     indexes: dict[str, tuple[Label, ...]] = field(default_factory=dict)
+    ranks: dict[str, dict[str, int]] = field(default_factory=dict)  # each label's place
     index_spans: dict[str, Span] = field(default_factory=dict)
     labels: set[str] = field(default_factory=set)
     families: dict[str, Family] = field(default_factory=dict)
     members: dict[str, Member] = field(default_factory=dict)
+    state_count: int = 0
     unknown: dict[str, dict[Span, tuple[syntax.Reference, Role]]] = field(default_factory=dict)
 
     def note_unknown(self, reference: syntax.Reference, role: Role) -> None:

@@ -11,8 +11,8 @@ from functools import cache
 import lark
 from lark.lark import PostLex
 
-from pompdsl.language import syntax
-from pompdsl.language.building import Builder
+from pompdsl.language import limits, syntax
+from pompdsl.language.building import Builder, refuse_nesting
 from pompdsl.language.problems import Abandoned, Problems
 from pompdsl.language.splitting import NAME, Layout, Piece
 from pompdsl.language.syntax_errors import explain
@@ -25,6 +25,7 @@ class Parsed:
 
     statements: tuple[syntax.Statement, ...]
     unread: frozenset[str]
+    complete: bool
 
 
 class _WholeWords(PostLex):
@@ -54,17 +55,20 @@ def parse(problems: Problems) -> Parsed:
     layout = Layout(problems.source)
     statements = []
     unread: set[str] = set()
+    complete = True
     for piece in layout.pieces():
         try:
             statements.append(_statement(layout, piece, problems))
         except Abandoned:
             for word in re.compile(NAME).finditer(layout.plain, piece.start, piece.end):
                 unread.add(unicodedata.normalize("NFC", layout.text[word.start() : word.end()].strip("`")))
-            unread.add("")  # so that it is not empty after any failure
-    return Parsed(tuple(statements), frozenset(unread))
+            complete = False
+    return Parsed(tuple(statements), frozenset(unread), complete)
 
 
 def _statement(layout: Layout, piece: Piece, problems: Problems) -> syntax.Statement:
+    if piece.depth > limits.NESTING:
+        refuse_nesting(problems, layout.span(piece.start, piece.end))
     try:
         tree = _parser().parse(layout.plain[piece.start : piece.end])
     except lark.UnexpectedInput as failure:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Place:
-    """`allowed` holds kinds of variable, and "t", "dt", "lag" and "previous". A `let` counts as what it uses."""
+    """`allowed` holds kinds of variable, and "t", "dt", "lag" and "previous". A `let` is what it uses."""
 
     words: str
     allowed: frozenset[str]

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import NoReturn
 
 from pompdsl.language import limits
-from pompdsl.language.diagnostics import Diagnostic, ModelError, Source, Span, error
+from pompdsl.language.diagnostics import Diagnostic, ModelError, Source, Span, error, warning
 
 
 class Abandoned(Exception):
@@ -18,10 +18,14 @@ class Problems:
 
     def __init__(self, source: Source) -> None:
         self.source = source
+        self.warnings: dict[Span, Diagnostic] = {}
         self._found: dict[Span, Diagnostic] = {}
 
     def __bool__(self) -> bool:
         return bool(self._found)
+
+    def warn(self, code: str, span: Span, message: str, hint: str, related: Iterable[Span] = ()) -> None:
+        self.warnings[span] = warning(code, span, message, hint, related)
 
     def has(self, span: Span) -> bool:
         return span in self._found

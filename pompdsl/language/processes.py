@@ -26,10 +26,12 @@ def resolve_process(
 ) -> Process:
     """`kind` and `step` are the overrides."""
     declared: ProcessKind = "euler"
-    written = node and node.step and translator.formula(node.step, {}, places.STEP)
+    written = translator.optional(node.step if node else None, {}, places.STEP)
     span = node.span if node else WHOLE_MODEL
     with suppress(Abandoned):
-        declared = choice(translator.problems, node and node.kind, KINDS, "a kind of process") or declared
+        declared = (
+            choice(translator.problems, node.kind if node else None, KINDS, "a kind of process") or declared
+        )
         if node or "process" not in translator.names.doubtful:
             _check_kind(translator, statements, Process(kind or declared, declared, None, span))
     return Process(kind or declared, declared, step or written, span)
@@ -42,7 +44,7 @@ def _check_kind(translator: Translator, statements: Sequence[s.Statement], proce
     if kind == "gillespie":
         instead = {
             "noise": "Use `process euler`, or remove the noise.",
-            "next": "Use `process euler` or `process discrete`, or write this change as an arrow or a timed event.",
+            "next": "Use `process euler` or `process discrete`, or write this as an arrow or an event.",
             "d/dt": "Use `process euler` or `process ode`, or write this change as arrows.",
         }
         for keyword, span in rules:

@@ -35,11 +35,8 @@ def resolve_statements(
     names = Names(problems, doubtful=set(parsed.unread))
     translator = Translator(names)
     definitions = Definitions(translator, declare(statements, names, translator.strata))
-    _check_size(
-        problems, ((member.target.span, 1) for member in names.members.values() if member.kind == "state")
-    )
     dynamics = Dynamics(translator)
-    all_flows_known = not parsed.unread
+    all_flows_known = parsed.complete
     for statement in statements:
         with suppress(Abandoned):
             definitions.add(statement)
@@ -47,7 +44,7 @@ def resolve_statements(
 
     variables = [*definitions.variables.values(), *dynamics.counts(check_moves=all_flows_known)]
     states = tuple(map(dynamics.complete, _sorted(variables, model.State)))
-    _check_size(problems, ((state.span, state.stages) for state in states))
+    _check_stages(problems, states)
     dynamics.check_assignments()
     dynamics.check_histories()
 
@@ -56,7 +53,7 @@ def resolve_statements(
         with suppress(Abandoned):
             data = data_source(problems, table)
     opening = _single(problems, statements, s.Start)
-    start = opening and translator.formula(opening.time, {}, places.START)
+    start = translator.optional(opening.time if opening else None, {}, places.START)
     process = resolve_process(translator, statements, _single(problems, statements, s.Process), kind, step)
 
     check_dependencies(problems, translator.sites)
@@ -65,6 +62,7 @@ def resolve_statements(
     return model.ResolvedModel(
         source=problems.source,
         statements=statements,
+        warnings=tuple(problems.warnings[span] for span in sorted(problems.warnings)),
         data=data,
         process=process,
         start=start,
@@ -95,13 +93,13 @@ def _single(problems: Problems, statements: Sequence[s.Statement], kind: type[Si
     return found[0] if found else None
 
 
-def _check_size(problems: Problems, states: Iterable[tuple[Any, int]]) -> None:
+def _check_stages(problems: Problems, states: Iterable[model.State]) -> None:
     total = 0
-    for span, stages in states:
-        total += stages
+    for state in states:
+        total += state.stages
         if total > limits.STATES:
-            what = "with its strata and stages written out, the model has too many states"
-            problems.refuse_size(span, what, limits.STATES, "Use fewer strata or fewer stages.")
+            what = "with its stages written out, the model has too many states"
+            problems.refuse_size(state.span, what, limits.STATES, "Use fewer strata or fewer stages.")
 
 
 def _sorted(variables: Iterable[model.Variable], kind: type[model.Named]) -> tuple[model.Named, ...]:
@@ -110,11 +108,10 @@ def _sorted(variables: Iterable[model.Variable], kind: type[model.Named]) -> tup
 
 
 def _key(*parts: model.Formula | model.Timing | str | bool | None) -> tuple[Any, ...]:
-    return tuple(
-        ordering(part.expr)
-        if isinstance(part, model.Formula)
-        else _key(part.first, part.period)
-        if isinstance(part, model.Timing)
-        else str(part or "")
-        for part in parts
-    )
+    key: list[Any] = []
+    for part in parts:
+        if isinstance(part, model.Timing):
+            key.append(_key(part.first, part.period))
+        else:
+            key.append(ordering(part.expr) if isinstance(part, model.Formula) else str(part or ""))
+    return tuple(key)

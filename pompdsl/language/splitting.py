@@ -12,7 +12,7 @@ from pompdsl.language.diagnostics import Source, Span
 
 NAME = r"(?:[^\W\d]\w*|`[^`\n]+`)"
 _PIECES = re.compile(
-    r"""#[^\n]*|`[^`\n]*`|["“„”«][^"“”»\n]*["“”»]|(?<![\w)\]])['‘’][^'‘’\n]*['‘’]|[^ -~\n]"""
+    r"""#[^\n]*|`[^`\n]*`|["“„”«][^"“„”«»\n]*["“”»]|(?<![\w)\]])['‘’][^'‘’\n]*['‘’]|[^ -~\n]"""
 )
 _LOOK_ALIKES = {
     pasted: plain
@@ -32,9 +32,10 @@ _MARKS = re.compile(r'`[^`\n]*`|"[^"\n]*"|[()\[\];]|\n\s*|\Z')
 _UNFINISHED = re.compile(r"(?:[-+*/%^<>=~,:→≤≥≠]|\b(?:and|or|not|if|else|at))\Z")
 _DECLARATION = re.compile(
     r"(?:const|param|let|state|noise|next|count|index|covariate|history|process|data|start|every|d/dt)"
-    r' +(?!(?:for|in|if|else|and|or|to|at|over|with|positive|search|prior|resets|tolerance)\b)[\w`"]|reject +if\b'
+    r' +(?!(?:for|in|if|else|and|or|to|at|over|with|positive|search|prior|resets|tolerance)\b)[\w`"]'
+    r"|reject +if\b"
 )
-_ARROW_OR_OBSERVATION = re.compile(rf"{NAME}(?:\[[^\]\n]*\])? *(?:, *{NAME} *)*(?:~|->|→)")
+_ARROW_OR_OBSERVATION = re.compile(rf"{NAME}(?:\[[^\]\n]*\])? *(?:~|(?:, *{NAME} *){{0,20}}(?:->|→))")
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Piece:
 
     start: int
     end: int
-    unclosed: int | None = None
+    unclosed: int | None
+    depth: int  # of its most deeply nested brackets
 
 
 class Layout:
@@ -61,7 +63,7 @@ class Layout:
 
     def pieces(self) -> Iterator[Piece]:
         plain = self.plain
-        start = end = scanned = 0  # `end` follows the last character that is not blank
+        start = end = scanned = depth = 0  # `end` follows the last character that is not blank
         opened: list[int] = []
         for mark in _MARKS.finditer(plain):
             if before := plain[scanned : mark.start()].rstrip():
@@ -70,12 +72,15 @@ class Layout:
             sign = mark[0][:1]
             if sign in ("", "\n", ";") and (not sign or self._ends(start, end, scanned, sign, bool(opened))):
                 if end > start:
-                    yield Piece(end - len(plain[start:end].lstrip()), end, opened[0] if opened else None)
-                start, opened = scanned, []
+                    yield Piece(
+                        end - len(plain[start:end].lstrip()), end, opened[0] if opened else None, depth
+                    )
+                start, opened, depth = scanned, [], 0
             elif sign != "\n":
                 end = scanned
                 if sign in "([":
                     opened.append(mark.start())
+                    depth = max(depth, len(opened))
                 elif sign in ")]" and opened:
                     opened.pop()
 

@@ -34,7 +34,7 @@ class Strata:
         self._names = names
         self._problems = names.problems
         self._fixed = fixed
-        self._terms = 0
+        self.terms = 0
         self._weights: dict[int, int] = {}
 
     def whole(self, node: s.Expression, bindings: Bindings, what: str) -> int:
@@ -60,7 +60,7 @@ class Strata:
                     "bad-subscript",
                     node.span,
                     f"`{node.name}` is a whole index, but one of its labels is needed here",
-                    f"Write `i` here, and add `for i in {node.name}` to the statement or inside a `sum(...)`.",
+                    f"Write `i` here, and add `for i in {node.name}` to the statement or to a `sum(...)`.",
                 )
             if node.name not in names.families and node.name != "t":
                 self._unknown_label(node.name, node.span)
@@ -68,11 +68,11 @@ class Strata:
 
     def _unknown_label(self, label: str, span: Span) -> None:
         names = self._names
-        if label in names.doubtful:
+        if label in names.doubtful or self._problems.has(span):
             raise Abandoned
         meant = closest(label, [*names.labels, *names.indexes])
         index = min(names.indexes, default="1 to 3")
-        hint = f"End the statement with `for {label} in {index}`, or declare it: `index {label} = first, second`."
+        hint = f"Add `for {label} in {index}` at the end, or declare it: `index {label} = first, second`."
         message = f"`{label}` is not an index, a label or the variable of a `for`"
         self._problems.abandon("bad-subscript", span, message, f"Did you mean `{meant}`?" if meant else hint)
 
@@ -103,14 +103,15 @@ class Strata:
             and node.name not in self._names.families
             and node.name not in bindings
         ):
-            if node.name not in self._names.indexes:
-                self._names.note_unknown(node, "index")
-                raise Abandoned
+            self._names.note_unknown(node, "index")
+            raise Abandoned
         hint = "Write it like `for a in age`, `for k in 1 to 6` or `for a in [child, adult]`."
         self._problems.abandon("bad-index", node.span, "a `for` runs over an index or a range", hint)
 
     def expand(self, loops: Sequence[s.Loop], outer: Bindings, body: s.Node) -> list[Bindings]:
         """The bindings of each pass through the loops. The size of `body` is checked first."""
+        if len(outer) + len(loops) > limits.LOOPS:
+            self._problems.refuse_size(body.span, "there are too many `for`s at once", limits.LOOPS, _SMALLER)
         if loops:
             self.foresee(self._weight(body), body.span)
         passes = [outer]
@@ -120,8 +121,10 @@ class Strata:
                 self._problems.abandon(
                     "bad-index", loop.span, message, "Give each `for` a variable of its own."
                 )
-            domains = [self._domain(loop.domain, bindings) for bindings in passes]
-            self.spend(sum(map(len, domains)), body.span)
+            domains = []
+            for bindings in passes:
+                domains.append(self._domain(loop.domain, bindings))
+                self.spend(len(domains[-1]), body.span)
             passes = [
                 {**bindings, loop.variable: label}
                 for bindings, labels in zip(passes, domains, strict=True)
@@ -154,14 +157,14 @@ class Strata:
         return len(self._names.indexes.get(domain.name, "1")) if isinstance(domain, s.Reference) else 1
 
     def foresee(self, terms: int, span: Span) -> None:
-        if self._terms + terms > limits.TERMS:
+        if self.terms + terms > limits.TERMS:
             self._problems.refuse_size(
                 span, "written out, the model has too many terms", limits.TERMS, _SMALLER
             )
 
     def spend(self, terms: int, span: Span) -> None:
         self.foresee(terms, span)
-        self._terms += terms
+        self.terms += terms
 
     def cells(self, target: s.Reference, bindings: Bindings) -> list[Cell]:
         """The scalars of a target, in which an index or a range stands for each of its labels."""
@@ -185,16 +188,16 @@ class Strata:
         """The cell's entry in a list of values. A single value serves every cell."""
         if not isinstance(value, s.List):
             return value
-        shape = " by ".join(map(str, cell.shape))
-        written = self._problems.source.quote(target.span)
         for offset, length in zip(cell.offsets, cell.shape, strict=True):
             if not isinstance(value, s.List) or len(value.items) != length:
+                shape = " by ".join(map(str, cell.shape))
+                written = self._problems.source.quote(target.span)
                 found = counted(len(value.items), "item") if isinstance(value, s.List) else "a single value"
                 self._problems.abandon(
                     "wrong-shape",
                     value.span,
-                    f"`{written}` has {shape} members, so a list of {length} is needed here, but this has {found}",
-                    "Give one value for each label, or a single value for all. A matrix is a list of its rows.",
+                    f"`{written}` has {shape} members, so this must be a list of {length}, not {found}",
+                    "Give one value for each label, or one for all. A matrix is a list of its rows.",
                 )
             value = value.items[offset]
         return value
@@ -235,7 +238,7 @@ class Strata:
         if member := family.members.get(key):
             return member
         name = reference.name
-        if name in self._names.doubtful:
+        if name in self._names.doubtful or self._problems.has(reference.span):
             raise Abandoned
         declared = self._problems.source.quote(family.first.span)
         wanted = len(family.first.subscripts)

@@ -32,10 +32,30 @@ _FORMS = {
 }
 _ARROW = "S -> I at Beta*I/N"
 _OBSERVATION = "cases ~ Poisson(rho*C)"
-_CLAUSES = (
-    "positive search prior simplex resets tolerance stages stepwise extend where since over probability "
-    "step from with else first decimal encoding sheet total"
-).split()
+_CLAUSES = [
+    "positive",
+    "search",
+    "prior",
+    "simplex",
+    "resets",
+    "tolerance",
+    "stages",
+    "stepwise",
+    "extend",
+    "where",
+    "since",
+    "over",
+    "probability",
+    "step",
+    "from",
+    "with",
+    "else",
+    "first",
+    "decimal",
+    "encoding",
+    "sheet",
+    "total",
+]
 _SYNONYMS = {
     **dict.fromkeys(("parameter", "parameters", "params", "par"), "param"),
     **dict.fromkeys(("constant", "constants", "fixed"), "const"),
@@ -48,20 +68,22 @@ _SYNONYMS = {
 }
 _DECLARE = "Say what it is: `const {0} = ...`, `param {0} = ...`, `let {0} = ...` or `state {0} = ...`."
 _TARGET = rf"({NAME}(?:\[[^\]\n]*\])?)"
+_NOT_DERIVATIVE = "this is not how a derivative is written"
+_NOT_STEP = "this is not how a step is written"
 _CHOICE = "A choice is written `a if test else b`."
 
 # Whole statements: the pattern, what is wrong, and what to write, with the pattern's groups filled in.
 _STATEMENTS = (
-    (rf"d{_TARGET} */ *dt *(?:=|<-)", "this is not how a derivative is written", "Write `d/dt {0} = ...`."),
-    (rf"{_TARGET} *['′’] *=", "this is not how a derivative is written", "Write `d/dt {0} = ...`."),
-    (rf"(?:d/dt|deriv) *\( *{_TARGET} *\)", "this is not how a derivative is written", "Write `d/dt {0} = ...`."),
-    (rf"update *\( *{_TARGET} *\)", "this is not how a step is written", "Write `next {0} = ...`."),
-    (rf"{NAME}\[ *t *\+ *1 *\] *(?:=|<-)", "this is not how a step is written", "Write it like `next X = r*X`."),
+    (rf"d{_TARGET} */ *dt *(?:=|<-)", _NOT_DERIVATIVE, "Write `d/dt {0} = ...`."),
+    (rf"{_TARGET} *['′’] *=", _NOT_DERIVATIVE, "Write `d/dt {0} = ...`."),
+    (rf"(?:d/dt|deriv) *\( *{_TARGET} *\)", _NOT_DERIVATIVE, "Write `d/dt {0} = ...`."),
+    (rf"update *\( *{_TARGET} *\)", _NOT_STEP, "Write `next {0} = ...`."),
+    (rf"{NAME}\[ *t *\+ *1 *\] *(?:=|<-)", _NOT_STEP, "Write it like `next X = r*X`."),
     (rf"initial *\( *{_TARGET} *\)", "this is not how a state is declared", "Write `state {0} = ...`."),
-    (r"(start|step) *(?:=|<-|:)", "`{0}` takes no `=`", "Write it like `start 0` or `process euler step 1/12`."),
+    (r"(start|step) *(?:=|<-|:)", "`{0}` takes no `=`", "Write `start 0` or `process euler step 1/12`."),
     (rf"{_TARGET} *[-+*/]=", "a model is a set of equations, so nothing is changed in place",
      f"Move individuals with an arrow, like `{_ARROW}`, or write `next {{0}} = ...`."),
-    (rf"{_TARGET} *(?:<-|←|:=)", "a value is given with a keyword and `=`", _DECLARE),
+    (rf"{_TARGET} *(?:<-(?!>)|←|:=)", "a value is given with a keyword and `=`", _DECLARE),
     (rf"{_TARGET} *=(?![=>])", "`{0}` is given a value, but no keyword says what it is", _DECLARE),
     (r"//|/\*|%|--", "this is not how a comment is written", "A comment starts with `#`."),
     (r"for\b", "`for` comes at the end of a statement", "Write it like `S[a] -> I[a] at r for a in age`."),
@@ -130,6 +152,15 @@ def explain(layout: Layout, piece: Piece, position: int) -> Explanation:
     here = span(at, at + len(token))
     if len(token) == 1 and token in "\"'`“”„‘’":
         return "unbalanced", here, "this quotation mark has no partner on its line", "Close the quotation."
+    if (
+        len(token) == 1
+        and not (token.isascii() and token.isprintable())
+        and not token.isalnum()
+        and token not in "→≤≥≠"
+    ):
+        name = unicodedata.name(token, "a control character").lower()
+        message = f"the character U+{ord(token):04X} ({name}) has no meaning in a model"
+        return "syntax-error", here, message, "Delete it, or type this part again."
     if piece.unclosed is not None:
         bracket = layout.plain[piece.unclosed]
         hint = f"Add the missing `{')' if bracket == '(' else ']'}`."
@@ -160,9 +191,6 @@ def explain(layout: Layout, piece: Piece, position: int) -> Explanation:
     hint = " ".join(filter(None, [_local_hint(text[:at].rstrip(), token, keyword), f"An example: `{form}`."]))
     if not token:
         return "syntax-error", here, "the statement ends too early", hint
-    if len(token) == 1 and not (token.isascii() and token.isprintable()) and not token.isalnum():
-        name = unicodedata.name(token, "unnamed").lower()
-        return "syntax-error", here, f"the character U+{ord(token):04X} ({name}) has no meaning here", hint
     return "syntax-error", here, f"`{typed(at, at + len(token))}` is not expected here", hint
 
 
@@ -172,14 +200,14 @@ def _opening_hint(text: str, token: str) -> str:
     if meant := _SYNONYMS.get(token.lower()) or (len(token) > 2 and closest(token, _FORMS)):
         return f"Did you mean `{meant}`? An example: `{_FORMS[meant]}`."
     if "~" in text:
-        return "An observation is one column's name, `~` and a distribution. Put a name with spaces in backticks."
-    return f"Start with one of {', '.join(_FORMS)}; or write an arrow, `{_ARROW}`, or an observation, `{_OBSERVATION}`."
+        return "One column's name comes before `~`. Put a name with spaces in backticks."
+    return f"Write an arrow, `{_ARROW}`, an observation, `{_OBSERVATION}`, or one of: {', '.join(_FORMS)}."
 
 
 def _local_hint(before: str, token: str, keyword: str) -> str:
     tail = before[-300:]
     word = re.fullmatch(NAME, token) is not None
-    if keyword == "data" and before == "data" or (keyword == "covariate" and tail.endswith(" from")):
+    if (keyword == "data" and before == "data") or (keyword == "covariate" and tail.endswith(" from")):
         return "Put the file's name in double quotes."
     if keyword in ("data", "covariate") and tail.endswith(" since"):
         return 'Put the date in double quotes: `since "1948-01-01"`.'
@@ -189,19 +217,21 @@ def _local_hint(before: str, token: str, keyword: str) -> str:
         return "Give a default and then the prior: `param a = 1 prior Normal(0, 1)`."
     if keyword in ("param", "const", "state", "let") and "=" not in before and "~" not in before:
         return "Each name needs `=` and a value of its own."
+    if re.search(r"(?:->|→)(?: *at)?$", tail):
+        return "An arrow ends at a state, or at `none` for those who leave."
     if re.search(rf"(?:->|→) *{_TARGET}$", tail):
         if keyword == "count":
             return "Separate a count's moves with commas, and give no rate."
         if keyword in ("at", "every"):
             return "An event's move ends with `with probability` and a value."
         return "An arrow has one target, followed by `at` and its rate."
-    if re.search(r"(?:->|→)$", tail):
-        return "An arrow ends at a state, or at `none` for those who leave."
     if token == "=" and re.search(r"\b(?:if|where|and|or)\b", tail):
         return "A test for equality is written `==`."
+    if token == "+" and keyword not in _FORMS and "~" not in before and re.fullmatch(_TARGET, before):
+        return "An arrow moves individuals out of one state, and any other belongs in its rate."
     if token == ";":
         return "Inside brackets, separate with commas. A matrix is written `[[1, 2], [3, 4]]`."
-    if re.search(r"[0-9],$", tail) and token[:1].isdigit():
+    if re.search(r"[0-9],?$", tail) and re.match(r"_?[0-9]", token):
         return "Write numbers with a decimal point and no separators: `1500.5`."
     if not token and re.search(r"\bif\b(?!.*\belse\b)", tail) and keyword != "reject":
         return _CHOICE

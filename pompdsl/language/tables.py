@@ -27,7 +27,7 @@ def data_source(problems: Problems, statement: s.Data) -> DataSource:
         _text(problems, table.file),
         _time_column(problems, table),
         statement.span,
-        where=table.where and _row_test(problems, table.where),
+        where=_row_test(problems, table.where) if table.where else None,
         decimal=choice(problems, table.decimal, ("point", "comma"), "a decimal mark"),
         encoding=_text(problems, table.encoding),
         sheet=_text(problems, table.sheet),
@@ -61,7 +61,7 @@ def _time_column(problems: Problems, table: s.Table) -> TimeColumn:
         hint = "Add `by` and the column's name, like `by week`."
         problems.abandon("bad-clause", table.span, "this does not say which column holds the time", hint)
     if not table.unit and (dated := table.since or table.order):
-        hint = f"Add the unit after the column's name: `in days`, `in weeks` or `in years`."
+        hint = "Add the unit after the column's name: `in days`, `in weeks` or `in years`."
         problems.abandon("bad-clause", dated.span, "dates need a unit of time to be counted in", hint)
     unit = choice(problems, table.unit, ("days", "weeks", "years"), "a unit for dates")
     order: Any = _text(problems, table.order)

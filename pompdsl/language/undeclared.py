@@ -13,7 +13,7 @@ from pompdsl.language.diagnostics import closest
 from pompdsl.language.names import Names, Role
 from pompdsl.language.problems import listing
 
-_COMPARISONS = 50_000  # pairs of names; comparing spellings is slow
+_COMPARISONS = 20_000  # pairs of names; comparing spellings is slow
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 
 
@@ -48,6 +48,8 @@ def report_undeclared(names: Names, statements: Sequence[s.Statement]) -> None:
 
 
 def _advice(names: Names, name: str, role: Role, affordable: bool) -> str | None:
+    if name == "total":
+        return "If this is the keyword, put the whole flow after it, in brackets if it starts with a sign."
     if name == "none":
         return "`none` is only an end of an arrow; for no amount, write 0."
     if name in spellings.NAMES:

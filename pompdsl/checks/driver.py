@@ -2,11 +2,55 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from pompdsl.checks.arguments import check_arguments
+from pompdsl.checks.budget import Exhausted
+from pompdsl.checks.confounded import check_confounded
+from pompdsl.checks.count_periods import check_count_periods
+from pompdsl.checks.declarations import check_declarations
+from pompdsl.checks.duplicate_arrows import check_duplicate_arrows
+from pompdsl.checks.empty_compartments import check_empty_compartments
+from pompdsl.checks.initial_values import check_initial_values
+from pompdsl.checks.population import check_population
+from pompdsl.checks.rate_kinds import check_rate_kinds
+from pompdsl.checks.rates import check_rates
+from pompdsl.checks.silencing import without_silenced
+from pompdsl.checks.subject import Subject
+from pompdsl.checks.timing import check_timing
+from pompdsl.checks.unobserved import check_unobserved
 from pompdsl.data.dataset import Dataset
-from pompdsl.language.diagnostics import Diagnostic
+from pompdsl.language.diagnostics import Diagnostic, Span
 from pompdsl.language.model import ResolvedModel
+
+CHECKS: tuple[Callable[[Subject], Iterator[Diagnostic]], ...] = (
+    check_declarations,
+    check_timing,
+    check_initial_values,
+    check_rates,
+    check_arguments,
+    check_rate_kinds,
+    check_duplicate_arrows,
+    check_empty_compartments,
+    check_population,
+    check_count_periods,
+    check_unobserved,
+    check_confounded,
+)
 
 
 def run_checks(model: ResolvedModel, dataset: Dataset) -> list[Diagnostic]:
-    """Every error and warning, in the order of the file."""
-    return sorted([*model.warnings, *dataset.warnings], key=lambda found: found.span)
+    """Every error, and every warning that no comment silences, in the order of the file."""
+    subject = Subject(model, dataset)
+    # The members of a stratified statement share a span, so its problem is reported once.
+    found: dict[tuple[Span, str], Diagnostic] = {}
+    for check in CHECKS:
+        subject.budget.renew()
+        with np.errstate(all="ignore"), suppress(Exhausted, RecursionError):
+            for diagnostic in check(subject):
+                found.setdefault((diagnostic.span, diagnostic.code), diagnostic)
+    everything = dict.fromkeys([*model.warnings, *dataset.warnings, *found.values()])
+    return sorted(without_silenced(model.source, list(everything)), key=lambda each: (each.span, each.code))

@@ -1,0 +1,38 @@
+"""Rates that can be negative or undefined."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from pompdsl.checks.scenarios import Unknown
+from pompdsl.checks.subject import Subject, route
+from pompdsl.checks.witnesses import Search
+from pompdsl.language.diagnostics import Diagnostic, error, warning
+from pompdsl.language.distributions import NON_NEGATIVE
+
+
+def check_rates(subject: Subject) -> Iterator[Diagnostic]:
+    search, reported = Search(subject), set()
+    for arrow in subject.model.arrows:
+        if arrow.span in reported:
+            continue
+        with suppress(Unknown):
+            place, rate = search.in_process(), arrow.rate
+            found = search.witness(rate.expr, NON_NEGATIVE, place)
+            if found and arrow.source in found.values:
+                # What an empty compartment's rate would be does not matter.
+                source = subject.compartments[arrow.source].symbol
+                found = search.witness(rate.expr, NON_NEGATIVE, place.where(place.moment.of(source) > 0))
+            if not found:
+                continue
+            reported.add(arrow.span)
+            what, trouble = f"the rate of `{route(arrow)}`", "negative" if found.value < 0 else "undefined"
+            if found.always:
+                hint = "A rate is a finite number, 0 or more: the arrow gives the direction."
+                yield error(
+                    "invalid-rate", rate.span, f"{what} is always {trouble}: it is {found.account}", hint
+                )
+            else:
+                message = f"{what} can be {trouble}: it is {found.account}"
+                yield warning("negative-rate", rate.span, message, found.remedy(NON_NEGATIVE))

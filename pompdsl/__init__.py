@@ -1,3 +1,37 @@
-"""Likelihood inference for partially observed Markov processes written as equations."""
+"""Likelihood inference for partially observed Markov processes written as equations.
+
+The names in `__all__` are the public interface. Each is imported when it is first used, so that the command
+starts quickly.
+"""
+
+import importlib
+from typing import Any
 
 __version__ = "0.1.0"
+
+_EXPORTS = {
+    "errors": ("PompError", "UsageError"),
+    "language.diagnostics": ("Diagnostic", "ModelError"),
+    "engine.faults": ("ModelFault",),
+    "loading": ("check", "compile", "load", "ready_models"),
+    "model": ("Model",),
+    "inference.result": ("Result",),
+    "inference.simulate": ("Simulation", "simulate"),
+    "inference.pfilter": ("FilterResult", "pfilter"),
+    "inference.mif2": ("Mif2Result", "mif2"),
+    "inference.fit": ("FitResult", "fit"),
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pompdsl' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"pompdsl.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -35,6 +35,8 @@ class Check:
     subject: str  # "the rate of S -> I"
     formula: Formula
     requirement: str
+    is_rate: bool = False
+    shows_value: bool = True
 
 
 @dataclass
@@ -124,7 +126,7 @@ class Builder(Printer):
         variable, slot = self.model.variables.get(symbol), self.module.storage.slots.get(symbol)
         if isinstance(variable, Let) or (isinstance(variable, Noise) and self.module.is_skeleton):
             self.about(variable.span)
-            value = variable.value.expr if isinstance(variable, Let) else mean_of(variable.draw)
+            value = variable.value.expr if isinstance(variable, Let) else variable.draw.mean
             stand_in = self.define(variable.family, value)
             self._references[symbol], self._slots[symbol] = self._references[stand_in], self._slots[stand_in]
         elif isinstance(variable, Covariate):
@@ -205,7 +207,12 @@ class Builder(Printer):
                 self.require(self.holds(self.lanes(value), allowed), check, unless=unless)
         if distribution.condition:
             test, words = distribution.condition
-            check = Check(f"the {draw.name} for `{name}`", Formula(test(draw.exprs), draw.span), words)
+            check = Check(
+                f"the {draw.name} for `{name}`",
+                Formula(test(draw.exprs), draw.span),
+                words,
+                shows_value=False,
+            )
             self.require(self.test(test(given), Varies.FREELY), check, unless=unless)
         rows = (
             self.row(f"{family} argument {k + 1}", value)
@@ -216,7 +223,3 @@ class Builder(Printer):
     def sample(self, draw: Draw, target: Slot, name: str, family: str) -> None:
         arguments = self.arguments(draw, name, family)
         self.emit(f"sample_{draw.distribution.kernel}(block, {target.whole}, {arguments})", "call", target)
-
-
-def mean_of(draw: Draw) -> sympy.Expr:
-    return draw.distribution.mean(draw.exprs)

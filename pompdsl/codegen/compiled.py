@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pompdsl.arguments import one_of
 from pompdsl.codegen.cache import cache_folder, digest, write_whole
 from pompdsl.codegen.generate import Generated, generate, without_comments
 from pompdsl.data.dataset import Dataset
@@ -63,10 +64,12 @@ class Program:
         _ = self.path
         return machine.load(f"{name}_{self.key}", lambda: self.function(name))
 
-    def assembly(self, name: str) -> str:
-        from pompdsl.codegen import machine
-
-        return machine.assembly(self.function(name), name)
+    def functions_for(self, component: str | None) -> list[str]:
+        """The functions that make up a component; with None, all."""
+        if component is not None:
+            one_of(component, "The component", ("rinit", "rprocess", "dmeasure", "rmeasure"))
+        wanted = {component, "derivatives", "events"} if component == "rprocess" else {component}
+        return [name for name in self.generated.functions if component is None or name in wanted]
 
 
 class CompiledModel:

@@ -31,7 +31,7 @@ class Flow:
     @property
     def check(self) -> Check:
         subject = f"the rate of {self.arrow.source or 'none'} -> {self.arrow.target or 'none'}"
-        return Check(subject, self.arrow.rate, NON_NEGATIVE.words)
+        return Check(subject, self.arrow.rate, NON_NEGATIVE.words, is_rate=True)
 
 
 class Compartments:

@@ -56,7 +56,7 @@ def without_comments(source: str) -> str:
 
 
 def _imports(code: str, preamble: str) -> str:
-    words = set(re.findall(r"\w+", without_comments(code)))
+    words = set(re.findall(r"\w+", re.sub('""".*"""', "", without_comments(code))))
     groups = {
         "pompdsl.codegen.toolkit": words & TOOLKIT,
         "pompdsl.kernels.distributions": set(filter(DISTRIBUTION_KERNEL.fullmatch, words)),

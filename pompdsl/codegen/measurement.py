@@ -20,7 +20,7 @@ def dmeasure(module: Module, function: Function) -> str:
         row = function.pool(f"log density {observation.family}", "scratch").add()
         builder.emit(f"density_{draw.distribution.kernel}(block, {row.whole}, {y}, {arguments})", "call", row)
         check = Check(
-            f"the density of `{observation.name}`", Formula(observation.symbol, draw.span), "finite"
+            f"the density of `{observation.name}`", Formula(draw.mean, draw.span), "finite", shows_value=False
         )
         builder.require(f"({row.value} < inf)", check, unless=missing)
         density = row.value

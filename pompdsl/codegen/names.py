@@ -41,7 +41,7 @@ class Identifiers:
             wanted = "x_" + wanted
         identifier, copy = wanted, 1
         while identifier in self.taken:
-            identifier = f"{wanted}_{copy if copy > 1 else ''}"
             copy += 1
+            identifier = f"{wanted}_" if copy == 2 and wanted in _RESERVED else f"{wanted}_{copy}"
         self.taken.add(identifier)
         return identifier

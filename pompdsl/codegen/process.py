@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sympy
 
-from pompdsl.codegen.builder import Builder, Check, Module, mean_of
+from pompdsl.codegen.builder import Builder, Check, Module
 from pompdsl.codegen.flows import Changes, Compartments, Flow, apply_changes, net_changes
 from pompdsl.codegen.function import Function, Piece, in_order, indent
 from pompdsl.codegen.printing import Varies
@@ -74,7 +74,7 @@ def _next_value(builder: Builder, state: State) -> Slot:
         row = builder.function.pool(name, "scratch").add()
         builder.sample(state.update, row, state.name, name)
         return row
-    value = mean_of(state.update) if isinstance(state.update, Draw) else state.update.expr
+    value = state.update.mean if isinstance(state.update, Draw) else state.update.expr
     if state.rule == "derivative":
         value = state.symbol + builder.define(f"slope {state.family}", value) * f.STEP
     return builder.row(name, value, fresh=True)
@@ -83,9 +83,11 @@ def _next_value(builder: Builder, state: State) -> Slot:
 def _finite_check(state: State) -> Check:
     assert state.update is not None
     update = state.update
-    formula = Formula(mean_of(update), update.span) if isinstance(update, Draw) else update
+    formula = Formula(update.mean, update.span) if isinstance(update, Draw) else update
     subject = f"d/dt {state.name}" if state.rule == "derivative" else f"the next value of `{state.name}`"
-    return Check(subject, formula, REAL.words)
+    return Check(
+        subject, formula, REAL.words, is_rate=state.rule == "derivative", shows_value=formula is update
+    )
 
 
 def _shift_lags(module: Module) -> list[Piece]:
@@ -154,7 +156,7 @@ def _whole_flow(flow: Flow, rate: sympy.Expr) -> sympy.Expr:
 def event_by_event(module: Module, function: Function) -> str:
     builder = Builder(module, function, in_steps=True)
     builder.bind(f.TIME, "(t + 0.5*dt)", Varies.BY_STEP)
-    flows, moved = function.pool("flow", "scratch"), []
+    flows, moved = function.pool("flow", "scratch", "contiguous"), []
     for flow in Compartments(module.model).flows():
         text = builder.lanes(_whole_flow(flow, _checked_rate(builder, flow)))
         row = flows.add()

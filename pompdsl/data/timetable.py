@@ -120,6 +120,11 @@ class Planner:
         """True if the ODE solver could otherwise step over a short pulse."""
         return self._time_dependence[1]
 
+    @property
+    def rates_drift(self) -> bool:
+        """True if, in continuous time, some rate changes between the moments that end stretches."""
+        return self._time_dependence[2]
+
     @cached_property
     def lanes_start_apart(self) -> bool:
         """True if particles with different start times can share a timetable."""
@@ -223,7 +228,7 @@ class Planner:
                 hint = "Choose a `step` and a `start` that meet every observation and event, or use `process euler`."
                 raise self._fail("off-grid", span, message, hint)
             steps, dt = np.diff(np.rint(positions)), np.full(len(lengths), step)
-        elif self.is_continuous and not self._time_dependence[2]:
+        elif self.is_continuous and not self.rates_drift:
             steps, dt = np.ones(len(lengths)), lengths
         else:
             steps = np.ceil(lengths / step / _STEP_SLACK)

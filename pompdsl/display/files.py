@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 FilePath = str | os.PathLike[str]
 
+RESULT_SUFFIXES = (".csv", ".nc", ".json")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 # Depending on its locale, a spreadsheet may also start a new cell at a semicolon, a tab or a line break.

@@ -156,10 +156,10 @@ def combine(job: Filter, interval: int) -> None:
 
 @kernel
 def run_filter(job: Filter, plan: Plan, block: Block, first: int, last: int) -> int:
-    """Filter these observations on one thread. Returns how far it got: a fault stops all but a search."""
+    """Filter these observations on one thread. Returns how far it got before a stop or a fault."""
     for interval in range(first, last):
         filter_blocks(job, plan, block, interval, 0, job.blocks)
-        if stopped(block.stop) or (block.fault[FAULT_COUNT] > 0.0 and not job.searched):
+        if stopped(block.stop) or (block.fault[FAULT_COUNT] > 0.0 and not job.drops_faults):
             return interval
         combine(job, interval)
     return last

@@ -129,6 +129,7 @@ FilterRecord = _record(
     uniforms="Floats",  # one for each resampling
     log_likelihood="Floats",
     ess="Floats",
+    drops_faults="int",
     keep_ancestors="int",
     ancestors="Ints",
     searched="int",

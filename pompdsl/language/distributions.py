@@ -159,7 +159,7 @@ _TABLE = (
         REAL,
         "uniform",
         mean=lambda a: (a["low"] + a["high"]) / 2,
-        condition=(lambda a: f.Less(a["low"], a["high"]), "low must be below high"),
+        condition=(lambda a: f.Less(a["low"], a["high"]), "given a low below its high"),
     ),
     Distribution(
         "GammaNoise",

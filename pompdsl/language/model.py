@@ -45,6 +45,10 @@ class Draw:
     def exprs(self) -> dict[str, sympy.Expr]:
         return {name: argument.expr for name, argument in self.arguments.items()}
 
+    @property
+    def mean(self) -> sympy.Expr:
+        return self.distribution.mean(self.exprs)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Variable:

@@ -8,13 +8,14 @@ from typing import Any
 import sympy
 
 from pompdsl.language.functions import TIME, evaluate
-from pompdsl.language.model import Constant, Let, Parameter, ResolvedModel
+from pompdsl.language.model import Constant, Let, Noise, Parameter, ResolvedModel
 
 
 class Values(dict[sympy.Expr, Any]):
     """Symbol to value, for `evaluate`. What is not given follows from the model when it is first needed.
 
     Values may be arrays. A simplex's defaults come out normalised; given values are taken as they are.
+    A noise that is not given stands at its mean.
     """
 
     def __init__(self, model: ResolvedModel, given: Mapping[str, Any] | None = None) -> None:
@@ -26,6 +27,8 @@ class Values(dict[sympy.Expr, Any]):
         variable = self._model.variables.get(symbol)
         if isinstance(variable, Constant | Let):
             value = self.of(variable.value.expr)
+        elif isinstance(variable, Noise):
+            value = self.of(variable.draw.mean)
         elif isinstance(variable, Parameter):
             value = self._default(variable.name)
             if variable.simplex:

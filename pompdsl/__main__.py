@@ -1,0 +1,3 @@
+from pompdsl.cli.main import main
+
+main()

@@ -1,0 +1,240 @@
+"""The flags that commands share, and the path from flags to a library call to the output.
+
+A command is `@click.command()`, then `@shared(...)`, then its own options. Its function takes an
+`Invocation` and those options, and calls `invocation.show(result)`.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pompdsl.errors import UsageError
+
+if TYPE_CHECKING:
+    from pompdsl.inference.result import Result
+    from pompdsl.model import Model
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class _Count(click.ParamType):
+    """A whole number, which may be written 100000, 100_000 or 1e5."""
+
+    name = "N"
+
+    def __init__(self, least: int) -> None:
+        self._least = least
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        try:
+            number = int(value) if str(value).isdigit() else float(value)
+        except ValueError:
+            number = -1
+        if not self._least <= number < 2**63 or number % 1:
+            self.fail(f"{value!r} is not a whole number, at least {self._least}.", param, ctx)
+        return int(number)
+
+
+COUNT, COUNT_OR_ZERO = _Count(1), _Count(0)
+
+
+def count_option(name: str, text: str) -> Decorator:
+    """Left out, it is None, and `given` leaves the library's default in force."""
+    return click.option(name, type=COUNT, help=text)
+
+
+def given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+_OPTIONS: dict[str, Decorator] = {
+    "data": click.option(
+        "--data", metavar="FILE", help="A table to use instead of the one that the model names."
+    ),
+    "covariates": click.option("--covariates", metavar="FILE", help="Likewise, for the covariates."),
+    "params": click.option(
+        "--params", metavar="FILE", help="Start from the values in an earlier result's JSON or CSV."
+    ),
+    "set": click.option(
+        "--set", multiple=True, metavar="NAME=VALUE", help="Change a parameter or a constant. Repeatable."
+    ),
+    "fix": click.option(
+        "--fix", multiple=True, metavar="NAME[=VALUE]", help="Hold a parameter at its value. Repeatable."
+    ),
+    "process": click.option(
+        "--process",
+        type=click.Choice(["euler", "discrete", "gillespie", "ode"]),
+        help="Override the kind of process.",
+    ),
+    "step": click.option("--step", metavar="LENGTH", help="Override the step, such as 1/24."),
+    "seed": click.option(
+        "--seed", type=COUNT_OR_ZERO, help="Fixes the result. Default: a fresh one, which is printed."
+    ),
+    "threads": click.option(
+        "--threads", type=COUNT, help="Default: every core. It never changes the result."
+    ),
+    "store": click.option("--store", metavar="DIR", help="Keep finished work here, and resume from it."),
+    "scheduler": click.option(
+        "--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler."
+    ),
+    "out": click.option("--out", metavar="FILE", help="Write the result as .csv, .nc or .json."),
+    "plot": click.option("--plot", metavar="FILE", help="Draw the result as .png, .svg or .pdf."),
+    "json": click.option("--json", is_flag=True, help="Print one JSON object instead of text."),
+}
+MODEL_FLAGS = ("data", "covariates", "params", "set", "fix", "process", "step")
+RUN_FLAGS = ("seed", "threads", "store", "scheduler")
+OUTPUT_FLAGS = ("out", "plot", "json")
+
+
+@dataclass
+class Invocation:
+    """The shared flags of one command line."""
+
+    flags: dict[str, Any]
+    cleanup: ExitStack
+    model_warnings: list[str] = field(default_factory=list)
+
+    @property
+    def as_json(self) -> bool:
+        return bool(self.flags.get("json"))
+
+    @property
+    def fixed(self) -> list[str]:
+        return [entry.partition("=")[0].strip() for entry in self.flags.get("fix", ())]
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        """What --set and --fix give."""
+        entries = [
+            *self.flags.get("set", ()),
+            *(entry for entry in self.flags.get("fix", ()) if "=" in entry),
+        ]
+        return dict(map(assignment, entries))
+
+    def load(self, path: str, *, quiet: bool = False, changes: dict[str, Any] | None = None) -> Model:
+        """The model under the flags. Its warnings go to standard error, and into the JSON."""
+        from pompdsl.language.settings import members
+        from pompdsl.loading import load
+
+        options = {name: self.flags.get(name) for name in ("data", "covariates", "process", "step")}
+        own = changes is None
+        changes = self.changes if changes is None else changes
+        model = load(path, params=changes, **options)
+        if self.flags.get("params"):
+            from pompdsl.inference.saved_params import read_params
+
+            model = model.with_params(read_params(self.flags["params"], model)).with_params(changes)
+        for name in self.fixed if own else ():
+            members(model._resolved, name)
+        for found in model.warnings:
+            self.model_warnings.append(f"line {found.line}: {found.message}")
+            if not quiet:
+                click.echo(found.render(model._resolved.source) + "\n", err=True)
+        return model
+
+    def running(self) -> dict[str, Any]:
+        """`seed`, `threads`, `store` and `executor`, as far as they were given."""
+        options = given(**{name: self.flags.get(name) for name in ("seed", "threads", "store")})
+        if self.flags.get("scheduler"):
+            from pompdsl.runs.cluster import connect
+
+            options["executor"] = self.cleanup.enter_context(connect(self.flags["scheduler"]))
+        return options
+
+    def check_outputs(self) -> None:
+        if self.flags.get("out") or self.flags.get("plot"):
+            from pompdsl.display import files
+
+            for name, suffixes in (("out", files.RESULT_SUFFIXES), ("plot", files.FIGURE_SUFFIXES)):
+                if self.flags.get(name):
+                    files.check_writable(self.flags[name], suffixes)
+
+    def print_json(self, fields: dict[str, Any]) -> None:
+        from pompdsl.display.files import strict_json
+
+        click.echo(strict_json(fields | {"warnings": [*self.model_warnings, *fields.get("warnings", ())]}))
+
+    def show(self, result: Result) -> None:
+        """Write the files, and print. If a file cannot be written after all, the result is still printed."""
+        try:
+            if self.flags.get("out"):
+                result.save(self.flags["out"])
+            if self.flags.get("plot"):
+                from pompdsl.display.files import write_figure
+
+                write_figure(result.plot(), self.flags["plot"])
+        except BaseException:
+            click.echo(repr(result), err=self.as_json)
+            raise
+        if self.as_json:
+            self.print_json(result.to_dict())
+            return
+        click.echo(result._describe())
+        for warning in result.warnings:
+            click.echo(f"warning: {warning}", err=True)
+
+
+def shared(*names: str) -> Decorator:
+    """Add these shared flags; with none named, all. The function gets them as one `Invocation`."""
+    names = names or (*MODEL_FLAGS, *RUN_FLAGS, *OUTPUT_FLAGS)
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def command(**options: Any) -> Any:
+            with ExitStack() as cleanup:
+                invocation = Invocation({name: options.pop(name) for name in names}, cleanup)
+                invocation.check_outputs()
+                return function(invocation, **options)
+
+        # click lists options in reverse, and a command's own should come first in its help.
+        own = command.__dict__.pop("__click_params__", [])
+        for name in reversed(names):
+            _OPTIONS[name](command)
+        command.__dict__["__click_params__"] += own
+        return command
+
+    return decorate
+
+
+def number(text: str) -> float:
+    """Arithmetic such as 1/7 is allowed."""
+    from pompdsl.language.frontend import evaluate_text
+
+    return evaluate_text(text)
+
+
+def assignment(entry: str) -> tuple[str, Any]:
+    """NAME=VALUE, or NAME=[A, B, ...] for a family."""
+    name, equals, value = entry.rpartition("=")
+    if not equals or not name.strip():
+        raise UsageError(f"Write NAME=VALUE, such as Beta=2.5, not {entry!r}.")
+    value = value.strip()
+    if value.startswith("[") and value.endswith("]"):
+        return name.strip(), [number(part) for part in value.replace("[", "").replace("]", "").split(",")]
+    return name.strip(), number(value)
+
+
+def interval(text: str) -> tuple[float, float]:
+    """LO:HI."""
+    if text.count(":") != 1:
+        raise UsageError(f"Write a range as LO:HI, such as 1:5, not {text!r}.")
+    low, high = map(number, text.split(":"))
+    return low, high
+
+
+def time_list(text: str) -> list[float]:
+    """FIRST:LAST, FIRST:LAST:STEP, or times with commas between them."""
+    if ":" not in text:
+        return [number(part) for part in text.split(",")]
+    first, last, step, *extra = [*map(number, text.split(":")), *([1.0] if text.count(":") == 1 else [])]
+    if extra or not step > 0 or not 0 <= (last - first) / step < 1e7:
+        raise UsageError(
+            f"Write times as FIRST:LAST or FIRST:LAST:STEP, running forwards, such as 1:52, not {text!r}."
+        )
+    return [first + k * step for k in range(int((last - first) / step + 1e-9) + 1)]

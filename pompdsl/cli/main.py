@@ -1,0 +1,111 @@
+"""The `pompdsl` command: its list of subcommands, and how errors become exit codes."""
+
+from __future__ import annotations
+
+import importlib
+import io
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+import click
+
+import pompdsl
+from pompdsl.errors import PompError, UsageError
+
+BAD_MODEL, BAD_USAGE, INTERRUPTED = 1, 2, 130
+
+# Each is `command` in the module of its name, which is imported only when it is run.
+COMMANDS = (
+    "new",
+    "check",
+    "explain",
+    "show",
+    "simulate",
+    "pfilter",
+    "fit",
+    "profile",
+    "sweep",
+    "slice",
+    "fisher",
+    "bootstrap",
+    "compare",
+    "pmcmc",
+    "forecast",
+    "report",
+    "trace",
+    "verify",
+    "diagnose",
+    "results",
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, context: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, context: click.Context, name: str) -> click.Command | None:
+        return importlib.import_module(f"pompdsl.cli.{name}").command if name in COMMANDS else None
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(pompdsl.__version__, prog_name="pompdsl")
+def group() -> None:
+    """Fit partially observed Markov processes written as equations.
+
+    MODEL is a .pomp file or the name of a ready model. To begin: pompdsl fit boarding_school
+    """
+
+
+def _report(message: str, diagnostics: Sequence[object], as_json: bool) -> None:
+    click.echo(message, err=True)
+    if as_json:
+        from pompdsl.display.files import strict_json
+
+        click.echo(strict_json({"error": message, "diagnostics": diagnostics, "warnings": []}))
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line, and give its exit code."""
+    as_json, notices = "--json" in arguments, logging.StreamHandler(sys.stderr)
+    logger = logging.getLogger("pompdsl")
+    logger.addHandler(notices)
+    logger.setLevel(logging.INFO)
+    try:
+        return group.main(list(arguments), "pompdsl", standalone_mode=False) or 0
+    except click.ClickException as problem:
+        text = io.StringIO()
+        problem.show(text)
+        _report(text.getvalue().rstrip(), [], as_json)
+        return problem.exit_code
+    except PompError as problem:
+        diagnostics = [found.to_dict() for found in getattr(problem, "diagnostics", ())]
+        _report(str(problem) if diagnostics else f"error: {problem}", diagnostics, as_json)
+        return BAD_USAGE if isinstance(problem, UsageError) else BAD_MODEL
+    except MemoryError:
+        _report("error: the machine ran out of memory. Use fewer particles or threads.", [], as_json)
+        return BAD_MODEL
+    except (click.Abort, KeyboardInterrupt):
+        _report("Interrupted.", [], as_json)
+        return INTERRUPTED
+    finally:
+        logger.removeHandler(notices)
+
+
+def main() -> None:
+    # The work is spread over cores by us; BLAS threads would only spin beside it and slow the start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("MPLBACKEND", "agg")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    code = run(sys.argv[1:])
+    if code == INTERRUPTED:
+        # A thread may be deep in the compiler, which cannot be stopped. All that is finished has been saved.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)

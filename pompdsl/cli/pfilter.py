@@ -1,0 +1,23 @@
+from typing import Any
+
+import click
+
+import pompdsl
+from pompdsl.cli.common import Invocation, count_option, given, shared
+
+
+@click.command("pfilter")
+@shared()
+@click.argument("model")
+@count_option("--particles", "In each filter. Default: 10,000.")
+@count_option("--reps", "How many filters. Default: 10.")
+@click.option(
+    "--states", is_flag=True, help="Add the states' means and 95% bands to the output and the plot."
+)
+@count_option("--trajectories", "Add this many ancestral lines to a .nc output.")
+@click.option("--code-file", metavar="FILE", help="Run this saved copy of the generated code.")
+def command(invocation: Invocation, model: str, states: bool, code_file: str | None, **options: Any) -> None:
+    """The log likelihood at the current parameters."""
+    loaded = invocation.load(model)
+    options = given(**options, quantiles=(0.025, 0.5, 0.975) if states else None) | invocation.running()
+    invocation.show(pompdsl.pfilter(loaded.with_code(code_file) if code_file else loaded, **options))

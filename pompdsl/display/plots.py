@@ -1,0 +1,47 @@
+"""What all plots share: the grid of panels, the colours, and labels that stay text."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from pompdsl.language.diagnostics import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MODEL_COLOUR = "#2a6fb0"
+ACCENT_COLOUR = "#d1495b"
+FAINT_COLOUR = "#b4b9c0"
+DATA_COLOUR = "black"
+MOST_PANELS = 24
+
+
+def label(text: str) -> str:
+    """A user's name, kept from matplotlib's mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def panels(
+    count: int,
+    title: str,
+    *,
+    columns: int | None = None,
+    size: tuple[float, float] = (3.8, 2.6),
+    sharex: bool = False,
+) -> tuple[Figure, list[Any]]:
+    """A figure with `count` panels, each of about `size` inches."""
+    from matplotlib import pyplot
+
+    columns = columns or min(count, 2 if count == 4 else 3 if count <= 12 else 4)
+    rows = math.ceil(count / columns)
+    inches = (max(size[0] * columns, 6.4), max(size[1] * rows + 0.4, 3.8))
+    figure, grid = pyplot.subplots(
+        rows, columns, figsize=inches, squeeze=False, sharex=sharex, layout="constrained"
+    )
+    for unused in grid.flat[count:]:
+        unused.remove()
+    for axes in grid.flat[:count]:
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(label(title))
+    return figure, list(grid.flat[:count])

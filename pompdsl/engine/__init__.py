@@ -1,0 +1,1 @@
+"""Compiled code driven from Python: filters, simulations and exact likelihoods on numpy arrays."""

@@ -1,0 +1,170 @@
+"""A compiled model made ready to run at one set of values, and the memory that each thread works in."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import sympy
+
+from pompdsl.codegen.compiled import CompiledModel
+from pompdsl.codegen.storage import previous_symbol
+from pompdsl.errors import UsageError
+from pompdsl.kernels import layout
+from pompdsl.kernels.layout import BLOCK
+
+
+def aligned(*shape: int, dtype: type = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    count = int(np.prod(shape))
+    room = np.zeros(count + 8, dtype)
+    first = -room.ctypes.data % 64 // 8
+    return room[first : first + count].reshape(shape)
+
+
+def blocks_for(particles: int) -> int:
+    return -(-particles // BLOCK)
+
+
+def seeded_generators(random: np.random.Generator, blocks: int) -> np.ndarray:
+    states = aligned(blocks, layout.GENERATOR_WORDS, dtype=np.uint64)
+    states[:] = random.bit_generator.random_raw(states.shape)
+    return states
+
+
+def check_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse at once what could only end with the system killing the process."""
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, OSError, ValueError):
+        memory = 2**37
+    if size > 0.8 * memory:
+        raise UsageError(
+            f"{what} would need {size / 1e9:,.1f} GB of memory, and this machine has {memory / 1e9:,.1f} GB. {remedy}"
+        )
+
+
+class Run:
+    """`values` has every constant and parameter. `needs` names the measurement functions that will be called.
+
+    With `times`, the data are replaced by `observed` (a column for each observation), or else are all missing.
+    Kernels return early once `stop[0]` is not zero.
+    """
+
+    def __init__(
+        self,
+        compiled: CompiledModel,
+        values: dict[str, float],
+        *,
+        varying: bool = False,
+        needs: Collection[str] = ("dmeasure",),
+        times: np.ndarray | None = None,
+        start: float | None = None,
+        observed: np.ndarray | None = None,
+        stop: np.ndarray | None = None,
+    ) -> None:
+        self.compiled, self.values, self.model = compiled, values, compiled.resolved
+        self.timetable = table = compiled.timetable(values, times, start)
+        self.program = compiled.program(varying=varying)
+        self.storage = storage = self.program.generated.storage
+        self.stop = np.zeros(1, np.int64) if stop is None else stop
+        self.state_rows = storage.size("states")
+        self.observed = (
+            self._observed(times is None) if observed is None else np.array(observed, float, order="C")
+        )
+
+        self.plan = plan = layout.PlanRecord(start=table.start, intervals=len(table.times))
+        for name in ("rinit", "rprocess", "events", *needs):
+            setattr(plan, name, self.program.address(name))
+        self._derivatives = self.program.address("derivatives")
+        zeroed = [*(state for state in self.model.states if state.resets), *self.model.counts]
+        remembering = [storage.slots.get(previous_symbol(o.symbol)) for o in self.model.observations]
+        plan.resets, plan.columns = len(zeroed), len(remembering)
+        plan.point(
+            times=np.array(table.times, float),
+            first_stretch=table.first_stretch,
+            stretch_start=table.edges[:-1],
+            stretch_end=table.edges[1:],
+            stretch_dt=table.dt,
+            stretch_steps=table.steps,
+            stretch_events=table.event_rows * max(table.active.shape[1], 1),
+            active=table.active,
+            reset_rows=np.array([storage.slots[variable.symbol].place for variable in zeroed], np.int64),
+            data=self.observed,
+            previous_rows=np.array([slot.place if slot else -1 for slot in remembering], np.int64),
+        )
+
+    def _observed(self, from_data: bool) -> np.ndarray:
+        observed = np.full((len(self.timetable.times), len(self.model.observations)), np.nan)
+        for column, observation in enumerate(self.model.observations if from_data else ()):
+            observed[:, column] = self.compiled.dataset.observations[observation.name]
+        return observed
+
+    def place(self, name: str) -> int:
+        """The row of a state or a count, or of a parameter that differs by particle."""
+        return self.storage.slots[sympy.Symbol(name)].place
+
+    def check_stop(self) -> None:
+        if self.stop[0]:
+            raise KeyboardInterrupt
+
+
+class Workspace:
+    """One thread's block record. `states` and `generator` serve those who run one block at a time."""
+
+    def __init__(self, run: Run) -> None:
+        generated, storage, model = run.program.generated, run.storage, run.model
+        tables = [run.compiled.dataset.covariates[covariate.name] for covariate in model.covariates]
+        parameters = [run.values[symbol.name] for symbol in storage.symbols_in("parameters")]
+        solver_rows = layout.SOLVER_EXTRA_ROWS + layout.SOLVER_ROWS_PER_STATE * storage.integrated_rows
+        heights = {
+            "states": run.state_rows,
+            "scratch": generated.scratch_rows,
+            "parameters": len(parameters),
+            "spare": layout.SAMPLER_ROWS,
+            "log_weight": 1,
+            "measured": len(model.observations),
+            "solver": solver_rows if run.compiled.planner.solves_ode else 0,
+        }
+        memory, rows, first = aligned(sum(heights.values()), BLOCK), {}, 0
+        for name, height in heights.items():
+            rows[name], first = memory[first : first + height], first + height
+        self.states, self.parameters, self.measured = rows["states"], rows["parameters"], rows["measured"]
+        self.log_weight = rows["log_weight"][0]
+        self.parameters[:] = np.reshape(parameters, (-1, 1))
+        self.fault = np.zeros(layout.FAULT_HEADER + run.state_rows + generated.scratch_rows + len(parameters))
+        self.generator = aligned(layout.GENERATOR_WORDS, dtype=np.uint64)
+        self._run = run
+        self.record = layout.BlockRecord(
+            state_rows=run.state_rows,
+            scratch_rows=generated.scratch_rows,
+            parameter_rows=len(parameters),
+            dt=run.timetable.step,
+            derivatives=run._derivatives,
+        )
+        self.record.point(
+            **rows,
+            values=np.array([run.values[symbol.name] for symbol in storage.symbols_in("values")], float),
+            shared=np.zeros(generated.shared_values),
+            covariate_bounds=np.cumsum([0, *(len(table.times) for table in tables)], dtype=np.int64),
+            covariate_times=np.concatenate([np.empty(0), *(table.times for table in tables)]),
+            covariate_values=np.concatenate([np.empty(0), *(table.values for table in tables)]),
+            generator=self.generator,
+            pending=np.zeros(BLOCK, np.int64),
+            fault=self.fault,
+            stop=run.stop,
+        )
+        self.address = self.record.address
+
+    @property
+    def faults(self) -> int:
+        return int(self.fault[layout.FAULT_COUNT])
+
+    def seed(self, random: np.random.Generator) -> None:
+        self.generator[:] = random.bit_generator.random_raw(layout.GENERATOR_WORDS)
+
+    def set_parameters(self, table: Mapping[str, np.ndarray], lanes: slice) -> None:
+        """Give these rows of the table to the block's particles. Idle lanes repeat them."""
+        for name, column in table.items():
+            self.parameters[self._run.place(name)] = np.resize(column[lanes], BLOCK)

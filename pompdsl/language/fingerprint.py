@@ -1,0 +1,36 @@
+"""A model's meaning as text: the same whatever its comments, layout, order of statements and default values."""
+
+import dataclasses
+from typing import Any
+
+import sympy
+
+from pompdsl.language.diagnostics import Span
+from pompdsl.language.model import Constant, Covariate, Parameter, ResolvedModel
+
+# What files are called and how they are read is summed up by the data themselves.
+_IGNORED = {
+    ResolvedModel: {"source", "statements", "warnings", "data", "indexes"},
+    Constant: {"value"},
+    Parameter: {"default"},
+    Covariate: {"file", "time"},
+}
+
+
+def meaning(part: Any) -> str:
+    if isinstance(part, Span):
+        return ""
+    if dataclasses.is_dataclass(part):
+        fields = [
+            field.name for field in dataclasses.fields(part) if field.name not in _IGNORED.get(type(part), ())
+        ]
+        return f"{type(part).__name__}({','.join(meaning(getattr(part, name)) for name in fields)})"
+    if isinstance(part, dict):
+        return meaning(tuple(part.items()))
+    if isinstance(part, tuple):
+        return f"[{','.join(map(meaning, part))}]"
+    if not isinstance(part, sympy.Basic):
+        return repr(part)
+    if part.is_Atom:
+        return repr(part.name if part.is_Symbol else float(part))
+    return type(part).__name__ + meaning(part.args)

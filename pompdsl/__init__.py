@@ -20,6 +20,22 @@ _EXPORTS = {
     "inference.pfilter": ("FilterResult", "pfilter"),
     "inference.mif2": ("Mif2Result", "mif2"),
     "inference.fit": ("FitResult", "fit"),
+    "inference.profile": ("ProfileResult", "profile"),
+    "inference.mcap": ("McapResult", "mcap"),
+    "inference.fisher": ("FisherResult", "fisher"),
+    "inference.bootstrap": ("BootstrapResult", "bootstrap"),
+    "inference.weighted_mean": ("WeightedMeanResult", "weighted_mean"),
+    "inference.slice": ("SliceResult", "slice"),
+    "inference.designs": ("grid_design", "profile_design", "slice_design", "sobol_design", "uniform_design"),
+    "inference.evaluate": ("EvaluationResult", "evaluate", "loglik_function"),
+    "inference.compare": ("Comparison", "compare"),
+    "inference.pmcmc": ("PmcmcResult", "pmcmc"),
+    "inference.forecast": ("Forecast", "forecast"),
+    "inference.diagnose": ("Diagnosis", "diagnose"),
+    "inference.stored": ("StoredResults", "results"),
+    "debugging.trace": ("Trace", "trace"),
+    "debugging.verify": ("Verification", "verify"),
+    "reporting.report": ("Report", "report"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

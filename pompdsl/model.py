@@ -266,6 +266,20 @@ class Model:
         found = {let.name: known[let.symbol] for let in as_declared(self._resolved.derived)}
         return {name: value if np.ndim(value) else float(value) for name, value in found.items()}
 
+    def _rates(
+        self,
+        states: Mapping[str, Any],
+        time: float,
+        dt: float,
+        params: Params = None,
+        *,
+        per_particle: bool = False,
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Arrows by particles, as the generated code computes them, and the noises that it drew for them."""
+        from pompdsl.engine import components
+
+        return components.rates(self._compiled, self._values(params), states, time, dt, varying=per_particle)
+
     def _require_data(self) -> None:
         if not self._resolved.observations:
             problem = (

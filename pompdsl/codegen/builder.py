@@ -48,6 +48,7 @@ class Module:
     storage: Storage
     tables: Tables = field(default_factory=Tables)
     checks: list[Check] = field(default_factory=list)
+    rates: dict[int, Slot] = field(default_factory=dict)  # by the arrow's place in the model
 
     @property
     def is_skeleton(self) -> bool:
@@ -170,6 +171,9 @@ class Builder(Printer):
         """Compute a value under a name."""
         varies = self.varies(expression)
         return self.name_slot(self.keep(self.code(expression, varies), varies, name), varies)
+
+    def slot_of(self, symbol: sympy.Symbol) -> Slot:
+        return self._slots[symbol]
 
     def row(self, name: str, expression: sympy.Expr, *, fresh: bool = False) -> Slot:
         """A row that holds the value, for a kernel to read. A `fresh` one is a copy that may be changed."""

@@ -23,6 +23,7 @@ class Flow:
     """One way for an individual to move. `rate` is per individual, unless there is no source."""
 
     arrow: Arrow
+    place: int  # of the arrow in the model
     name: str
     source: sympy.Symbol | None
     rate: sympy.Expr
@@ -56,12 +57,14 @@ class Compartments:
         return changes
 
     def flows(self) -> list[Flow]:
-        return [flow for arrow in self._model.arrows for flow in self._flows_of(arrow)]
+        return [
+            flow for place, arrow in enumerate(self._model.arrows) for flow in self._flows_of(arrow, place)
+        ]
 
-    def _flows_of(self, arrow: Arrow) -> Iterable[Flow]:
+    def _flows_of(self, arrow: Arrow, place: int) -> Iterable[Flow]:
         name, rate = self.label(arrow.source, arrow.target), arrow.rate.expr
         if arrow.source is None:
-            yield Flow(arrow, name, None, rate, self.changes(None, None, arrow.target))
+            yield Flow(arrow, place, name, None, rate, self.changes(None, None, arrow.target))
             return
         state = self.states[arrow.source]
         if arrow.total:
@@ -73,10 +76,10 @@ class Compartments:
         if arrow.staged and len(stages) > 1:
             rate = sympy.Mul(len(stages), rate, evaluate=not rate.is_Add)
             for stage, following in itertools.pairwise(stages):
-                yield Flow(arrow, f"{state.family} onward", stage, rate, {stage: -1, following: 1})
+                yield Flow(arrow, place, f"{state.family} onward", stage, rate, {stage: -1, following: 1})
             stages = stages[-1:]
         for stage in stages:
-            yield Flow(arrow, name, stage, rate, self.changes(arrow.source, stage, arrow.target))
+            yield Flow(arrow, place, name, stage, rate, self.changes(arrow.source, stage, arrow.target))
 
 
 def net_changes(moved: Iterable[tuple[sympy.Symbol, Changes]]) -> dict[sympy.Symbol, sympy.Expr]:

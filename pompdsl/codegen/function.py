@@ -91,7 +91,7 @@ class Function:
         pools = {pool.name: pool for pool in (*self._model_pools, *self._own_pools.values())}
 
         def drop_subscript(found: re.Match[str]) -> str:
-            if found[1] not in pools or pools[found[1]].size != 1:
+            if found[1] not in pools or not _is_single(pools[found[1]]):
                 return found[0]
             return found[1] + ("[i]" if found[2] else "")
 
@@ -120,10 +120,15 @@ def in_order(pieces: Iterable[Piece]) -> list[Piece]:
 
 
 def _is_local(pool: Pool) -> bool:
-    return pool.home == "shared" and pool.size == 1
+    return pool.home == "shared" and pool.size == 1 and not pool.inspected
+
+
+def _is_single(pool: Pool) -> bool:
+    """True if its name stands for its one slot, with no subscript."""
+    return pool.size == 1 and (pool.home != "shared" or _is_local(pool))
 
 
 def _binding(pool: Pool) -> str:
-    if pool.size == 1:
+    if _is_single(pool):
         return f"{pool.name} = block.{pool.home}[{pool.offset}]"
     return f"{pool.name} = block.{pool.home}" + (f" + {pool.offset}" if pool.offset else "")

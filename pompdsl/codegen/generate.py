@@ -11,7 +11,7 @@ from pompdsl.codegen import events, initial, measurement, process
 from pompdsl.codegen.builder import Check, Module
 from pompdsl.codegen.function import Function
 from pompdsl.codegen.names import DISTRIBUTION_KERNEL, TOOLKIT
-from pompdsl.codegen.storage import Storage
+from pompdsl.codegen.storage import Slot, Storage
 from pompdsl.data.timetable import Planner
 from pompdsl.language.diagnostics import WHOLE_MODEL, ModelError, error
 from pompdsl.language.model import ResolvedModel
@@ -42,6 +42,7 @@ class Generated:
     checks: tuple[Check, ...]
     scratch_rows: int
     shared_values: int
+    rates: dict[int, Slot]
 
     def source(self, *names: str) -> str:
         """A module with the named functions, or with all."""
@@ -115,4 +116,6 @@ def generate(model: ResolvedModel, planner: Planner, *, varying: bool) -> Genera
     preamble = "".join(
         f"\n{name} = np.array([\n{_wrapped(numbers)}\n])\n" for name, numbers in tables if numbers
     )
-    return Generated(functions, preamble, module.storage, tuple(module.checks), scratch_rows, shared_values)
+    return Generated(
+        functions, preamble, module.storage, tuple(module.checks), scratch_rows, shared_values, module.rates
+    )

@@ -19,9 +19,16 @@ _TICK = Piece("t += dt\nblock.t = t", "uniform")
 _SOLVER_SLACK = 1e-7
 
 
-def _checked_rate(builder: Builder, flow: Flow) -> sympy.Symbol:
+def _rate(builder: Builder, flow: Flow) -> sympy.Symbol:
     builder.about(flow.arrow.span)
     rate = builder.define(f"rate {flow.name}", flow.rate)
+    slot = builder.module.rates[flow.place] = builder.slot_of(rate)
+    slot.pool.inspected = True
+    return rate
+
+
+def _checked_rate(builder: Builder, flow: Flow) -> sympy.Symbol:
+    rate = _rate(builder, flow)
     nobody = f"({builder.lanes(flow.source)} == 0.0)" if flow.source else ""
     builder.require(builder.holds(builder.lanes(rate), NON_NEGATIVE), flow.check, unless=nobody)
     return rate
@@ -200,8 +207,7 @@ def derivatives(module: Module, function: Function) -> str:
         builder.emit(text, "lanes")
     moved = []
     for flow in Compartments(model).flows():
-        builder.about(flow.arrow.span)
-        rate = builder.define(f"rate {flow.name}", flow.rate)
+        rate = _rate(builder, flow)
         wrong = f"~is_non_negative({builder.lanes(rate)} + {_SOLVER_SLACK})"
         wrong += f" & ({builder.lanes(flow.source)} > 0.0)" if flow.source else ""
         builder.emit(f"suspect(block, i, {wrong}, {module.number(flow.check)})", "lanes")

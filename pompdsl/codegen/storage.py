@@ -28,6 +28,7 @@ class Pool:
     home: Home
     offset: int = 0
     size: int = 0
+    inspected: bool = False  # kept in memory even if it is one number, for `verify` to read
 
     @property
     def holds_rows(self) -> bool:

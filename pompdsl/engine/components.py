@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ from pompdsl.codegen.compiled import CompiledModel
 from pompdsl.codegen.machine import kernel
 from pompdsl.codegen.storage import CLOCK, SOLVER_STEP, lag_symbol, previous_symbol, stage_symbols
 from pompdsl.engine.faults import explain
-from pompdsl.engine.run import Run, Workspace
+from pompdsl.engine.run import Run, Workspace, aligned
 from pompdsl.errors import UsageError
 from pompdsl.kernels import layout
 from pompdsl.kernels.layout import BLOCK
@@ -165,3 +166,47 @@ def rmeasure(
     return {
         observation.name: row for observation, row in zip(compiled.resolved.observations, drawn, strict=True)
     }
+
+
+def rates(
+    compiled: CompiledModel,
+    values: dict[str, float],
+    states: Mapping[str, Any],
+    time: float,
+    dt: float,
+    *,
+    varying: bool,
+) -> tuple[np.ndarray, States]:
+    """Take one step, and read back the rates and the noises that it used."""
+    model, solves_ode = compiled.resolved, compiled.planner.solves_ode
+    run = _moment(compiled, values, time, needs=(), varying=varying)
+    rows, workspace = _as_rows(run, states, time), Workspace(run)
+    function = ctypes.CFUNCTYPE(None, ctypes.c_int64)(
+        run.program.address("derivatives" if solves_ode else "rprocess")
+    )
+    noises = [] if model.process.kind == "ode" else list(model.noises)
+    slots = [run.program.generated.rates[place] for place in range(len(model.arrows))]
+    slots += [run.storage.slots[noise.symbol] for noise in noises]
+    found, record = np.empty((len(slots), rows.shape[1])), workspace.record
+    record.point(slopes=aligned(run.state_rows, BLOCK), trouble=aligned(BLOCK))
+    for first in range(0, rows.shape[1], BLOCK):
+        count = min(BLOCK, rows.shape[1] - first)
+        workspace.states[:, :count] = rows[:, first : first + count]
+        workspace.states[0] = (
+            layout.PADDING
+        )  # such lanes raise no fault, and Gillespie leaves them as they are
+        workspace.seed(np.random.default_rng(first))
+        record.t = time - dt / 2 if model.process.kind == "gillespie" else time
+        record.size, record.steps, record.dt, record.end = BLOCK, 1, dt, record.t + dt
+        function(workspace.address)
+        for row, slot in zip(found, slots, strict=True):
+            held = (
+                workspace.scratch[slot.place, :count]
+                if slot.pool.holds_rows
+                else workspace.shared[slot.place]
+            )
+            row[first : first + count] = held
+    stages = {state.name: state.stages for state in model.states}
+    speed_up = [stages[arrow.source] if arrow.staged and arrow.source else 1 for arrow in model.arrows]
+    drawn = dict(zip((noise.name for noise in noises), found[len(speed_up) :], strict=True))
+    return found[: len(speed_up)] / np.reshape(speed_up, (-1, 1)), drawn

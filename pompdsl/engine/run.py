@@ -135,6 +135,7 @@ class Workspace:
         self.parameters[:] = np.reshape(parameters, (-1, 1))
         self.fault = np.zeros(layout.FAULT_HEADER + run.state_rows + generated.scratch_rows + len(parameters))
         self.generator = aligned(layout.GENERATOR_WORDS, dtype=np.uint64)
+        self.scratch, self.shared = rows["scratch"], np.zeros(generated.shared_values)
         self._run = run
         self.record = layout.BlockRecord(
             state_rows=run.state_rows,
@@ -146,7 +147,7 @@ class Workspace:
         self.record.point(
             **rows,
             values=np.array([run.values[symbol.name] for symbol in storage.symbols_in("values")], float),
-            shared=np.zeros(generated.shared_values),
+            shared=self.shared,
             covariate_bounds=np.cumsum([0, *(len(table.times) for table in tables)], dtype=np.int64),
             covariate_times=np.concatenate([np.empty(0), *(table.times for table in tables)]),
             covariate_values=np.concatenate([np.empty(0), *(table.values for table in tables)]),

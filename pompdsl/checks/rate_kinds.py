@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ def check_rate_kinds(subject: Subject) -> Iterator[Diagnostic]:
         if arrow.source is None or arrow.span in reported:
             continue
         source = subject.compartments[arrow.source]
-        has_factor = Vanishing(subject, {source.name}).order(arrow.rate.expr) >= 1
+        has_factor = 1 <= Vanishing(subject, {source.name}).order(arrow.rate.expr) < math.inf
         if has_factor and not arrow.total and not _is_crowding(subject, arrow, source, touching[source.name]):
             reported.add(arrow.span)
             yield _has_source(subject, arrow, source)

@@ -15,6 +15,7 @@ import numpy as np
 import sympy
 
 from pompdsl.checks.groups import joined_groups
+from pompdsl.checks.intervals import Intervals
 from pompdsl.checks.scenarios import Moment, Scenarios, Unknown, generator
 from pompdsl.language.model import Arrow, Count, Draw, Move, State
 
@@ -101,19 +102,27 @@ class Reachable:
                 moved[flow.source, flow.target] += amount
         return sizes, moved
 
+    @cached_property
+    def _self_limiting(self) -> set[Arrow]:
+        subject, intervals = self._subject, Intervals(self._subject)
+        if subject.model.process.kind not in ("ode", "gillespie"):
+            return set()
+        return {
+            arrow
+            for arrow in subject.model.arrows
+            if intervals.of(arrow.rate.expr)[0] < 0
+            and any(symbol.name in (arrow.source, arrow.target) for symbol in subject.leaves(arrow.rate.expr))
+        }
+
     def _overshoots(self, flow: Arrow | Move, sizes: dict[str, Any], after: dict[str, Any]) -> Any:
         """In continuous time a flow stops as its own rate reaches 0, as logistic growth does at capacity."""
-        if isinstance(flow, Arrow) and self._subject.model.process.kind in ("ode", "gillespie"):
+        if isinstance(flow, Arrow) and flow in self._self_limiting:
 
             def size_of(symbol: sympy.Symbol, moment: Moment) -> Any:
                 return after[symbol.name] if symbol.name in after else _known(sizes, symbol.name)
 
-            if any(symbol.name in after for symbol in self._subject.leaves(flow.rate.expr)):
-                with suppress(Unknown):
-                    return (
-                        Moment(self._scenarios, self._scenarios.process_times, size_of).of(flow.rate.expr)
-                        <= 0
-                    )
+            with suppress(Unknown):
+                return Moment(self._scenarios, self._scenarios.process_times, size_of).of(flow.rate.expr) <= 0
         return False
 
 

@@ -20,6 +20,7 @@ from pompdsl.language import functions as f
 from pompdsl.language.model import Constant, Covariate, Draw, Let, Noise, Parameter, Timing
 
 _MOST, _FEWEST = 1024, 32
+_HUGE = 1e100
 _CELLS = 2_000_000  # over all variables, so that a large model has fewer scenarios
 
 
@@ -54,7 +55,7 @@ class Scenarios:
         if not (np.isfinite(defaults) & (defaults > 0)).all():
             raise Unknown
         shifts = generator(parameter.simplex[0]).uniform(-5, 5, (len(members), self.size))
-        weights = defaults * np.exp(shifts * self.boldness)
+        weights = defaults / defaults.max() * np.exp(shifts * self.boldness)
         return dict(zip(parameter.simplex, weights / weights.sum(axis=0), strict=True))
 
     def _scalar(self, parameter: Parameter) -> dict[str, np.ndarray]:
@@ -149,6 +150,17 @@ def _two_digits(values: np.ndarray) -> np.ndarray:
     return np.where(scale >= 1, np.rint(values * scale) / scale, np.rint(values * scale) * np.rint(1 / scale))
 
 
+def _in_scale(result: Any, factors: list[Any]) -> Any:
+    """A product or a power that is 0 or infinite only where one of its factors is."""
+    size = np.abs(result)
+    if np.all((size > 1 / _HUGE) & (size < _HUGE)):
+        return result
+    ordinary: Any = True
+    for factor in factors:
+        ordinary = ordinary & np.isfinite(factor) & (factor != 0)
+    return np.where(ordinary, np.copysign(np.clip(size, 1 / _HUGE, _HUGE), result), result)
+
+
 def _no_states(symbol: sympy.Symbol, moment: Moment) -> Any:
     raise Unknown
 
@@ -178,15 +190,12 @@ class Moment:
             raise Unknown
         values = list(map(self._visit, node.args))
         if node.is_Mul:
-            return math.prod(values)
+            return _in_scale(math.prod(values), values)
         if node.is_Add:
             total = sum(values)
             return np.where(np.abs(total) < 1e-14 * sum(map(np.abs, values)), 0.0, total)
         if node.is_Pow:
-            power = np.power(*values)
-            if node.exp.is_Integer:
-                return power
-            return np.where((values[0] > 0) & np.isfinite(values[0]), np.clip(power, 1e-40, 1e40), power)
+            return _in_scale(np.power(*values), values[:1])
         if isinstance(node, f.Exp | f.Expm1):
             values = [np.clip(values[0], -90, 90)]
         elif isinstance(node, f.Expit | f.Tanh):

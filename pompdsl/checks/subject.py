@@ -25,6 +25,7 @@ class Subject:
         self.is_skeleton = model.process.kind == "ode"
         self.flows: tuple[Arrow | Move, ...] = (*model.arrows, *model.moves)
         self.compartments = {state.name: state for state in model.states if state.rule == "arrows"}
+        self._leaves: dict[sympy.Expr, list[sympy.Symbol]] = {}
 
     def default(self, expression: sympy.Expr) -> float:
         """The value of an expression of constants and parameters."""
@@ -32,9 +33,13 @@ class Subject:
 
     def leaves(self, expression: sympy.Expr) -> list[sympy.Symbol]:
         """The symbols that an expression comes down to once its `let`s are opened, by name."""
-        used = self.model.inputs(expression)
-        self.budget.spend(1 + len(used) // 4)
-        return sorted((s for s in used if not isinstance(self.model.variables.get(s), Let)), key=_name)
+        if expression not in self._leaves:
+            used = self.model.inputs(expression)
+            self.budget.spend(2 * len(used))
+            opened = (s for s in used if not isinstance(self.model.variables.get(s), Let))
+            self._leaves[expression] = sorted(opened, key=_name)
+        self.budget.spend(1 + len(self._leaves[expression]) // 16)
+        return self._leaves[expression]
 
     def is_constant(self, expression: sympy.Expr) -> bool:
         return all(isinstance(self.model.variables.get(s), Constant) for s in self.leaves(expression))
@@ -91,7 +96,7 @@ def route(flow: Arrow | Move) -> str:
 
 def shown(value: float) -> str:
     """A number for a message, with enough digits to tell it from a whole number."""
-    text = f"{value + 0.0:.6g}"
-    if math.isfinite(value) and float(text).is_integer():
-        return f"{value + 0.0:.15g}"
+    for digits in range(6, 16):
+        if not float(text := f"{value + 0.0:.{digits}g}").is_integer():
+            break
     return text.replace("nan", "undefined")

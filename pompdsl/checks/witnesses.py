@@ -48,8 +48,10 @@ class Witness:
             if (value <= 0 and not self.at_defaults) or (is_fraction and value > 1):
                 domain = "in (0, 1)" if is_fraction else "positive"
                 return f"If `{parameter.name}` should not be {shown(value)}, declare it `{domain}`."
-        if self.value == 0 or not math.isfinite(self.value):
-            return "Keep it away from 0, and from a log, root or division of 0, by adding a small amount."
+        if math.isnan(self.value):
+            return "Look for 0/0, or a log, root or power of a negative number."
+        if self.value == 0 or math.isinf(self.value):
+            return "Add a small amount, such as 1e-6, to whatever can reach 0."
         bound = f"min(…, {shown(allowed.high)})" if self.value > allowed.high else "max(…, 0)"
         if self.parameters:
             names = " or ".join(f"`{parameter.name}`" for parameter in self.parameters[:3])

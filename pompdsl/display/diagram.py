@@ -32,7 +32,7 @@ def diagram(model: ResolvedModel, format: Format = "svg") -> str | bytes:
         return "\n".join(_dot(graph) if format == "dot" else _mermaid(graph)) + "\n"
     if len(graph.nodes) > _MOST_NODES or len(graph.edges) > _MOST_EDGES:
         raise PompError(
-            f"With {len(graph.nodes)} boxes and {len(graph.edges)} arrows, this diagram is too large to draw. "
+            f"With {len(graph.nodes)} boxes and {len(graph.edges)} arrows, the diagram is too large to draw. "
             "Ask for it as Graphviz (.dot) or Mermaid (.mmd) text."
         )
     picture = _picture(graph, format)
@@ -96,7 +96,8 @@ def _dot(graph: FlowGraph) -> Iterator[str]:
     styles = {"flow": "", "event": ', color="#2f7d4f", style=dotted', "influence": ', color="#6b7785"'}
     yield "digraph model {\n  rankdir=LR;"
     for place, node in enumerate(graph.nodes.values()):
-        yield f"  n{place} [label={quoted(*_caption(node))}, {shapes[node.kind]}{', peripheries=2' * node.stacked}];"
+        shape = shapes[node.kind] + ", peripheries=2" * node.stacked
+        yield f"  n{place} [label={quoted(*_caption(node))}, {shape}];"
     for edge, source, target, outside in _ends(graph):
         if outside:
             yield f"  {outside} [shape=point, style=invis];"

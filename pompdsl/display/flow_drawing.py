@@ -299,7 +299,7 @@ class Drawing:
             along = curve[at + 1] - curve[at - 1]
             across = np.array([-along[1], along[0]]) / np.hypot(*along)
             across *= side * np.sign(across[1] if abs(across[1]) > 0.3 else across[0])
-            box = _Box(curve[at] + across * (np.abs(across) @ text.half + 0.06), text.half)
+            box = _Box(curve[at] + across * (np.abs(across) @ text.half + 0.09), text.half)
             overlaps = sum(other.holds(box.centre, box.half) for other in (*self.boxes.values(), *self.taken))
             options.append((10 * overlaps + 5 * box.holds(self.lines, 0.02).any() + 0.1 * place, place, box))
         self.taken.append(min(options)[2])
@@ -328,7 +328,8 @@ class Drawing:
             self.axes.add_patch(
                 FancyBboxPatch(
                     (x, y),
-                    *2 * box.half,
+                    2 * box.half[0],
+                    2 * box.half[1],
                     boxstyle=style,
                     facecolor=fill,
                     edgecolor=line,

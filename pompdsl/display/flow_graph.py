@@ -44,7 +44,7 @@ class Node:
 
 @dataclass
 class Edge:
-    """An end that is None lies outside. An observed count leaves from the edge `along`, which leaves `source`."""
+    """An end that is None lies outside. An observed count is drawn from the edge that it is `along`."""
 
     source: str | None
     target: str | None

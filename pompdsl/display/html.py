@@ -47,5 +47,5 @@ def _passage(passage: Passage) -> str:
     )
     table = f'<table style="border-collapse:collapse;width:auto;margin:0 0 0 2em">{rows}</table>'
     return (f"<p>{prose}</p>" if prose else "") + (
-        f'<div style="overflow-x:auto">{table}</div>' if rows else ""
+        f'<div style="overflow:auto hidden;padding:0.3em 0">{table}</div>' if rows else ""
     )

@@ -258,7 +258,9 @@ class Notation:
                 if cut > 1
                 else operands[0]
             )
-            return ts.row(self(left, bound, _POWER), ts.sign("%"), self(operands[-1], bound, _POWER)), _SUM
+            return ts.row(
+                self(left, bound, _POWER), ts.sign("%"), self(operands[-1], bound, _POWER)
+            ), _COMPARE
         first = operands[0]
         if isinstance(first, s.Unary) and first.operator == "-":
             rest = s.Chain(node.span, "product", (first.operand, *operands[1:]), operators)
@@ -277,7 +279,12 @@ class Notation:
             factor = self(node, bound, _PRODUCT)
             if place < len(nodes) - 1 and _ends_in_sum(node):
                 factor = ts.fenced(factor)
-            parts += [ts.sign("·") if re.match(r"(\\frac\{)?[\d.]", factor.tex) else ts.THIN, factor]
+            # Side by side, two words would read as one, and so would a factor and a number.
+            words = bool(parts) and all(
+                re.fullmatch(r"\\mathrm\{[^}]*\}", x.tex) for x in (parts[-1], factor)
+            )
+            is_number = re.match(r"(\\frac\{)?[\d.]", factor.tex)
+            parts += [ts.sign("·") if words or is_number else ts.THIN, factor]
         return ts.row(*parts[1:])
 
     def _call(self, node: s.Call, bound: Bound) -> tuple[Math, int]:

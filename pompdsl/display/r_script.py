@@ -22,7 +22,7 @@ _FILTER = """\
   set.seed(1)
   logliks <- replicate(5, logLik(pfilter(model, Np = 2000)))
   estimate <- logmeanexp(logliks, se = TRUE)
-  cat(sprintf("log likelihood %.4f (se %.4f, from 5 filters of 2000 particles)\\n", estimate[1], estimate[2]))"""
+  cat(sprintf("log likelihood %.4f (se %.4f; 5 filters, 2000 particles)\\n", estimate[1], estimate[2]))"""
 _SOLVE = """\
   path <- trajectory(model, ode_control = list(rtol = 1e-10, atol = 1e-10), format = "array")
   cat(sprintf("log likelihood %.6f (exact)\\n", sum(dmeasure(model, x = path, log = TRUE))))"""

@@ -198,7 +198,8 @@ class Snippets:
             period = clock.c(timing.period.expr) if timing.period else "0"
             return due(clock.c(timing.first.expr) if timing.first else f"{self.start!r} + {period}", period)
 
-        scope, moved = _Scope(self), []
+        scope = _Scope(self)
+        moved: list[tuple[str, Transfer]] = []
         stores = [
             f"if ({due(f'dsl_end - ({clock.c(count.window.expr)})')}) {self.names[count.symbol]} = 0;"
             for count in model.counts

@@ -27,7 +27,7 @@ from pompdsl.language.model import ResolvedModel
 from pompdsl.language.values import Values
 
 _MOST_COMPARTMENTS, _MOST_FLOWS, _MOST_TEXT = 500, 4000, 40_000
-_TRACES = 10.0 ** -np.arange(2, 14)  # the numbers of infected at which flows are measured
+_TRACES = 7.3 ** -np.arange(-1, 17)  # the numbers of infected at which flows are measured
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def _system(model: ResolvedModel, dataset: Dataset, values: Mapping[str, float])
     for covariate in model.covariates:
         given[covariate.name] = math.nan
         if table := dataset.covariates.get(covariate.name):
-            held = table.values[max(np.searchsorted(table.times, start or 0.0, side="right") - 1, 0)]
+            held = table.values[max(int(np.searchsorted(table.times, start or 0.0, side="right")) - 1, 0)]
             given[covariate.name] = (
                 held if covariate.stepwise else np.interp(start or 0.0, table.times, table.values)
             )
@@ -124,7 +124,7 @@ def _next_generation(system: System, rows: set[sympy.Symbol]) -> Reproduction:
     rates = np.linalg.eigvals(leaving).real
     if rates.min() <= 1e-12 * np.abs(leaving).max():
         raise Unclear(
-            "Some of the infected never stop being so, which leaves the number of their infections unbounded."
+            "Some of the infected never stop being so, and there is no limit to the number they infect."
         )
     value = float(np.abs(np.linalg.eigvals(arising @ np.linalg.inv(leaving))).max())
     found = formula(system, infected, infections, start, moving, zeroed)
@@ -206,13 +206,16 @@ def _slopes(system: System, sizes: np.ndarray, infected: list[int]) -> np.ndarra
     trials[infected, np.arange(len(infected))] = _TRACES
     ratios = system.flows(trials) / _TRACES
     ratios[~system.changes[infected].any(axis=0)] = 0.0
-    # Too many infected are not few, and too few are lost in rounding: take the limit where it is steadiest.
+    # Many infected are not few, and too few are lost in rounding: take the last three ratios that agree best.
     drift = np.abs(np.diff(ratios)) / np.abs(ratios[..., 1:])
     drift = np.where(np.isfinite(drift), drift, np.inf)
-    best = drift.argmin(axis=-1)[..., None]
-    slopes = np.take_along_axis(ratios, best + 1, axis=-1)[..., 0]
-    vanishes = np.abs(ratios[..., -1]) <= 1e-9 * np.abs(ratios[..., 0])
-    steady = drift.min(axis=-1) < 1e-4
+    drift = np.maximum(np.maximum(drift[..., 1:], drift[..., :-1]), 1e-9)
+    best = len(_TRACES) - 1 - drift[..., ::-1].argmin(axis=-1)[..., None]
+    slopes = np.take_along_axis(ratios, best, axis=-1)[..., 0]
+    vanishes = np.abs(ratios[..., -1]) <= 1e-9 * np.abs(ratios).max(axis=-1)
+    # Rounding fades a ratio out, whereas a threshold switches it off.
+    following = np.take_along_axis(ratios, np.minimum(best + 1, len(_TRACES) - 1), axis=-1)[..., 0]
+    steady = (drift.min(axis=-1) < 1e-4) & (following != 0)
     for transfer in np.flatnonzero(~(steady | vanishes).all(axis=1)):
         raise Unclear(
             f"The flow {system.describe(system.transfers[transfer])} is not proportional to the number "

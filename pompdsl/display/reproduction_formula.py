@@ -54,7 +54,7 @@ def _tidy(expression: sympy.Expr) -> sympy.Expr:
 
 
 class _Writer:
-    """Writes expressions in terms of compartments and parameters. A `let` that varies in time keeps its name."""
+    """Writes expressions in compartments and parameters. A `let` that varies in time keeps its name."""
 
     def __init__(self, system: System, zeroed: Sequence[sympy.Symbol]) -> None:
         self.system, self.zeroed = system, zeroed
@@ -120,7 +120,7 @@ def formula(
     moving: Sequence[sympy.Symbol],
     zeroed: Sequence[sympy.Symbol],
 ) -> tuple[str, float] | None:
-    """The formula in the model's language, and its value. Those in `moving` go from `start` to equilibrium."""
+    """The formula as model text, and its value. Those in `moving` go from `start` to equilibrium."""
     entrances = [k for k, row in enumerate(infected) if any(each.target == row for each in infections)]
     if len(infected) > _MOST_INFECTED or len(entrances) > 2 or len(system.transfers) > _MOST_TRANSFERS:
         return None
@@ -148,6 +148,8 @@ def formula(
             return None
         stays = _time_spent(leaving, entrances)
         result = _small(_largest_eigenvalue(arising.extract(entrances, list(range(len(infected)))) * stays))
+        for simplex in {each.simplex for each in system.model.parameters if each.simplex}:
+            result = result.xreplace({sympy.Add(*map(sympy.Symbol, simplex)): sympy.S.One})
         point = system.point()
         numbers = {symbol: sympy.Float(float(point[symbol])) for symbol in result.free_symbols}
         value = float(result.xreplace(numbers).replace(sympy.Function("max"), sympy.Max))

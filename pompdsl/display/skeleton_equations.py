@@ -25,7 +25,8 @@ class Equation:
 
 
 def derivative(of: Math) -> Math:
-    return ts.fraction(ts.row(ts.DIFFERENTIAL, of), ts.row(ts.DIFFERENTIAL, ts.word("t")))
+    space = ts.THIN if of.tex.startswith((r"\mathrm", r"\text")) else ts.NOTHING
+    return ts.fraction(ts.row(ts.DIFFERENTIAL, space, of), ts.row(ts.DIFFERENTIAL, ts.word("t")))
 
 
 def _stage(of: Math, which: Math) -> Math:
@@ -94,7 +95,7 @@ class _Family:
         sizes = {member.stages for member in self.members}
         last = ts.word(str(max(sizes))) if len(sizes) == 1 else ts.text("last")
         onward = [("+", term) for _, term in self._losses(earlier, only_staged=True)]
-        steps = [ts.word("2")] if sizes == {2} else [ts.word("2"), ts.DOTS, last]
+        steps = [ts.word("2")] if sizes == {2} else [ts.word("2"), *[ts.DOTS] * (sizes != {3}), last]
         yield self._equation(first, [*self._gains(), *self._losses(first)])
         yield self._equation(
             later, [*onward, *self._losses(later)], ts.row(j, ts.sign("="), ts.joined(ts.COMMA, steps))
@@ -163,7 +164,7 @@ class _Family:
         return ts.row(notation.over(ts.SUM, summed, bound), indicator, flow)
 
     def _solve(self, subscript: s.Expression, letter: Math) -> tuple[str | None, Math]:
-        """For a subscript `k` or `k + 1`, the variable and what it is when the subscript equals the letter."""
+        """For a subscript `k` or `k + 1`, the variable and its value where the subscript is the letter."""
         match subscript:
             case s.Reference(name=name, subscripts=()):
                 return name, letter

@@ -38,7 +38,7 @@ def latex_text(text: str) -> str:
     """For text mode. A character that pdflatex has no glyph for is shown by its code point."""
     parts = []
     for character in unicodedata.normalize("NFKC", printable(text)):
-        base, *marks = unicodedata.normalize("NFD", character)
+        base, *marks = list(unicodedata.normalize("NFD", character))
         if character in _TEX_TEXT or character.isascii():
             parts.append(_TEX_TEXT.get(character, character))
         elif base in string.ascii_letters and len(marks) == 1 and marks[0] in _ACCENTS:

@@ -239,8 +239,8 @@ class _Writer:
                 if each.tolerance
                 else ts.NOTHING
             )
-            right = ts.row(ts.sign("~"), self.math(each.draw, bound))
-            observed.append(Equation(self.math(each.target, bound), [right], _notes(floor, ranges)))
+            drawn = ts.row(ts.sign("~"), self.math(each.draw, bound))
+            observed.append(Equation(self.math(each.target, bound), [drawn], _notes(floor, ranges)))
         independent = ", independently" * (len(self.model.observations) > 1)
         yield _passage([f"At each observation time{independent}:"], observed)
         counts = []

@@ -1,0 +1,151 @@
+"""Where a profile's points go: outwards until it has fallen far enough, then evenly between those edges."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pompdsl.errors import PompError
+from pompdsl.inference.profile_curve import PLAIN
+from pompdsl.inference.profile_points import Points
+
+_FIRST_STEP = 0.2  # of the quantity's unit
+_GROWTH = 2.5
+_MOST_STEPS = 30
+_TO_A_BOUND = math.log(1e6)  # a bound is reached once the distance to it has shrunk by this factor
+_TO_INFINITY = 1e4  # a factor, or a number of units
+_SLACK = 4.0  # how much deeper than was asked an edge may lie
+_CLIFF = 0.01  # of the width
+_CURVED = 3.0  # points are spaced on the quantity's own scale if that stretches the range by this factor
+
+
+@dataclass(frozen=True)
+class Edge:
+    """The profile has "fallen" far enough at `value`, stops there at a "limit", or drops off a "cliff"."""
+
+    value: float
+    kind: Literal["fallen", "limit", "cliff"]
+
+
+class Range:
+    """`depths` says how far below the top each edge should lie; the points never pass `limits`."""
+
+    def __init__(
+        self, points: Points, centre: float, depth: float, given: tuple[float, float] | None
+    ) -> None:
+        self._points, self._scale = points, points.quantity.scale
+        self.depths, self._retried = [depth, depth], set[float]()
+        low, high = given or (self._reach(centre, 0), self._reach(centre, 1))
+        self.limits = (points.snapped(low), points.snapped(high))
+
+    def _reach(self, centre: float, side: int) -> float:
+        scale, sign = self._scale, 2 * side - 1
+        if scale.is_plain:
+            return centre + sign * _TO_INFINITY * self._points.quantity.unit
+        bound, here = (scale.low, scale.high)[side], scale.forward(centre)
+        if math.isinf(bound):
+            # An estimate that sits on the other bound says nothing about the quantity's size.
+            usual = scale.forward(self._points.quantity.of(self._points.quantity.space.values))
+            return float(scale.back(sign * (max(sign * here, sign * usual) + math.log(_TO_INFINITY))))
+        if math.isfinite(scale.high - scale.low):
+            here = sign * max(sign * here, 0.0)
+        far = float(scale.back(here + sign * _TO_A_BOUND))
+        return far if far != bound else float(np.nextafter(bound, centre))
+
+    def at_bound(self, side: int) -> bool:
+        """True if the limit is, in effect, the end of the domain."""
+        bound, (low, high) = (self._scale.low, self._scale.high)[side], self.limits
+        values, heights = self._points.heights()
+        size = min(
+            high - low, max(abs(values[heights.argmax()] - bound), abs(self.limits[1 - side] - bound) / 1e4)
+        )
+        return math.isfinite(bound) and abs(self.limits[side] - bound) <= 1e-2 * size
+
+    def edges(self) -> tuple[Edge, Edge]:
+        """Step outwards, or back, until both are known."""
+        for remaining in reversed(range(_MOST_STEPS)):
+            if not np.isfinite(self._points.heights()[1]).any():
+                raise PompError(
+                    f"The data are impossible at every value of {self._points.quantity.name} that was tried. "
+                    "`pfilter` names the observation that fails."
+                )
+            steps = [self._next(side, last=not remaining) for side in (0, 1)]
+            if isinstance(steps[0], Edge) and isinstance(steps[1], Edge):
+                return steps[0], steps[1]
+            self._points.axis = self._scale
+            self._points.visit([step for step in steps if not isinstance(step, Edge)], "Finding the range")
+        raise AssertionError("the last step settles both edges")
+
+    def _next(self, side: int, last: bool) -> Edge | float:
+        """The edge, or the value to try next."""
+        scale, sign, depth = self._scale, 2 * side - 1, self.depths[side]
+        values, heights = (column[::sign] for column in self._points.heights())
+        places, drops = sign * scale.forward(values), heights.max() - heights
+        top, inner = int(drops.argmin()), int(np.flatnonzero(drops < depth)[-1])
+        here, aim = float(values[inner]), math.sqrt(depth + _SLACK / 3)
+        if inner + 1 == len(values):
+            if last or sign * (self.limits[side] - here) <= 0:
+                return Edge(here, "limit")
+            gone = places[inner] - places[np.flatnonzero(drops < depth)[0]] if drops[inner] < 1 else 0.0
+            gone = max(gone / 2, places[inner] - places[top])
+            growth = min(_GROWTH, aim / math.sqrt(max(drops[inner], 1e-9)))
+            step = gone * (growth - 1) or _FIRST_STEP * self._points.quantity.unit
+            step = max(step, self._points.quantity.whole)
+            return float(np.clip(scale.back(sign * (places[inner] + step)), *self.limits))
+        beyond, gap = float(values[inner + 1]), places[inner + 1] - places[inner]
+        if drops[inner + 1] <= depth + _SLACK:
+            return Edge(beyond, "fallen")
+        # The square root of the drop is nearly linear in the distance from the top.
+        near, far = np.sqrt(drops[inner : inner + 2])
+        share = (
+            np.clip((aim - near) / (far - near), 0.1 if inner == top else 0.3, 0.8) if far < np.inf else 0.5
+        )
+        between = self._points.snapped(scale.back(sign * (places[inner] + share * gap)))
+        narrow = gap < _CLIFF * (places[inner] - places[np.flatnonzero(drops < depth)[0]])
+        if not (last or narrow or between in (here, beyond)):
+            return between
+        if last or beyond in self._retried:
+            return Edge(here, "cliff")
+        # The search there may have failed only because it started far away.
+        self._retried.add(beyond)
+        return beyond
+
+    def spaced(self, low: float, high: float, count: int, *, to_bound: bool = False) -> np.ndarray:
+        """Evenly on the scale that suits this range, which becomes the points' axis."""
+        stretches = [self._scale.stretch(value) for value in (low, (low + high) / 2, high)]
+        curved = max(stretches) > _CURVED * min(stretches) and not to_bound
+        axis = self._points.axis = self._scale if curved else PLAIN
+        inner = axis.back(np.linspace(axis.forward(low), axis.forward(high), count)[1:-1])
+        return np.array([low, *inner, high])
+
+    def fill(self, low: float, high: float, count: int, *, to_bound: bool) -> list[float]:
+        """See that about `count` points cover the range evenly, and give all that lie in it."""
+        wanted, axis = self.spaced(low, high, count, to_bound=to_bound), self._points.axis
+        spacing = (axis.forward(high) - axis.forward(low)) / (count - 1)
+        present = axis.forward(self._points.heights()[0])
+        missing = [value for value in wanted if np.abs(present - axis.forward(value)).min() > 0.55 * spacing]
+        self._points.visit(
+            [v for v in missing if self._points.snapped(v) not in self._points.found], "Profiling"
+        )
+        kept: list[float] = []
+        for value in sorted(v for v in self._points.found if low <= v <= high):
+            # The steps towards a bound crowd together, and would outweigh the rest.
+            if kept and axis.forward(value) - axis.forward(kept[-1]) < 0.1 * spacing:
+                if value != high:
+                    continue
+                kept.pop()
+            kept.append(value)
+        return kept
+
+    def walk(self, centre: float, count: int) -> None:
+        """Cover the limits with exactly `count` points, working outwards so that each has a good neighbour."""
+        bounded = self.limits[0] <= self._scale.low or self.limits[1] >= self._scale.high
+        wanted = self.spaced(*self.limits, count, to_bound=bounded)
+        first, stride = int(np.abs(wanted - centre).argmin()), max(1, count // 8)
+        distances = np.abs(np.arange(count) - first)
+        for distance in range(0, distances.max() + 1, stride):
+            self._points.visit(wanted[distances == distance], "Profiling")
+        self._points.visit(wanted[distances % stride != 0], "Profiling")

@@ -12,6 +12,11 @@ from pompdsl.cli.common import Invocation, count_option, given, shared
 @count_option("--particles", "In each filter. Default: 10,000.")
 @count_option("--reps", "How many filters. Default: 10.")
 @click.option(
+    "--method",
+    type=click.Choice(["particle", "kalman", "direct"]),
+    help="kalman is exact for a linear Gaussian model; direct never resamples. Default: particle.",
+)
+@click.option(
     "--states", is_flag=True, help="Add the states' means and 95% bands to the output and the plot."
 )
 @count_option("--trajectories", "Add this many ancestral lines to a .nc output.")

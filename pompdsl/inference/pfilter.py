@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pompdsl.arguments import fraction, whole_number
+from pompdsl.arguments import fraction, one_of, whole_number
 from pompdsl.display import plots_paths
 from pompdsl.display.tables import with_error
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.engine.swarm import Swarm
+from pompdsl.errors import UsageError
 from pompdsl.inference import filter_warnings
+from pompdsl.inference.direct import direct_unit, direct_warnings
 from pompdsl.inference.filter_summaries import Genealogy, Moments
+from pompdsl.inference.kalman import kalman_unit
 from pompdsl.inference.likelihood import Estimate, log_mean_exp
 from pompdsl.inference.result import Result, frame_of
 from pompdsl.model import Model, Params, with_data
@@ -35,9 +38,9 @@ _WORK_WORTH_SHOWING = 2e7  # particle-steps
 class FilterResult(Result):
     """`se` is 0 for an exact likelihood, and None where replicates cannot give one.
 
-    `conditional_loglik` sums to `loglik`; `ess` is the mean over replicates; `failures` counts, for each time,
-    the replicates in which every weight was zero. Quantiles have a row for each of `quantile_levels`, and
-    `trajectories` one for each ancestral line.
+    `conditional_loglik` sums to `loglik`; `ess` is the mean over replicates; `failures` counts, for each
+    time, the replicates in which every weight was zero. Quantiles have a row for each of `quantile_levels`,
+    and `trajectories` one for each ancestral line.
     """
 
     loglik: float
@@ -108,14 +111,16 @@ class FilterResult(Result):
 
     def _describe(self) -> str:
         lines = [f"Log likelihood of {self.model.name}: {with_error(self.loglik, self.se)}"]
+        if self.method == "kalman":
+            lines.append("By the Kalman filter")
         if self.particles:
+            unit = "independent paths" if self.method == "direct" else "particles"
             reps, worst = len(self.replicates), int(np.argmin(self.ess))
             lines.append(
-                f"{reps:,} replicate{'s' * (reps > 1)} of {self.particles:,} particles, seed {self.seed}"
+                f"{reps:,} replicate{'s' * (reps > 1)} of {self.particles:,} {unit}, seed {self.seed}"
             )
-            lines.append(
-                f"Lowest effective sample size: {self.ess[worst]:,.1f} at {self.model._dataset.time_name} {self.times[worst]:g}"
-            )
+            place = f"{self.model._dataset.time_name} {self.times[worst]:g}"
+            lines.append(f"Lowest effective sample size: {self.ess[worst]:,.1f} at {place}")
         return "\n".join(lines)
 
     def _fields(self) -> dict[str, Any]:
@@ -198,11 +203,21 @@ def pooled_conditional(conditional: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(steps), log_mean_exp(conditional), steps)
 
 
+def _refuse_extras(method: str, summaries: bool, lines: int) -> None:
+    if lines and method != "particle":
+        raise UsageError(f"Trajectories come from the particle filter; the {method} method has none.")
+    if summaries and method == "direct":
+        raise UsageError(
+            "The direct method gives the likelihood alone. For the states, use the particle filter."
+        )
+
+
 def pfilter(
     model: Model,
     particles: int = 10_000,
     reps: int = 10,
     *,
+    method: str = "particle",
     params: Params = None,
     means: bool = False,
     quantiles: Sequence[float] = (),
@@ -217,19 +232,25 @@ def pfilter(
 
     `means` and `quantiles` (levels such as 0.025) add summaries of the states, and `trajectories` that many
     ancestral lines. Only trajectories make memory grow with the length of the series.
+
+    `method` "kalman" is exact for a linear Gaussian model. "direct" averages over `particles` independent
+    paths with no resampling, which serves only for very short series.
     """
-    values, exact, times = with_data(model)._values(params), model.is_deterministic, model._dataset.times
+    units = {"particle": filter_unit, "kalman": kalman_unit, "direct": direct_unit}
+    values, times = with_data(model)._values(params), model._dataset.times
+    exact = one_of(method, "method", units) == "kalman" or model.is_deterministic
     particles, reps = whole_number(particles, "particles"), whole_number(reps, "reps")
     particles, reps = (1, 1) if exact else (particles, reps)
     levels = tuple(fraction(level, "A quantile's level") for level in np.ravel(quantiles).tolist())
     lines = whole_number(trajectories, "trajectories", 0)
+    _refuse_extras(method, bool(means or levels), lines)
     check_memory(32 * reps * (len(times) + 50), f"{reps:,} replicates", "Use fewer.")
     with Runner(model, "pfilter", seed, threads, executor, store, progress) as runner:
         rows, at_once = model._compiled.program().generated.storage.size("states"), min(reps, runner.threads)
         size = 8 * particles * at_once * (rows + 2) * (2 + (len(times) if lines else 0))
-        check_memory(
-            size, f"{at_once} filter(s) of {particles:,} particles at once", "Use fewer particles or threads."
-        )
+        if method == "particle":
+            what = f"{at_once} filter(s) of {particles:,} particles at once"
+            check_memory(size, what, "Use fewer particles or threads.")
         tasks = [
             {
                 "values": values,
@@ -241,14 +262,16 @@ def pfilter(
             }
             for rep in range(reps)
         ]
-        outcomes = runner.map(filter_unit, tasks, "Filtering")
+        outcomes = runner.map(units[method], tasks, "Filtering")
         conditional, ess = (
             np.array([outcome[key] for outcome in outcomes]) for key in ("conditional", "ess")
         )
         estimate = Estimate(values, conditional.sum(axis=1), 0 if exact else particles, runner.seed)
-        runner.record(estimate.as_evaluation("pfilter"))
-        warnings = _failure_warnings(runner, tasks, ess)
-    warnings += [] if exact else filter_warnings.reliability(model, particles, conditional, ess)
+        runner.record(estimate.as_evaluation("pfilter" if method == "particle" else method))
+        warnings = _failure_warnings(runner, tasks, ess) if method == "particle" or exact else []
+    if not exact:
+        judge = direct_warnings if method == "direct" else filter_warnings.reliability
+        warnings += judge(model, particles, conditional, ess)
     return FilterResult(
         model=model,
         seed=runner.seed,
@@ -257,7 +280,7 @@ def pfilter(
         se=estimate.se,
         replicates=estimate.replicates,
         particles=estimate.particles,
-        method="exact" if exact else "particle",
+        method="exact" if exact and method != "kalman" else method,
         params=model._parameters_of(values),
         times=times,
         conditional_loglik=pooled_conditional(conditional),

@@ -1,0 +1,17 @@
+import click
+
+import pompdsl
+from pompdsl.cli.common import COUNT_OR_ZERO, Invocation, count_option, given, shared
+
+
+@click.command("pmcmc")
+@shared()
+@click.argument("model")
+@count_option("--draws", "Kept from each chain. Default: 2,000.")
+@count_option("--chains", "Default: 4.")
+@click.option("--warmup", type=COUNT_OR_ZERO, help="Iterations in which each chain adapts. Default: 500.")
+@count_option("--particles", "In each filter. Default: chosen from the likelihood's variance.")
+def command(invocation: Invocation, model: str, **counts: int | None) -> None:
+    """The Bayesian posterior, by particle MCMC."""
+    loaded = invocation.load(model)
+    invocation.show(pompdsl.pmcmc(loaded, fixed=invocation.fixed, **given(**counts), **invocation.running()))

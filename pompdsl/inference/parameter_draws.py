@@ -1,0 +1,80 @@
+"""A user's draws of the parameters, from a result, a table or a file."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pompdsl.display.tables import listing
+from pompdsl.errors import UsageError
+from pompdsl.inference.pmcmc import PmcmcResult
+from pompdsl.model import Model
+
+
+def _from_netcdf(path: Path) -> dict[str, Any]:
+    import xarray as xr
+
+    with xr.open_dataset(path, group="posterior", engine="h5netcdf") as posterior:
+        if posterior.attrs.get("method") in ("IF2", "optimiser"):
+            raise UsageError(
+                f"{path} holds the traces of a search, which are not draws. Give it as --params."
+            )
+        held = {name: json.loads(posterior.attrs.get(name, "{}")) for name in ("params", "constants")}
+        drawn = {
+            variable.attrs.get("original_name", name): variable.transpose("chain", "draw").values.ravel()
+            for name, variable in posterior.data_vars.items()
+            if set(variable.dims) == {"chain", "draw"}
+        }
+    return held["params"] | held["constants"] | drawn
+
+
+def _from_file(path: Path) -> Any:
+    import pandas as pd
+
+    if path.suffix.lower() not in (".csv", ".nc"):
+        raise UsageError(f"Draws come from a .csv or a .nc file, as `pmcmc --out` writes, not from {path}.")
+    try:
+        if path.suffix.lower() == ".nc":
+            return _from_netcdf(path)
+        # As text, because not every version of pandas reads the last digit exactly.
+        with path.open("rb") as file:
+            return pd.read_csv(file, dtype=object, skipinitialspace=True, encoding="utf-8-sig")
+    except UsageError:
+        raise
+    except (OSError, ValueError, KeyError) as problem:
+        reason = getattr(problem, "strerror", None) or problem
+        raise UsageError(f"Cannot read draws from {path}: {reason}.") from None
+
+
+def read_draws(source: Any, model: Model) -> dict[str, np.ndarray]:
+    """The columns that are named after parameters or constants of the model, all equally long."""
+    if isinstance(source, PmcmcResult):
+        source = source.to_frame()
+    elif isinstance(source, str | os.PathLike):
+        source = _from_file(Path(os.path.expanduser(source)))
+    if not isinstance(source, Mapping) and not hasattr(source, "columns"):
+        raise UsageError(
+            "draws must be the result of pmcmc, a table with a column for each parameter, or a .csv or .nc "
+            f"file, not {type(source).__name__}."
+        )
+    columns = {}
+    for name in (*model.parameter_names, *model.constants):
+        # A name that looks like a formula is saved with a quote before it.
+        if header := next((header for header in (name, f"'{name}") if header in source), None):
+            try:
+                columns[name] = np.ravel(np.asarray(source[header], float))
+            except (TypeError, ValueError):
+                raise UsageError(f"The draws of `{name}` must all be numbers.") from None
+            if np.isnan(columns[name]).any():
+                raise UsageError(f"Draw {np.isnan(columns[name]).argmax() + 1} of `{name}` is missing.")
+    if not set(columns).intersection(model.parameter_names):
+        raise UsageError(f"The draws have no column for any parameter: {listing(model.parameter_names, 8)}.")
+    lengths = {len(column) for column in columns.values()}
+    if 0 in lengths or len(lengths - {1}) > 1:
+        raise UsageError("Every parameter needs the same number of draws, and at least one.")
+    return dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True))

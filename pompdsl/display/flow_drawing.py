@@ -122,8 +122,16 @@ class Drawing:
             for name, node in graph.nodes.items()
         }
         self._place_process()
-        curves = {id(edge): self._route(edge) for edge in graph.edges if edge.kind != "observation"}
+        # Inflows and outflows can point anywhere, so they go last, unless a count starts from them.
+        counted = {edge.along for edge in graph.edges}
+        curves = {
+            id(edge): self._route(edge)
+            for edge in graph.edges
+            if edge.kind != "observation"
+            and ((edge.source and edge.target) or (edge.source, edge.target) in counted)
+        }
         self._observe(curves)
+        curves |= {id(edge): self._route(edge) for edge in graph.edges if id(edge) not in curves}
         for edge in graph.edges:
             self._arrow(edge, curves[id(edge)])
         for name, node in graph.nodes.items():
@@ -187,7 +195,7 @@ class Drawing:
         hits = sum(box.holds(curve, 0.12).any() for name, box in self.boxes.items() if name not in ends)
         nearest = np.abs(curve[8:-8:2, None] - self.lines[::2]).max(axis=-1).min(axis=-1, initial=1.0)
         return float(
-            30 * hits + (nearest < 0.06).sum() + 4 * sum(box.holds(curve).any() for box in self.taken)
+            30 * hits + (nearest < 0.12).sum() + 4 * sum(box.holds(curve).any() for box in self.taken)
         )
 
     def _candidates(self, edge: Edge, start: np.ndarray | None) -> list[np.ndarray]:
@@ -200,16 +208,7 @@ class Drawing:
                 is_last = not any(
                     e.source == edge.source and e.target and e.kind == "flow" for e in self.graph.edges
                 )
-                ways = [(1.0, 0)] * is_last + [(0, -1.0), (0.6, -0.8), (0.6, 0.8), (0, 1.0), (-0.6, -0.8)]
-                ways.sort(
-                    key=lambda way: (
-                        way == (0, -1)
-                        and any(
-                            e.source == edge.source and e.kind == "observation" and not e.along
-                            for e in self.graph.edges
-                        )
-                    )
-                )
+                ways = [(1.0, 0)] * is_last + [(0, -1.0), (0.6, -0.8), (-0.6, -0.8), (0.6, 0.8), (0, 1.0)]
             label = self.labels[id(edge)].half[0]
             length = box.half + np.array([max(0.6, 2 * label + 0.25), 0.55])
             tips = [here + np.array(way) * (length if 0 in way else box.half + 0.65) for way in ways]

@@ -163,7 +163,7 @@ def _stop_imports(
             system.given = before
         else:
             raise Unclear(
-                f"There is no disease-free state: {system.describe(transfer)} goes on when nobody is infected."
+                f"There is no disease-free state: {system.describe(transfer)} goes on with nobody infected."
             )
     return zeroed
 

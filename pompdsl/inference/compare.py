@@ -1,0 +1,378 @@
+"""Models of the same data, side by side: likelihoods, information criteria, nested tests and baselines."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pompdsl.arguments import whole_number
+from pompdsl.display import plots_comparison
+from pompdsl.display.tables import brief, listing, text_table
+from pompdsl.errors import UsageError
+from pompdsl.inference.baselines import are_counts, fit_baselines
+from pompdsl.inference.fit import fit_with
+from pompdsl.inference.likelihood import estimate_points
+from pompdsl.inference.nested import joint_se, nested_pairs, ratio_test
+from pompdsl.inference.own_tables import settable_columns
+from pompdsl.inference.point_estimate import PointEstimate, estimate_fields
+from pompdsl.inference.result import Result, frame_of
+from pompdsl.inference.space import Fixed, Space, settle
+from pompdsl.inference.starting_point import best_known
+from pompdsl.model import Model, Params, with_data
+from pompdsl.runs.runner import Runner
+from pompdsl.runs.seeds import derive_seed
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Entry = Model | PointEstimate
+Row = dict[str, Any]
+
+_COLUMNS = (
+    "loglik",
+    "se",
+    "n_params",
+    "aic",
+    "aic_se",
+    "bic",
+    "bic_se",
+    "delta_aic",
+    "delta_aic_se",
+    "weight",
+)
+_PARTICLES_WITHOUT_A_SEARCH, _REPS_WITHOUT_A_SEARCH = 10_000, 10
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _AsItStands(PointEstimate):
+    """The "fit" of a model with no free parameter."""
+
+    def to_frame(self) -> pd.DataFrame:
+        return frame_of([("loglik", [self.loglik]), ("se", [self.se])], self.params)
+
+    def _searches(self) -> tuple[list[dict[str, np.ndarray]], list[np.ndarray], int]:
+        return [{}], [np.array([self.loglik])], 0
+
+    def _describe(self) -> str:
+        return f"{self.model.name} has nothing to estimate. Log likelihood: {self.loglik:.2f}"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Comparison(Result):
+    """`models` has a mapping for each model, as given, and then for each baseline; `tests` one for each nested pair.
+
+    `best` names the model with the lowest AIC, baselines aside. `model` is that model, and `fits` has each fit.
+    """
+
+    models: tuple[Row, ...]
+    tests: tuple[Row, ...]
+    best: str
+    n_observations: int
+    fits: dict[str, PointEstimate]
+
+    def _ranked(self) -> list[Row]:
+        return sorted(self.models, key=lambda row: row["aic"])
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each model and baseline, lowest AIC first."""
+        rows = self._ranked()
+        return frame_of(
+            [(key, [row[key] for row in rows]) for key in ("name", "baseline")], self._columns(rows)
+        )
+
+    @staticmethod
+    def _columns(rows: list[Row]) -> dict[str, np.ndarray]:
+        return {
+            key: np.array([row[key] for row in rows], int if key == "n_params" else float) for key in _COLUMNS
+        }
+
+    def plot(self) -> Figure:
+        """The log likelihood, AIC and BIC, each with two Monte Carlo standard errors."""
+        rows = self._ranked()
+        columns = self._columns(rows)
+        measures = {
+            "log likelihood (higher is better)": (columns["loglik"], columns["se"]),
+            "AIC (lower is better)": (columns["aic"], columns["aic_se"]),
+            "BIC (lower is better)": (columns["bic"], columns["bic_se"]),
+        }
+        title = f"Models of {self.n_observations:,} observations"
+        return plots_comparison.ranking(
+            title, [row["name"] for row in rows], [row["baseline"] for row in rows], measures
+        )
+
+    def to_inference_data(self) -> Any:
+        """The table, as `constant_data` along `model`."""
+        rows = self._ranked()
+        table = {key: (["model"], column) for key, column in self._columns(rows).items()}
+        sources = {name: fit.model.text for name, fit in self.fits.items()}
+        coords = {"model": [row["name"] for row in rows]}
+        return self._to_arviz(
+            {"constant_data": table}, coords, method="compare", tests=self.tests, model_sources=sources
+        )
+
+    def _describe(self) -> str:
+        def shown(value: float, se: float | None = 0.0) -> str:
+            return f"{value:.2f}" + ("" if se == 0 else " (no se)" if se is None else f" ({se:.2f})")
+
+        rows = [
+            (
+                row["name"],
+                row["n_params"],
+                shown(row["loglik"], row["se"]),
+                shown(row["aic"], row["aic_se"]),
+                shown(row["delta_aic"], row["delta_aic_se"]),
+                shown(row["bic"], row["bic_se"]),
+                "baseline" * row["baseline"],
+            )
+            for row in self._ranked()
+        ]
+        lines = [
+            f"Models of {self.n_observations:,} observations"
+            + f", seed {self.seed}" * (self.seed is not None),
+            "",
+            text_table(("", "parameters", "log likelihood", "AIC", "AIC - best", "BIC", ""), rows),
+        ]
+        if any(row["se"] for row in self.models):
+            lines.append("Monte Carlo standard errors are in brackets.")
+        for test in self.tests:
+            span = f" ({brief(test['p_range'][0])} to {brief(test['p_range'][1])})" if test["se"] else ""
+            lines += [
+                "",
+                f"{test['smaller']} within {test['larger']}: likelihood ratio {shown(test['statistic'], test['se'])} "
+                f"on {test['df']} degree{'s' * (test['df'] > 1)} of freedom, p = {brief(test['p_value'])}{span}",
+            ]
+        return "\n".join(lines)
+
+    def _fields(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("models", "tests", "best", "n_observations")}
+
+
+def distinct_names(wanted: Iterable[str]) -> list[str]:
+    names: list[str] = []
+    for name in wanted:
+        unused = (
+            option for k in range(1, len(names) + 2) if (option := name + f" ({k})" * (k > 1)) not in names
+        )
+        names.append(next(unused))
+    return names
+
+
+def _model_of(entry: Any) -> Model:
+    return entry.model if isinstance(entry, PointEstimate) else with_data(entry)
+
+
+def _named(models: Any) -> dict[str, Entry]:
+    if isinstance(models, str) or not isinstance(models, Iterable) or not (entries := list(models)):
+        raise UsageError("compare takes a list of models or fits, or a mapping from names to them.")
+    if isinstance(models, Mapping):
+        return dict(zip(distinct_names(map(str, models)), models.values(), strict=True))
+    return dict(zip(distinct_names(_model_of(entry).name for entry in entries), entries, strict=True))
+
+
+def _difference(first: Model, second: Model) -> str | None:
+    one, other = first._dataset, second._dataset
+    if sorted(first.observation_names) != sorted(second.observation_names):
+        return f"the first observes {listing(first.observation_names)}, and the second {listing(second.observation_names)}"
+    if len(one.times) != len(other.times):
+        return f"the first has {len(one.times):,} times, and the second {len(other.times):,}"
+    if (apart := ~np.isclose(one.times, other.times, rtol=1e-12, atol=0)).any():
+        row = int(np.argmax(apart))
+        return f"time number {row + 1} is {one.times[row]:.12g} in the first, and {other.times[row]:.12g} in the second"
+    for name in first.observation_names:
+        pair = one.observations[name], other.observations[name]
+        if (apart := ~np.isclose(*pair, rtol=1e-12, atol=0, equal_nan=True)).any():
+            row = int(np.argmax(apart))
+            a, b = ("missing" if np.isnan(column[row]) else f"{column[row]:.12g}" for column in pair)
+            return (
+                f"at {one.time_name} {one.times[row]:g}, `{name}` is {a} in the first, and {b} in the second"
+            )
+    return None
+
+
+def _require_same_data(models: dict[str, Model]) -> None:
+    (first_name, first), *others = models.items()
+    for name, model in others:
+        if difference := _difference(first, model):
+            raise UsageError(
+                f"{first_name} and {name} have different data, so their likelihoods cannot be compared: {difference}."
+            )
+
+
+def share_out(given: Any, models: Iterable[Model]) -> list[Any]:
+    """For each model, the names (with their values, if it is a mapping) that it has. Each must be in some model."""
+    names = [given] if isinstance(given, str) else list(() if given is None else given)
+    shares = [[name for name in names if settable_columns(model, [str(name)])] for model in models]
+    if stray := [name for name in names if not any(name in share for share in shares)]:
+        raise UsageError(
+            f"None of the models to be fitted has a parameter or a constant called `{stray[0]}`."
+        )
+    return [
+        {name: given[name] for name in share} if isinstance(given, Mapping) else share for share in shares
+    ]
+
+
+def _spaces(models: dict[str, Model], params: Params, fixed: Fixed) -> dict[str, Space]:
+    if params is not None and not isinstance(params, Mapping):
+        raise UsageError(
+            f'Give params as a mapping from name to number, such as {{"Beta": 2}}, not {params!r}.'
+        )
+    spaces = {}
+    shares = zip(share_out(params or {}, models.values()), share_out(fixed, models.values()), strict=True)
+    for (name, model), (own_params, own_fixed) in zip(models.items(), shares, strict=True):
+        model = model.with_params(own_params).with_params(own_fixed if isinstance(own_fixed, Mapping) else {})
+        spaces[name] = Space(model, *settle(model, None, own_fixed))
+    return spaces
+
+
+def _fit(runner: Runner, space: Space, counts: dict[str, int]) -> PointEstimate:
+    model = space.model
+    if space.names:
+        start = best_known(runner, model, None, space.fixed, [runner.method]) or space.values
+        return fit_with(runner, Space(model, start, space.fixed), **counts)
+    particles = counts.get("particles", _PARTICLES_WITHOUT_A_SEARCH)
+    reps, seed = counts.get("reps", _REPS_WITHOUT_A_SEARCH), derive_seed(runner.seed, "final")
+    (estimate,) = estimate_points(runner, model, [space.values], particles, reps, [seed])
+    runner.record(estimate.as_evaluation(runner.method))
+    return _AsItStands(**estimate_fields(space, estimate), seed=runner.seed)
+
+
+def _row(name: str, loglik: float, se: float | None, size: int, observations: int, **more: Any) -> Row:
+    doubled = None if se is None else 2 * se
+    return {
+        "name": name,
+        "loglik": loglik,
+        "se": se,
+        "n_params": size,
+        "aic": 2 * size - 2 * loglik,
+        "aic_se": doubled,
+        "bic": size * math.log(observations) - 2 * loglik,
+        "bic_se": doubled,
+        **more,
+    }
+
+
+def _rank(rows: list[Row]) -> tuple[Row, list[str]]:
+    """Add each row's distance from the best model, and the Akaike weights of the models. Give the best."""
+    best, *rivals = sorted((row for row in rows if not row["baseline"]), key=lambda row: row["aic"])
+    for row in rows:
+        row["delta_aic"] = row["aic"] - best["aic"]
+        row["delta_aic_se"] = 0.0 if row is best else joint_se(row["aic_se"], best["aic_se"])
+    total = sum(math.exp(-row["delta_aic"] / 2) for row in (best, *rivals))
+    for row in rows:
+        row["weight"] = None if row["baseline"] else math.exp(-row["delta_aic"] / 2) / total
+    warnings = [
+        f"The AICs of {best['name']} and {row['name']} differ by {row['delta_aic']:.2f}, which is within Monte Carlo "
+        f"error (se {row['delta_aic_se']:.2f}), so their order is unsettled."
+        for row in rivals
+        if row["delta_aic"] < 2 * (row["delta_aic_se"] or 0.0)
+    ]
+    simplest = min(rows, key=lambda row: row["aic"])
+    if simplest["baseline"] and -simplest["delta_aic"] > 2 * (simplest["delta_aic_se"] or 0.0):
+        warnings.append(
+            f"The {simplest['name']} baseline has a lower AIC than every model, by {-simplest['delta_aic']:.1f}. "
+            "Something in the data is unexplained; often it is overdispersion, in the process or the observations."
+        )
+    return best, warnings
+
+
+def _mixed_measures_warning(models: dict[str, Model], with_baselines: bool) -> list[str]:
+    densities = {
+        name: frozenset(o.name for o in model._resolved.observations if not o.draw.distribution.support.whole)
+        for name, model in models.items()
+    }
+    if len({*densities.values(), *[frozenset()] * with_baselines}) == 1:
+        return []
+    return [
+        f"The observations have a density in {listing(name for name, found in densities.items() if found)}, but a "
+        "probability in others. The two are comparable only where the distribution is several counts wide."
+    ]
+
+
+def compare(
+    models: Iterable[Entry] | Mapping[str, Entry],
+    *,
+    nested: bool | Iterable[Any] = False,
+    baselines: bool = True,
+    starts: int | None = None,
+    particles: int | None = None,
+    iterations: int | None = None,
+    reps: int | None = None,
+    params: Params = None,
+    fixed: Fixed = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Fit each model as `fit` does, and rank them. A result of `fit` or `mif2` is taken as it is.
+
+    `nested=True` declares each model a special case of the next larger; or give (smaller, larger) pairs of names
+    or positions. `params` and `fixed` apply to whichever models have the name. Baselines need counts.
+    """
+    entries = _named(models)
+    plain = {name: _model_of(entry) for name, entry in entries.items()}
+    _require_same_data(plain)
+    first = next(iter(plain.values()))
+    observed = {name: first._dataset.observations[name] for name in first.observation_names}
+    if not (count := sum(int((~np.isnan(column)).sum()) for column in observed.values())):
+        raise UsageError("Every observation is missing, so there is nothing to compare the models by.")
+    options = {"starts": starts, "particles": particles, "iterations": iterations, "reps": reps}
+    counts = {name: whole_number(value, name) for name, value in options.items() if value is not None}
+    fits = {name: entry for name, entry in entries.items() if isinstance(entry, PointEstimate)}
+    spaces = _spaces({name: model for name, model in plain.items() if name not in fits}, params, fixed)
+    sizes = {
+        name: fits[name].n_params if name in fits else spaces[name].degrees_of_freedom for name in entries
+    }
+    pairs = nested_pairs(nested, sizes)
+
+    for name, space in spaces.items():
+        with Runner(space.model, "compare", seed, threads, executor, store, progress) as runner:
+            fits[name], seed = _fit(runner, space, counts), runner.seed
+    fits = {name: fits[name] for name in entries}
+    warnings = [f"{name}: {warning}" for name, fit in fits.items() for warning in fit.warnings]
+    rows = [
+        _row(
+            name,
+            fit.loglik,
+            fit.se,
+            fit.n_params,
+            count,
+            baseline=False,
+            params=fit.params,
+            constants=fit.constants,
+        )
+        | {"fingerprint": fit.model.fingerprint}
+        for name, fit in fits.items()
+    ]
+    simple = fit_baselines(observed) if baselines and are_counts(observed) else []
+    rows += [
+        _row(
+            one.name, one.loglik, 0.0, len(one.params), count, baseline=True, params=one.params, constants={}
+        )
+        | {"fingerprint": None}
+        for one in simple
+    ]
+    best, doubts = _rank(rows)
+    tests = [ratio_test(pair, fits[pair[0]], fits[pair[1]]) for pair in pairs]
+    warnings += [
+        *_mixed_measures_warning(plain, bool(simple)),
+        *doubts,
+        *(w for _, some in tests for w in some),
+    ]
+    return Comparison(
+        model=fits[best["name"]].model,
+        seed=seed if spaces else None,
+        warnings=tuple(warnings),
+        models=tuple(rows),
+        tests=tuple(test for test, _ in tests),
+        best=best["name"],
+        n_observations=count,
+        fits=fits,
+    )

@@ -1,0 +1,157 @@
+"""Values for a model's parameters and constants, from an earlier result's JSON or table (`--params FILE`)."""
+
+from __future__ import annotations
+
+import json
+import logging
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pompdsl.display.tables import listing
+from pompdsl.errors import UsageError
+from pompdsl.inference.own_tables import as_frame, loglik_in, numbers_in, settable_columns
+from pompdsl.language import settings
+from pompdsl.language.values import Values
+from pompdsl.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_VALUE_COLUMNS = ("value", "estimate", "mle", "mean")
+
+
+def _json_in(path: str) -> Any:
+    """None if the file is not meant to be JSON. The table reader explains one that cannot be read at all."""
+    file = Path(path).expanduser()
+    try:
+        raw = file.read_bytes() if file.is_file() else b""
+    except (OSError, ValueError):
+        return None
+    if raw.startswith(b"\x89HDF"):
+        raise UsageError(f"{path} is netCDF. Values are read from a result's .json or .csv.")
+    # PowerShell's > writes UTF-16.
+    if not raw.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{") and not (
+        raw and path.lower().endswith(".json")
+    ):
+        return None
+    try:
+        return json.loads(raw) or {}
+    except (ValueError, RecursionError) as problem:
+        raise UsageError(f"{path} is not valid JSON: {problem}.") from None
+
+
+def _own_entry(entries: list[Any], model: Model, path: str) -> Any:
+    """Of the several models in a comparison or a store."""
+    entries = [entry for entry in entries if isinstance(entry, dict) and not entry.get("baseline")]
+    for key in ("fingerprint", "name"):
+        if matches := [entry for entry in entries if entry.get(key) == getattr(model, key)]:
+            return matches[-1]
+    if len(entries) != 1:
+        raise UsageError(
+            f"{path} has no results for {model.name}, only for {listing(e.get('name') for e in entries)}."
+        )
+    return entries[0]
+
+
+def _from_json(found: Any, model: Model, path: str) -> dict[str, Any]:
+    if isinstance(found, dict) and isinstance(found.get("models"), list):
+        found = _own_entry(found["models"], model, path)
+    if not isinstance(found, dict):
+        raise UsageError(f'{path} must hold a result, or names with their values, such as {{"Beta": 2}}.')
+    if "error" in found and "diagnostics" in found:
+        raise UsageError(f"{path} is the output of a command that failed, so it has no values.")
+    groups = [found[key] for key in ("constants", "mean", "params") if isinstance(found.get(key), dict)]
+    if not groups and "warnings" in found:
+        return {}
+    # JSON writes an infinite constant as null.
+    return {name: value for group in groups or [found] for name, value in group.items() if value is not None}
+
+
+def _from_pairs(frame: pd.DataFrame, model: Model) -> dict[str, Any] | None:
+    """A column of names and one of values, whose first row may have been taken for a header."""
+    numeric = [name for name, column in frame.items() if column.dtype.kind in "fiu"]
+    labels = [
+        name
+        for name in frame.columns
+        if name not in numeric and settable_columns(model, map(str, frame[name]))
+    ]
+    named = [name for wanted in _VALUE_COLUMNS for name in numeric if name.casefold() == wanted]
+    if not labels or not (named or len(numeric) == 1) or frame[labels[0]].duplicated().any():
+        return None
+    column = (named or numeric)[0]
+    pairs = dict(zip(map(str, frame[labels[0]]), numbers_in(frame, column), strict=True))
+    return {labels[0]: _as_number(column), **pairs} if settable_columns(model, labels[:1]) else pairs
+
+
+def _as_number(text: str) -> Any:
+    from pompdsl.data.cells import looks_like_number
+
+    return text.replace(",", ".") if looks_like_number(text) else math.nan
+
+
+def _from_table(frame: pd.DataFrame, model: Model, path: str) -> dict[str, Any]:
+    if (pairs := _from_pairs(frame, model)) is not None:
+        return pairs
+    if {"model", "fingerprint"} <= set(frame.columns):
+        kinds = frame[["model", "fingerprint"]].drop_duplicates().rename(columns={"model": "name"})
+        frame = frame[
+            frame["fingerprint"] == _own_entry(kinds.to_dict("records"), model, path)["fingerprint"]
+        ]
+    columns = settable_columns(model, frame.columns)
+    if not columns:
+        return dict.fromkeys(frame.columns)
+    row = 0
+    if len(frame) > 1:
+        loglik = loglik_in(frame, besides=columns.values())
+        if loglik is None:
+            raise UsageError(
+                f"{path} has {len(frame):,} rows, and no `loglik` column to choose the best by. Keep one row."
+            )
+        if not np.isfinite(loglik).any():
+            raise UsageError(f"No row of {path} has a finite log likelihood.")
+        row = int(np.argmax(np.where(np.isfinite(loglik), loglik, -np.inf)))
+    return {name: numbers_in(frame, column)[row] for name, column in columns.items()}
+
+
+def _without_implied(model: Model, values: dict[str, float]) -> dict[str, float]:
+    """A constant that follows from the others is left to do so, in case one of those is changed next."""
+    for constant in model._resolved.constants:
+        if constant.name in values and constant.value.expr.free_symbols:
+            implied = float(Values(model._resolved, model._chosen | values).of(constant.value.expr))
+            if math.isclose(implied, values[constant.name], rel_tol=1e-12):
+                del values[constant.name]
+    return values
+
+
+def read_params(path: str | os.PathLike[str], model: Model) -> dict[str, float]:
+    """Whatever the file has of the model's parameters and constants. From a table, the best row."""
+    path = os.fspath(path)
+    parsed = _json_in(path)
+    found: Mapping[str, Any] = (
+        _from_table(as_frame(path), model, path) if parsed is None else _from_json(parsed, model, path)
+    )
+    known = {key: found[key] for key in settable_columns(model, found).values()}
+    known = {
+        key: value for key, value in known.items() if not (isinstance(value, float) and math.isnan(value))
+    }
+    if not known:
+        names = listing([*model.parameter_names, *model.constants], 12)
+        seen = f" It has {listing(found, 12)}." if found else ""
+        raise UsageError(
+            f"{path} has no value for any parameter or constant of {model.name} ({names}).{seen}"
+        )
+    try:
+        values = _without_implied(model, settings.spelt_out(model._resolved, known))
+        model._values(values)
+    except UsageError as problem:
+        raise UsageError(f"In {path}: {problem}") from None
+    if absent := [name for name in model.parameter_names if name not in values]:
+        logging.getLogger("pompdsl").info(
+            "%s has no value for %s; the model's own is used.", path, listing(absent)
+        )
+    return values

@@ -105,7 +105,7 @@ def events(module: Module, function: Function) -> str:
         builder.require(builder.holds(value, allowed), check, unless=f"~{now}")
         store(state.symbol, now, f"rint({value})" if allowed.whole else value)
     competing: dict[str, list[Move]] = {}
-    for move in model.moves:
+    for move in sorted(model.moves, key=compartments.rank):
         competing.setdefault(move.source, []).append(move)
     moved = [
         pair for moves in competing.values() for pair in _move_out(builder, moves, triggers, compartments)

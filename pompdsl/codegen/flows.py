@@ -13,7 +13,7 @@ from pompdsl.codegen.function import Piece, in_order
 from pompdsl.codegen.storage import stage_symbols
 from pompdsl.language import functions as f
 from pompdsl.language.distributions import NON_NEGATIVE
-from pompdsl.language.model import Arrow, ResolvedModel, State
+from pompdsl.language.model import Arrow, Move, ResolvedModel, State
 
 Changes = dict[sympy.Symbol, int]
 
@@ -39,10 +39,15 @@ class Compartments:
     def __init__(self, model: ResolvedModel) -> None:
         self._model = model
         self.states: dict[str | None, State] = {state.name: state for state in model.states}
+        self._rows = {name: row for row, name in enumerate(self.states)}
         self._counts: dict[tuple[str | None, str | None], list[sympy.Symbol]] = {}
         for count in model.counts:
             for move in dict.fromkeys(count.moves):
                 self._counts.setdefault(move, []).append(count.symbol)
+
+    def rank(self, way: Arrow | Move) -> tuple[int, int]:
+        """In the order of the rows, so that loops over strata have plain strides."""
+        return self._rows.get(way.source, -1), self._rows.get(way.target, -1)
 
     def label(self, source: str | None, target: str | None) -> str:
         return " to ".join(self.states[end].family if end else "none" for end in (source, target))
@@ -57,9 +62,8 @@ class Compartments:
         return changes
 
     def flows(self) -> list[Flow]:
-        return [
-            flow for place, arrow in enumerate(self._model.arrows) for flow in self._flows_of(arrow, place)
-        ]
+        arrows = sorted(enumerate(self._model.arrows), key=lambda entry: self.rank(entry[1]))
+        return [flow for place, arrow in arrows for flow in self._flows_of(arrow, place)]
 
     def _flows_of(self, arrow: Arrow, place: int) -> Iterable[Flow]:
         name, rate = self.label(arrow.source, arrow.target), arrow.rate.expr

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
 from enum import IntFlag
 
@@ -44,6 +45,7 @@ _FUNCTIONS = {
     SplineWeight: "spline_weight",
 }
 _COMPARISONS = {f.Less: "<", f.LessEqual: "<=", f.Equal: "=="}
+_ONE_SLOT = re.compile(r"\w+\[[^][]*\]")
 _LONGEST_EXPRESSION = 600  # characters; longer ones are cut up, since Python's compiler recurses on them
 
 
@@ -181,4 +183,4 @@ class Printer(ABC):
     def _factor(self, node: sympy.Expr, within: Varies) -> str:
         node = lowered(node)
         text = self.code(node, within)
-        return f"({text})" if (node.is_Add or node.is_Mul) and node not in self._hoisted else text
+        return f"({text})" if (node.is_Add or node.is_Mul) and not _ONE_SLOT.fullmatch(text) else text

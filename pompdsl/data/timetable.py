@@ -17,10 +17,12 @@ from pompdsl.data.dataset import Dataset
 from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import WHOLE_MODEL, ModelError, Span, error
 from pompdsl.language.model import (
+    Assignment,
     Constant,
     Covariate,
     Formula,
     Let,
+    Move,
     Parameter,
     ResolvedModel,
     Timing,
@@ -64,6 +66,7 @@ class Planner:
 
     def __init__(self, model: ResolvedModel) -> None:
         self.model = model
+        self._linear_lets: dict[sympy.Expr, bool] = {}
         rules = {state.rule for state in model.states}
         self.solves_ode = model.process.kind == "ode" and bool(model.arrows or "derivative" in rules)
         self.is_continuous = self.solves_ode or model.process.kind == "gillespie"
@@ -109,7 +112,9 @@ class Planner:
     def _is_linear_in_time(self, expression: sympy.Expr) -> bool:
         variable = self.model.variables.get(expression)
         if isinstance(variable, Let):
-            return self._is_linear_in_time(variable.value.expr)
+            if expression not in self._linear_lets:
+                self._linear_lets[expression] = self._is_linear_in_time(variable.value.expr)
+            return self._linear_lets[expression]
         moving = [part for part in expression.args if not self._is_fixed(part)]
         if (expression.is_Add and moving) or (expression.is_Mul and len(moving) == 1):
             return all(self._is_linear_in_time(part) for part in moving)
@@ -206,6 +211,11 @@ class Planner:
         edges = _merge(anchors, np.concatenate([*moments, self._bends(values, dataset)]), tolerance)
         opened = [_places(edges, moment, tolerance) for moment in moments]
         eventful = np.unique(np.concatenate([np.empty(0, np.int64), *opened]))
+        if len(eventful) * len(opened) > MOST_STEPS:
+            message = f"{len(opened):,} different timings of events fall on {len(eventful):,} moments"
+            raise self._fail(
+                "too-many-steps", WHOLE_MODEL, message, "Put what changes with time in a covariate."
+            )
         active = np.zeros((len(eventful), len(opened)))
         for column, places in enumerate(opened):
             active[np.searchsorted(eventful, places), column] = 1.0
@@ -303,23 +313,24 @@ class Planner:
     def _check_clashes(self, active: np.ndarray, moments: np.ndarray) -> None:
         """Statements have no order, so nothing else may change a state at the moment that it is assigned."""
         columns = {trigger: column for column, trigger in enumerate(self.triggers)}
-        changes: dict[str | None, list[tuple[Timing, Span]]] = {}
+        changes: dict[str | None, list[Move | Assignment]] = {}
         for move in self.model.moves:
             for end in (move.source, move.target):
-                changes.setdefault(end, []).append((move.timing, move.span))
+                changes.setdefault(end, []).append(move)
         for assignment in self.model.assignments:
-            now = active[:, columns[trigger_of(assignment.timing)]]
-            for timing, span in changes.setdefault(assignment.state, []):
-                both = moments[now * active[:, columns[trigger_of(timing)]] > 0]
-                if len(both):
-                    message = (
-                        f"two events change `{assignment.state}` at time {both[0]:g}, and one of them sets it"
-                    )
-                    hint = "Join them into one event, or give them different times."
-                    raise ModelError(
-                        self.model.source, [error("event-clash", assignment.span, message, hint, [span])]
-                    )
-            changes[assignment.state].append((assignment.timing, assignment.span))
+            changes.setdefault(assignment.state, []).append(assignment)
+        for state in dict.fromkeys(assignment.state for assignment in self.model.assignments):
+            events = changes[state]
+            due = active[:, [columns[trigger_of(event.timing)] for event in events]] > 0
+            assigns = np.array([isinstance(event, Assignment) for event in events])
+            clashes = np.flatnonzero((due.sum(axis=1) > 1) & due[:, assigns].any(axis=1))
+            if len(clashes):
+                *others, last = (events[k].span for k in np.flatnonzero(due[clashes[0]]))
+                message = (
+                    f"two events change `{state}` at time {moments[clashes[0]]:g}, and one of them sets it"
+                )
+                hint = "Join them into one event, or give them different times."
+                raise ModelError(self.model.source, [error("event-clash", last, message, hint, others[:3])])
 
 
 def _merge(anchors: np.ndarray, cuts: np.ndarray, tolerance: float) -> np.ndarray:

@@ -7,7 +7,7 @@ outcome is the rarer so that the odds are at most 1. Invalid arguments, which on
 from pompdsl.kernels.extend import inline, kernel
 from pompdsl.kernels.generator import fill_uniform, next_uniform
 from pompdsl.kernels.inversion import SMALL_MEAN, invert
-from pompdsl.kernels.lanes import Lanes, any_lane, floor, fma, greater, lesser, rint, sqrt, where
+from pompdsl.kernels.lanes import Lanes, Mask, any_lane, floor, fma, greater, lesser, rint, sqrt, where
 from pompdsl.kernels.layout import LANES
 from pompdsl.kernels.maths import exp_moderate, expm1, log1p_moderate, log_moderate
 from pompdsl.kernels.memory import Block, Row
@@ -61,6 +61,11 @@ def draw_large(block: Block, out: Row, trials: Row, odds: Row) -> None:
     _reject(block, out, trials, odds)
 
 
+@inline
+def _is_large(n: Lanes, odds: Lanes) -> Mask:
+    return (n - SMALL_MEAN) * odds > SMALL_MEAN
+
+
 @kernel
 def draw_rarer(block: Block, out: Row, trials: Row) -> None:
     """Draw with the odds and the hazard that stand in the spare rows."""
@@ -68,13 +73,14 @@ def draw_rarer(block: Block, out: Row, trials: Row) -> None:
     odds, hazard, excess, zero_mass = spare[_ODDS], spare[_HAZARD], spare[_EXCESS], spare[_ZERO_MASS]
     # Two loops, so that the unpredictable end of each inversion does not stall the exponentials.
     for i in range(0, size, LANES):
-        mass = exp_moderate(-lesser(greater(trials[i] * hazard[i], 0.0), 2.0 * SMALL_MEAN))
-        zero_mass[i] = mass
-        excess[i] = next_uniform(state) - mass
+        if any_lane(~_is_large(trials[i], odds[i])):
+            mass = exp_moderate(-lesser(greater(trials[i] * hazard[i], 0.0), 2.0 * SMALL_MEAN))
+            zero_mass[i] = mass
+            excess[i] = next_uniform(state) - mass
     any_large = False
     for i in range(0, size, LANES):
         n, ratio = trials[i], odds[i]
-        large = n * ratio > fma(ratio, SMALL_MEAN, SMALL_MEAN)
+        large = _is_large(n, ratio)
         count = invert(where(large, 0.0, excess[i]), zero_mass[i], fma(n, ratio, ratio), ratio)
         count = greater(lesser(count, n), 0.0)
         if any_lane(large):

@@ -115,7 +115,7 @@ def power(base: Lanes, exponent: Lanes) -> Lanes:
     """The error grows with the logarithm of the result, by about one ulp for each unit."""
     size = where((exponent == 0.0) | (abs(base) == 1.0), 1.0, exp(exponent * log(abs(base))))
     half = 0.5 * exponent
-    sign = where(floor(half) == half, 1.0, where(floor(exponent) == exponent, -1.0, NAN))
+    sign = where(floor(exponent) == exponent, where(floor(half) == half, 1.0, -1.0), NAN)
     return where(base < 0.0, sign * size, size)
 
 

@@ -152,6 +152,12 @@ def singly(builder: Any, row: Row) -> Floats:
 
 
 @primitive
+def words(builder: Any, row: Row) -> Ints:
+    """Likewise, as raw bits."""
+    return row
+
+
+@primitive
 def call(builder: Any, address: int, block: Block) -> None:
     """Run the generated function at an address."""
     builder.call(builder.inttoptr(address, ir.FunctionType(ir.VoidType(), [_ADDRESS]).as_pointer()), [block])

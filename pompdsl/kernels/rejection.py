@@ -2,13 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+
 from pompdsl.kernels.extend import inline, subroutine
 from pompdsl.kernels.generator import fill_uniform
 from pompdsl.kernels.lanes import lane_flags, lane_sum, lowest_flag, splat, where
 from pompdsl.kernels.layout import LANES
-from pompdsl.kernels.memory import Block, Row, singly
+from pompdsl.kernels.memory import Block, Row, singly, words
 
 WANTED = -1.0
+_WANTED_BITS = int(np.float64(WANTED).view(np.int64))  # integers are cheaper to test one at a time
 
 # The spare rows from here up belong to the samplers that are built on these.
 FIRST_FREE_ROW = 7
@@ -74,12 +77,12 @@ def rejection_sampler(squeeze: Any, decide: Any, fill_proposals: Any) -> Any:
                 )
             # A lane keeps its first accepted draw, so a trial that the squeeze left open is settled first.
             for j in range(padded):
-                held = singly(out)[lanes[j]]
-                singly(out)[lanes[j]] = where(held == WANTED, singly(packed_out)[j], held)
+                held = words(out)[lanes[j]]
+                words(out)[lanes[j]] = words(packed_out)[j] if held == _WANTED_BITS else held
             left = 0
             for j in range(count):
                 lanes[left] = lanes[j]
-                left += singly(out)[lanes[j]] == WANTED
+                left += words(out)[lanes[j]] == _WANTED_BITS
             count = left
 
     return subroutine(draw)

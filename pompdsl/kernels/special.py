@@ -4,7 +4,7 @@ import math
 
 from pompdsl.kernels.extend import inline, subroutine
 from pompdsl.kernels.lanes import Lanes, any_lane, lesser, polynomial, where
-from pompdsl.kernels.maths import exp, log, log1p
+from pompdsl.kernels.maths import INF, exp, log, log1p, log_moderate
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -68,10 +68,21 @@ def stirling_error(x: Lanes) -> Lanes:
 
 
 @subroutine
+def _log_difference(a: Lanes, b: Lanes) -> Lanes:
+    return log(a) - log(b)
+
+
+@inline
 def log_ratio(a: Lanes, b: Lanes) -> Lanes:
     """log(a/b), accurate when they are close and when they are far apart."""
-    near = abs(a - b) < 0.5 * b
-    return where(near, log1p((a - b) / b), log(a) - log(b))
+    near = abs(a - b) < 0.25 * b
+    quotient = where(near, a - b, a) / b
+    ratio = where(near, 1.0 + quotient, quotient)
+    result = log_moderate(ratio) + where(near, (quotient - (ratio - 1.0)) * (1.0 - quotient), 0.0)
+    extreme = ~((ratio > 1e-300) & (ratio < 1e300)) & (a != 0.0)
+    if any_lane(extreme):
+        result = where(extreme, _log_difference(a, b), result)
+    return where(a == 0.0, -INF, result)
 
 
 @subroutine

@@ -1,0 +1,124 @@
+"""A report as one page of HTML. Whatever comes from the model passes through the template's escaping."""
+
+from __future__ import annotations
+
+import base64
+import io
+import platform
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import numpy as np
+import pygments
+from markupsafe import Markup
+from pygments.formatters.html import HtmlFormatter
+
+import pompdsl
+from pompdsl.display.html import model_html
+from pompdsl.display.tables import brief, with_error
+from pompdsl.language.diagnostics import printable
+from pompdsl.language.highlight import PompLexer
+from pompdsl.reporting import figures
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from pompdsl.reporting.report import Report
+
+_DOTS_PER_INCH, _PIXELS_PER_INCH = 160, 96
+_HALF_PAGE = (4.8, 3.4)
+_LIBRARIES = ("numpy", "scipy", "sympy", "numba", "llvmlite")
+
+
+@dataclass(frozen=True)
+class Picture:
+    png: str  # in base 64
+    width: int
+    height: int
+
+
+def _picture(draw: Callable[[], Figure], inches: tuple[float, float] | None = None) -> Picture:
+    """The page's headings and captions replace the figure's title."""
+    from matplotlib import pyplot
+
+    file = io.BytesIO()
+    with pyplot.ioff(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support|All-NaN")
+        figure = draw()
+        try:
+            figure.suptitle("")
+            if inches:
+                figure.set_size_inches(inches)
+            figure.savefig(
+                file, format="png", dpi=_DOTS_PER_INCH, facecolor="white", metadata={"Software": None}
+            )
+        finally:
+            pyplot.close(figure)
+    width, height = (round(side * _PIXELS_PER_INCH) for side in figure.get_size_inches())
+    return Picture(base64.b64encode(file.getvalue()).decode(), width, height)
+
+
+def _pictures(report: Report) -> dict[str, Any]:
+    fit, simulation, filtered = report.fit, report.simulation, report.filter
+    return {
+        "simulations": simulation and _picture(lambda: figures.simulations_and_data(simulation)),
+        "filter": filtered and _picture(filtered.plot),
+        "traces": fit and _picture(fit.plot),
+        "pairs": fit and _picture(report.plot),
+        "profiles": {name: _picture(found.plot, _HALF_PAGE) for name, found in report.profiles.items()},
+    }
+
+
+def _hardest_times(report: Report) -> list[float]:
+    """The three that the model finds least likely, among those with data."""
+    if report.filter is None:
+        return []
+    seen = np.flatnonzero(~np.isnan(list(report.model._dataset.observations.values())).all(axis=0))
+    order = np.argsort(report.filter.conditional_loglik[seen], kind="stable")
+    return report.filter.times[seen[order[:3]]].tolist()
+
+
+def _shown(value: Any) -> Any:
+    return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
+
+
+def render(report: Report) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("pompdsl.reporting"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=_shown,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"brief": brief, "grouped": "{:,}".format, "time": "{:.10g}".format}
+    model, data = report.model, report.model._dataset
+    source = "\n".join(map(printable, model.text.expandtabs(4).split("\n")))
+    of_model = [
+        (f"Line {found.line} of the model", f"{found.message}. {found.hint}") for found in model.warnings
+    ]
+    return environment.get_template("page.html").render(
+        report=report,
+        model=model,
+        fit=report.fit,
+        data=data,
+        missing=int(np.isnan(list(data.observations.values())).sum()),
+        loglik=with_error(report._basis.loglik, report._basis.se),
+        rows=report._rows,
+        levels=sorted({f"{100 * found.level:g}%" for found in report.profiles.values()}),
+        remarks=[*of_model, *report._remarks],
+        pictures=_pictures(report),
+        hardest_times=_hardest_times(report),
+        most_paired=figures.MOST_PAIRED,
+        most_observed=figures.MOST_OBSERVED,
+        equations=Markup(model_html(model._resolved)),
+        source=Markup(pygments.highlight(source, PompLexer(stripnl=False), HtmlFormatter(linenos="inline"))),
+        overrides={"process": model._recipe.process, "step": model._recipe.step},
+        settings=report._settings,
+        versions={"pompdsl": pompdsl.__version__, "Python": platform.python_version()}
+        | {name: version(name) for name in _LIBRARIES},
+    )

@@ -187,7 +187,7 @@ def _result(
     if not model.is_deterministic:
         warnings += smoothing_warnings(curve, np.array(traced.values), level)
         near = [e for e in estimates if e.loglik > curve.top - 2 * curve.cutoff]
-        if noisy := sum((estimate.se or 0.0) > _UNRELIABLE_SE for estimate in near):
+        if (noisy := sum((estimate.se or 0.0) > _UNRELIABLE_SE for estimate in near)) > len(near) / 4:
             warnings.append(
                 f"At {noisy} of the points in or near the interval the log likelihood is uncertain by more "
                 "than 1. A noisy filter reads low, which can make the interval too narrow. Use more particles."

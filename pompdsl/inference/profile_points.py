@@ -35,6 +35,20 @@ def evaluation_unit(model: Model, task: Task, control: Control) -> Outcome:
     )
 
 
+def evaluate_each(
+    runner: Runner, points: Sequence[Point], particles: int, reps: int, seeds: Sequence[int], label: str
+) -> list[Estimate]:
+    """Fresh filters of the runner's own model, one unit for each point, recorded in the store."""
+    tasks = [
+        {"values": values, "particles": particles, "reps": reps, "seed": seed}
+        for values, seed in zip(points, seeds, strict=True)
+    ]
+    outcomes = runner.map(
+        evaluation_unit, tasks, label, record=lambda _, found: Estimate(**found).as_evaluation(runner.method)
+    )
+    return [Estimate(**outcome) for outcome in outcomes]
+
+
 def height(estimate: Estimate) -> float:
     """For ranking: a high value that rests on one lucky filter has a large standard error."""
     return estimate.loglik - min(estimate.se or 0.0, 1.0) / 2
@@ -77,26 +91,14 @@ class Points:
         self._finished.update(wanted)
         if self._exact:
             return
-        tasks = [
-            {
-                "values": self.found[value].values,
-                "particles": 10 * counts.particles,
-                "reps": counts.reps,
-                "seed": derive_seed(self._runner.seed, "point", self.quantity.name, value.hex()),
-            }
-            for value in wanted
-        ]
-        outcomes = self._runner.map(
-            evaluation_unit,
-            tasks,
-            "Evaluating the points",
-            record=lambda _, outcome: Estimate(**outcome).as_evaluation(self._runner.method),
-        )
-        for value, outcome in zip(wanted, outcomes, strict=True):
-            # A search that ended outside the eliminated parameter's domain must stay impossible.
-            if math.isfinite(self.found[value].loglik):
-                self.found[value] = Estimate(**outcome)
-            self.dropped, self.fault = self.dropped + outcome["dropped"], self.fault or outcome["fault"]
+        # A search that ended outside the eliminated parameter's domain has nothing to evaluate.
+        wanted = [value for value in wanted if math.isfinite(self.found[value].loglik)]
+        seeds = [derive_seed(self._runner.seed, "point", self._rounds, value.hex()) for value in wanted]
+        ends = [self.found[value].values for value in wanted]
+        fresh = evaluate_each(self._runner, ends, 10 * counts.particles, counts.reps, seeds, "Evaluating")
+        self.found |= zip(wanted, fresh, strict=True)
+        self.dropped += sum(estimate.dropped for estimate in fresh)
+        self.fault = self.fault or next((estimate.fault for estimate in fresh if estimate.fault), "")
 
     def _search(self, places: Sequence[tuple[float, np.ndarray]], effort: Effort, label: str) -> None:
         runner, quantity = self._runner, self.quantity

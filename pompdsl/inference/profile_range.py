@@ -13,7 +13,7 @@ from pompdsl.inference.profile_curve import PLAIN
 from pompdsl.inference.profile_points import Points
 
 _FIRST_STEP = 0.2  # of the quantity's unit
-_GROWTH = 2.5
+_GROWTH = (1.3, 2.5)  # the least and the most by which a step multiplies the distance from the top
 _MOST_STEPS = 30
 _TO_A_BOUND = math.log(1e6)  # a bound is reached once the distance to it has shrunk by this factor
 _TO_INFINITY = 1e4  # a factor, or a number of units
@@ -81,7 +81,7 @@ class Range:
 
     def _next(self, side: int, last: bool) -> Edge | float:
         """The edge, or the value to try next."""
-        scale, sign, depth = self._scale, 2 * side - 1, self.depths[side]
+        quantity, scale, sign, depth = self._points.quantity, self._scale, 2 * side - 1, self.depths[side]
         values, heights = (column[::sign] for column in self._points.heights())
         places, drops = sign * scale.forward(values), heights.max() - heights
         top, inner = int(drops.argmin()), int(np.flatnonzero(drops < depth)[-1])
@@ -91,10 +91,12 @@ class Range:
                 return Edge(here, "limit")
             gone = places[inner] - places[np.flatnonzero(drops < depth)[0]] if drops[inner] < 1 else 0.0
             gone = max(gone / 2, places[inner] - places[top])
-            growth = min(_GROWTH, aim / math.sqrt(max(drops[inner], 1e-9)))
-            step = gone * (growth - 1) or _FIRST_STEP * self._points.quantity.unit
-            step = max(step, self._points.quantity.whole)
-            return float(np.clip(scale.back(sign * (places[inner] + step)), *self.limits))
+            growth = np.clip(aim / math.sqrt(max(drops[inner], 1e-9)), *_GROWTH)
+            step = gone * (growth - 1) or _FIRST_STEP * quantity.unit
+            further = sign * max(
+                sign * scale.back(sign * (places[inner] + step)), sign * here + quantity.whole
+            )
+            return float(np.clip(further, *self.limits))
         beyond, gap = float(values[inner + 1]), places[inner + 1] - places[inner]
         if drops[inner + 1] <= depth + _SLACK:
             return Edge(beyond, "fallen")

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 import sympy
 
+from pompdsl.engine.paths import simulate_paths
+from pompdsl.engine.run import Run
 from pompdsl.errors import UsageError
 from pompdsl.inference.profile_curve import PLAIN, Scale
 from pompdsl.inference.reparameterise import (
@@ -86,7 +88,13 @@ class _Constant(Quantity):
         if not math.isfinite(value):
             raise UsageError(f"`{name}` is {value}, so give it a finite value to start from with --set.")
         self.unit = abs(value) / 2 or 0.5
-        self.whole = value.is_integer() and self._can_start(value) and not self._can_start(value + 0.01)
+        if not self._runs_at(value):
+            return
+        # A constant declares no domain, so the values at which the model will not run stand for one.
+        self.whole = value.is_integer() and not any(self._runs_at(value + step) for step in (-0.01, 0.01))
+        if value > 0 and not self._runs_at(-1.0 if self.whole else -1e-6 * value):
+            share = value < 1 and self._runs_at(1 - 1e-6) and not self._runs_at(1 + 1e-6)
+            self.scale, self.unit = Scale(0.0, 1.0 if share else math.inf), 1.0
 
     def _at(self, value: float) -> Point:
         """Constants that are defined from this one follow it."""
@@ -94,9 +102,10 @@ class _Constant(Quantity):
         known = Values(model._resolved, model._chosen | {self.name: value})
         return self.space.values | {c.name: float(known[c.symbol]) for c in model._resolved.constants}
 
-    def _can_start(self, value: float) -> bool:
+    def _runs_at(self, value: float) -> bool:
+        model = self.space.model
         try:
-            self.space.model.rinit(params=self._at(value), seed=0)
+            simulate_paths(Run(model._compiled, model._values(self._at(value)), needs=("rmeasure",)), 1, 0)
         except (ModelError, UsageError):
             return False
         return True

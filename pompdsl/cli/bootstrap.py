@@ -1,0 +1,20 @@
+from typing import Any
+
+import click
+
+import pompdsl
+from pompdsl.cli.common import COUNT, Invocation, count_option, given, shared
+
+
+@click.command("bootstrap")
+@shared()
+@click.argument("model")
+@click.option("-n", "--n", type=COUNT, help="How many data sets to simulate and fit. Default: 200.")
+@click.option("--level", type=float, help="Of the intervals. Default: 0.95.")
+@count_option("--starts", "Searches for each data set. Default: 1.")
+@count_option("--particles", "In each search. Default: 2,000.")
+@count_option("--iterations", "Of IF2, in each search. Default: 60.")
+def command(invocation: Invocation, model: str, **options: Any) -> None:
+    """Intervals from fitting data simulated at the estimate."""
+    options = given(**options) | invocation.running()
+    invocation.show(pompdsl.bootstrap(invocation.load(model), fixed=invocation.fixed, **options))

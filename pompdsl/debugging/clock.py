@@ -1,0 +1,135 @@
+"""When the interpreter steps: the start, events, count windows and jumps in the rates."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from pompdsl.debugging.scope import Scope, Setting, rounding_of
+from pompdsl.language import functions
+from pompdsl.language.model import Assignment, Constant, Covariate, Let, Move, Parameter
+
+Event = Move | Assignment
+_LOOKS_PER_STEP = 32
+_MOST_LOOKS = 200_000
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A time with no event inside it. At its start come `events`, and the windows of `opening`."""
+
+    start: float
+    end: float
+    events: list[Event]
+    opening: list[str]
+
+
+class Clock:
+    def __init__(self, setting: Setting, times: np.ndarray) -> None:
+        self._setting, self._model = setting, setting.model
+        self._fixed, process = Scope(self._setting), setting.model.process
+        gaps = np.diff(times)
+        flows = bool(self._model.arrows) or any(state.rule == "derivative" for state in self._model.states)
+        self.is_map = process.kind == "discrete" or (process.kind == "ode" and not flows)
+        whole_steps = self.is_map and "discrete" in (process.kind, process.declared)
+        if process.step:
+            self.step = self._fixed.number(process.step)
+        else:
+            self.step = 1.0 if whole_steps else float(np.median(gaps)) / 10 if len(gaps) else math.nan
+        if self._model.start:
+            self.start = self._fixed.number(self._model.start)
+        elif len(gaps):
+            self.start = float(times[0] - np.quantile(gaps, 0.5, method="lower"))
+        else:
+            self.start = float(times[0]) - (self.step if whole_steps else 1)
+        if math.isnan(self.step):
+            self.step = float(times[0] - self.start or 1) / 10
+        formulas = list(self._model.process_formulas())
+        inputs = self._model.inputs_of(formulas)
+        variables = [self._model.variables.get(symbol) for symbol in inputs]
+        self._covariates = [variable for variable in variables if isinstance(variable, Covariate)]
+        self.rates_vary = bool(self._covariates) or bool({functions.TIME, functions.STEP} & inputs)
+        expressions = [f.expr for f in formulas] + [v.value.expr for v in variables if isinstance(v, Let)]
+        operations = set().union(*(expression.atoms(functions.Operation) for expression in expressions))
+        switches = (_switch_of(operation) for operation in operations if operation.jumps)
+        self._switches = [switch for switch in switches if self._follows_time_alone(switch)]
+
+    def stretches(self, start: float, end: float) -> list[Stretch]:
+        """The pieces of the interval between two observations."""
+        events: list[Event] = [*self._model.moves, *self._model.assignments]
+        due = [(time, event) for event in events for time in self._times_of(event, start, end)]
+        opens = {
+            count.name: end - self._fixed.number(count.window) for count in self._model.counts if count.window
+        }
+        return [
+            Stretch(
+                left,
+                right,
+                [event for time, event in due if abs(time - left) <= rounding_of(left)],
+                [name for name, time in opens.items() if abs(time - left) <= rounding_of(left)],
+            )
+            for left, right in _cut(start, end, [*(time for time, _ in due), *opens.values()])
+        ]
+
+    def steps(self, start: float, end: float) -> list[tuple[float, float]]:
+        """The start and the length of each of the equal steps."""
+        if self._model.process.kind == "discrete":
+            return [(start + k * self.step, self.step) for k in range(round((end - start) / self.step))]
+        count = math.ceil((end - start) / self.step / (1 + 1.49e-8))
+        return [(start + (end - start) * k / count, (end - start) / count) for k in range(count)]
+
+    def smooth_pieces(self, start: float, end: float) -> list[tuple[float, float]]:
+        """Cut wherever a covariate or a test of the time makes a rate jump or bend."""
+        cuts = [
+            time for covariate in self._covariates for time in self._setting.covariates[covariate.name].times
+        ]
+        looks = min(math.ceil((end - start) / self.step) * _LOOKS_PER_STEP, _MOST_LOOKS)
+        grid = np.linspace(start, end, looks + 1)
+        for switch in self._switches:
+            sides = Scope(self._setting, grid, self.step, size=len(grid)).each(switch)
+            changes = np.flatnonzero(sides[1:] != sides[:-1])
+            before, after = grid[changes], grid[changes + 1]
+            for _ in range(60 if len(changes) else 0):
+                middle = (before + after) / 2
+                same = Scope(self._setting, middle, self.step).of(switch) == sides[changes]
+                before, after = np.where(same, middle, before), np.where(same, after, middle)
+            cuts += after.tolist()
+        return _cut(start, end, cuts)
+
+    def _follows_time_alone(self, expression: sympy.Expr) -> bool:
+        inputs = self._model.inputs(expression) - {functions.STEP}
+        variables = [self._model.variables[symbol] for symbol in inputs - {functions.TIME}]
+        return all(isinstance(v, Constant | Parameter | Let | Covariate) for v in variables) and (
+            functions.TIME in inputs or any(isinstance(v, Covariate) for v in variables)
+        )
+
+    def _times_of(self, event: Event, start: float, end: float) -> list[float]:
+        timing = event.timing
+        period = self._fixed.number(timing.period) if timing.period else 0.0
+        first = self._fixed.number(timing.first) if timing.first else self.start + period
+        turns = range(1)
+        if period:
+            turns = range(max(math.floor((start - first) / period), 0), math.ceil((end - first) / period) + 1)
+        earliest = max(start, self.start)
+        times = (first + turn * period for turn in turns)
+        return [time for time in times if earliest - rounding_of(earliest) <= time < end - rounding_of(end)]
+
+
+def _switch_of(operation: sympy.Expr) -> sympy.Expr:
+    """An expression that is constant between the operation's jumps."""
+    if isinstance(operation, functions.Mod):
+        return functions.Floor(operation.args[0] / operation.args[1])
+    return functions.Not(operation.args[0]) if isinstance(operation, functions.Choose) else operation
+
+
+def _cut(start: float, end: float, times: Iterable[float]) -> list[tuple[float, float]]:
+    edges = [start]
+    for time in sorted(times):
+        if edges[-1] + rounding_of(time) < time < end - rounding_of(end):
+            edges.append(float(time))
+    return list(itertools.pairwise([*edges, end])) if end > start else []

@@ -1,0 +1,168 @@
+"""Does the compiled model do what its equations say? The interpreter is the judge."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pompdsl.arguments import whole_number
+from pompdsl.codegen.compiled import CompiledModel, Program
+from pompdsl.debugging.evidence import Evidence, Part
+from pompdsl.debugging.examination import Abandoned, Examination
+from pompdsl.debugging.preparation import prepared
+from pompdsl.display import plots_diagnosis
+from pompdsl.display.tables import text_table
+from pompdsl.engine.run import check_memory
+from pompdsl.inference.result import Result
+from pompdsl.model import Model, Params
+from pompdsl.runs.seeds import choose_seed, generator
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_LEAST_PARTICLES = 200
+_PROBLEMS_SHOWN = 3  # for each part
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Verification(Result):
+    """`disagreements` has a sentence for each quantity that differs. A test fails with a p below `threshold`."""
+
+    particles: int
+    threshold: float
+    params: dict[str, float]
+    _parts: dict[str, Part]
+
+    @property
+    def passed(self) -> bool:
+        return not self.disagreements
+
+    @property
+    def disagreements(self) -> tuple[str, ...]:
+        return self._problems(None)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each part of the model. `least_p` is empty where nothing random was compared."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows(), columns=["part", "comparisons", "tests", "least_p", "agrees"])
+
+    def plot(self) -> Figure:
+        rows = self._rows()
+        columns = ([row[key] for row in rows] for key in ("part", "least_p", "agrees"))
+        return plots_diagnosis.verification(self._verdict(), self.threshold, *columns)
+
+    def to_inference_data(self) -> Any:
+        rows, keys = self._rows(), ("comparisons", "tests", "least_p", "agrees")
+        table = {key: (["part"], np.array([row[key] for row in rows], float)) for key in keys}
+        return self._to_arviz({"constant_data": table}, {"part": list(self._parts)}, method="verify")
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "part": name,
+                "comparisons": part.comparisons,
+                "tests": part.tests,
+                "least_p": part.least_p if part.tests else None,
+                "agrees": not part.problems,
+            }
+            for name, part in self._parts.items()
+        ]
+
+    def _problems(self, most: int | None) -> tuple[str, ...]:
+        return tuple(
+            f"{name}: {text}"
+            for name, part in self._parts.items()
+            for text in [*part.problems.values()][:most]
+        )
+
+    def _verdict(self) -> str:
+        return (
+            f"The compiled {self.model.name} {'agrees' if self.passed else 'DISAGREES'} with the interpreter"
+        )
+
+    def _describe(self) -> str:
+        rows = [
+            (
+                row["part"],
+                f"{row['comparisons']:,}",
+                row["tests"],
+                row["least_p"],
+                "yes" if row["agrees"] else "NO",
+            )
+            for row in self._rows()
+        ]
+        lines = [
+            f"{self._verdict()} ({self.particles:,} particles, seed {self.seed})",
+            text_table(("", "values compared", "tests", "least p", "agrees"), rows),
+            f"A statistical test fails below p = {self.threshold:.2g}.",
+            *self._problems(_PROBLEMS_SHOWN),
+        ]
+        if not self.passed and not self.model._compiled.code:
+            lines.append("Please report this as a fault in pompdsl, with the model and the seed.")
+        return "\n".join(lines)
+
+    def _fields(self) -> dict[str, Any]:
+        keys = ("passed", "disagreements", "particles", "threshold", "params")
+        return {key: getattr(self, key) for key in keys} | {"parts": self._rows()}
+
+
+class _PerParticle(CompiledModel):
+    """Runs every component in the form in which each particle has its own parameters."""
+
+    def __init__(self, compiled: CompiledModel) -> None:
+        super().__init__(compiled.resolved, compiled.dataset)
+        self._original = compiled
+
+    def program(self, *, varying: bool = False) -> Program:
+        return self._original.program(varying=True)
+
+
+def verify(
+    model: Model,
+    particles: int = 4_000,
+    *,
+    times: Iterable[float] | None = None,
+    params: Params = None,
+    per_particle: bool = True,
+    seed: int | None = None,
+) -> Verification:
+    """Compare the compiled model with a plain interpreter of its equations.
+
+    More `particles` detect smaller differences. `per_particle` also compares the form of the code that IF2
+    runs, which saved code does not have. A fault that both sides meet is the model's, and is raised.
+    """
+    model, seed = prepared(model, params, times), choose_seed(seed)
+    particles, evidence = whole_number(particles, "particles", _LEAST_PARTICLES), Evidence()
+    rows = len(model.state_names) + len(model.observation_names) + len(model._resolved.arrows)
+    check_memory(600 * particles * rows, f"{particles:,} particles", "Use fewer.")
+    forms = {False: model}
+    if per_particle and model.parameter_names and not model._compiled.code:
+        forms[True] = Model(model._recipe, _PerParticle(model._compiled), model.warnings, model._chosen)
+    for varying, form in forms.items():
+        with suppress(Abandoned):
+            rng = generator(seed, "verify", int(varying))
+            Examination(form, particles, rng, evidence, varying=varying).run()
+    threshold, warnings = evidence.conclude(), []
+    failed = any(part.problems for part in evidence.parts.values())
+    if model.observation_names and "densities" not in evidence.parts and not failed:
+        warnings.append(
+            "Every path met `reject` before it was observed, so the observations were not compared."
+        )
+    return Verification(
+        model=model,
+        seed=seed,
+        warnings=tuple(warnings),
+        particles=particles,
+        threshold=threshold,
+        params=model.params,
+        _parts=evidence.parts,
+    )

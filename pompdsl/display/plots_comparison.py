@@ -21,7 +21,7 @@ def ranking(
     is_baseline: Sequence[bool],
     measures: Mapping[str, tuple[np.ndarray, np.ndarray]],
 ) -> Figure:
-    """A panel for each measure's (values, standard errors), with a row for each model and the first on top."""
+    """A panel for each measure's (values, standard errors), with a row for each model, from the top."""
     figure, grid = panels(len(measures), title, size=(3.6, 1.0 + 0.5 * len(names)))
     for axes, (measure, (values, errors)) in zip(grid, measures.items(), strict=True):
         for row, (value, error, baseline) in enumerate(zip(values, errors, is_baseline, strict=True)):

@@ -52,7 +52,7 @@ def _say_empty(axes: Any) -> None:
 
 
 def clouds(title: str, groups: Sequence[tuple[str, Columns, np.ndarray]]) -> Figure:
-    """For each (heading, columns, log likelihood), a panel for each column that varies. Low points are left out."""
+    """For each (heading, columns, log likelihood), a panel for each column that varies, near the top."""
     wanted = []
     for heading, columns, loglik in groups:
         varied = [name for name, x in columns.items() if len(np.unique(x[np.isfinite(x)])) > 1] or list(
@@ -76,6 +76,9 @@ def clouds(title: str, groups: Sequence[tuple[str, Columns, np.ndarray]]) -> Fig
         axes.locator_params(axis="x", nbins=5)
         if not crowd:
             _say_empty(axes)
+        elif np.ptp(x[shown]) < 1e-4 * abs(middle := x[shown][0]):
+            # Searches that agree differ in their last digits, which are not worth an axis.
+            axes.set_xlim(middle - 0.01 * abs(middle), middle + 0.01 * abs(middle))
     return figure
 
 
@@ -87,7 +90,7 @@ def sweep(
     sd: Mapping[str, float],
     fmin_half: Mapping[str, tuple[float, float]],
 ) -> Figure:
-    """The negative log likelihood against each parameter, over the whole box, under the parabola of the sd."""
+    """The negative log likelihood against each parameter, with the parabola of its mean and sd."""
     names, shortfall = list(columns)[:MOST_PANELS], _shortfall(-cost)
     shown, fmin = _shown(shortfall, _SWEEP_DEPTH), cost[np.argmin(shortfall)]
     depth, crowd = max(shortfall[shown].max(), 1.0), int(shown.sum())
@@ -134,8 +137,13 @@ def section(
         axes.ticklabel_format(axis="y", useOffset=False)
     if len(views) > 1:
         grid[1].set_title(f"within {depth:g} of the highest point", fontsize="medium")
-    if x[0] <= centre <= x[-1]:
-        grid[0].legend(frameon=False)
+    if len(lost := x[~np.isfinite(loglik)]):
+        floor = grid[0].get_xaxis_transform()
+        grid[0].plot(
+            lost, np.full(len(lost), 0.02), "x", color=FAINT_COLOUR, transform=floor, label="impossible"
+        )
+    if (entries := grid[0].get_legend_handles_labels())[0]:
+        figure.legend(*entries, loc="outside lower center", ncols=2, frameon=False)
     if not near.any():
         _say_empty(grid[0])
     return figure

@@ -1,4 +1,4 @@
-"""Negative binomial models with no mechanism, which a mechanistic model of counts should at least approach."""
+"""Negative binomial models with no mechanism, as a yardstick for a mechanistic model of counts."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ _FURTHEST = 10  # plausible ranges from the maximum, since a likelihood may stay
 
 
 def find_box(runner: Runner, space: Space, names: list[str], particles: int, reps: int) -> Box:
-    """Fit, then draw rounds of points in the shape of the best so far, which follows ridges and long tails."""
+    """Fit, then draw rounds of points in the shape of the best so far, so as to follow ridges and tails."""
     start = best_known(runner, space.model, None, space.fixed, [runner.method]) or space.values
     fitted = fit_with(runner, Space(space.model, start, space.fixed), _STARTS, max(particles, 1), reps=2)
     if not np.isfinite(fitted.loglik):

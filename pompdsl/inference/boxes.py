@@ -28,7 +28,8 @@ def checked_range(name: str, ends: Any, domain: Range = UNBOUNDED) -> Range:
         raise UsageError(f"The range of `{name}` must run from low to high, not from {low:g} to {high:g}.")
     if low < domain[0] or high > domain[1]:
         raise UsageError(
-            f"`{name}` is declared in ({domain[0]:g}, {domain[1]:g}), so it cannot range from {low:g} to {high:g}."
+            f"`{name}` is declared in ({domain[0]:g}, {domain[1]:g}), "
+            f"so it cannot range from {low:g} to {high:g}."
         )
     return low, high
 

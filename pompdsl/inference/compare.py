@@ -65,9 +65,9 @@ class _AsItStands(PointEstimate):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Comparison(Result):
-    """`models` has a mapping for each model, as given, and then for each baseline; `tests` one for each nested pair.
+    """`models` has a mapping for each model and then each baseline, and `tests` one for each nested pair.
 
-    `best` names the model with the lowest AIC, baselines aside. `model` is that model, and `fits` has each fit.
+    `best` names the model with the lowest AIC, baselines aside, and `model` is that one.
     """
 
     models: tuple[Row, ...]
@@ -144,8 +144,9 @@ class Comparison(Result):
             span = f" ({brief(test['p_range'][0])} to {brief(test['p_range'][1])})" if test["se"] else ""
             lines += [
                 "",
-                f"{test['smaller']} within {test['larger']}: likelihood ratio {shown(test['statistic'], test['se'])} "
-                f"on {test['df']} degree{'s' * (test['df'] > 1)} of freedom, p = {brief(test['p_value'])}{span}",
+                f"{test['smaller']} within {test['larger']}: likelihood-ratio statistic "
+                f"{shown(test['statistic'], test['se'])} on {test['df']} degree{'s' * (test['df'] > 1)} "
+                f"of freedom, p = {brief(test['p_value'])}{span}",
             ]
         return "\n".join(lines)
 
@@ -178,12 +179,14 @@ def _named(models: Any) -> dict[str, Entry]:
 def _difference(first: Model, second: Model) -> str | None:
     one, other = first._dataset, second._dataset
     if sorted(first.observation_names) != sorted(second.observation_names):
-        return f"the first observes {listing(first.observation_names)}, and the second {listing(second.observation_names)}"
+        a, b = listing(first.observation_names), listing(second.observation_names)
+        return f"the first observes {a}, and the second {b}"
     if len(one.times) != len(other.times):
         return f"the first has {len(one.times):,} times, and the second {len(other.times):,}"
     if (apart := ~np.isclose(one.times, other.times, rtol=1e-12, atol=0)).any():
         row = int(np.argmax(apart))
-        return f"time number {row + 1} is {one.times[row]:.12g} in the first, and {other.times[row]:.12g} in the second"
+        a, b = f"{one.times[row]:.12g}", f"{other.times[row]:.12g}"
+        return f"time number {row + 1} is {a} in the first, and {b} in the second"
     for name in first.observation_names:
         pair = one.observations[name], other.observations[name]
         if (apart := ~np.isclose(*pair, rtol=1e-12, atol=0, equal_nan=True)).any():
@@ -200,12 +203,13 @@ def _require_same_data(models: dict[str, Model]) -> None:
     for name, model in others:
         if difference := _difference(first, model):
             raise UsageError(
-                f"{first_name} and {name} have different data, so their likelihoods cannot be compared: {difference}."
+                f"{first_name} and {name} have different data, so their likelihoods cannot be compared: "
+                f"{difference}."
             )
 
 
 def share_out(given: Any, models: Iterable[Model]) -> list[Any]:
-    """For each model, the names (with their values, if it is a mapping) that it has. Each must be in some model."""
+    """For each model, the part of a list or a mapping of names that it has. Each must be in some model."""
     names = [given] if isinstance(given, str) else list(() if given is None else given)
     shares = [[name for name in names if settable_columns(model, [str(name)])] for model in models]
     if stray := [name for name in names if not any(name in share for share in shares)]:
@@ -267,16 +271,17 @@ def _rank(rows: list[Row]) -> tuple[Row, list[str]]:
     for row in rows:
         row["weight"] = None if row["baseline"] else math.exp(-row["delta_aic"] / 2) / total
     warnings = [
-        f"The AICs of {best['name']} and {row['name']} differ by {row['delta_aic']:.2f}, which is within Monte Carlo "
-        f"error (se {row['delta_aic_se']:.2f}), so their order is unsettled."
+        f"The AICs of {best['name']} and {row['name']} differ by {row['delta_aic']:.2f}, which is within "
+        f"Monte Carlo error (se {row['delta_aic_se']:.2f}), so their order is unsettled."
         for row in rivals
         if row["delta_aic"] < 2 * (row["delta_aic_se"] or 0.0)
     ]
     simplest = min(rows, key=lambda row: row["aic"])
     if simplest["baseline"] and -simplest["delta_aic"] > 2 * (simplest["delta_aic_se"] or 0.0):
         warnings.append(
-            f"The {simplest['name']} baseline has a lower AIC than every model, by {-simplest['delta_aic']:.1f}. "
-            "Something in the data is unexplained; often it is overdispersion, in the process or the observations."
+            f"The {simplest['name']} baseline has a lower AIC than every model, by "
+            f"{-simplest['delta_aic']:.1f}. Something in the data is unexplained; often it is "
+            "overdispersion, in the process or the observations."
         )
     return best, warnings
 
@@ -288,9 +293,10 @@ def _mixed_measures_warning(models: dict[str, Model], with_baselines: bool) -> l
     }
     if len({*densities.values(), *[frozenset()] * with_baselines}) == 1:
         return []
+    continuous = listing(name for name, found in densities.items() if found)
     return [
-        f"The observations have a density in {listing(name for name, found in densities.items() if found)}, but a "
-        "probability in others. The two are comparable only where the distribution is several counts wide."
+        f"The observations have a density in {continuous}, but a probability in others. The two are "
+        "comparable only where the distribution is several counts wide."
     ]
 
 
@@ -313,8 +319,8 @@ def compare(
 ) -> Comparison:
     """Fit each model as `fit` does, and rank them. A result of `fit` or `mif2` is taken as it is.
 
-    `nested=True` declares each model a special case of the next larger; or give (smaller, larger) pairs of names
-    or positions. `params` and `fixed` apply to whichever models have the name. Baselines need counts.
+    `nested=True` declares each model a special case of the next larger; or give (smaller, larger) pairs of
+    names or positions. `params` and `fixed` apply to whichever models have the name. Baselines need counts.
     """
     entries = _named(models)
     plain = {name: _model_of(entry) for name, entry in entries.items()}

@@ -24,7 +24,7 @@ Columns = dict[str, np.ndarray]
 
 
 def uniform_columns(box: Box, count: int, seed: int) -> Columns:
-    """Each name has its own stream, so more rows keep the earlier ones and the order of names is immaterial."""
+    """Each name has its own stream, so more rows keep the earlier ones, in any order of names."""
     check_table_size(count, len(box))
     return {name: generator(seed, "uniform", name).uniform(*ends, count) for name, ends in box.items()}
 
@@ -50,7 +50,7 @@ def _box_of(box: Any, without: Mapping[str, Any] | None = None) -> Box:
     found = {name: ends for name, ends in found.items() if name not in (without or {})}
     if not found:
         raise UsageError(
-            'There is no range to draw from. Give one, such as {"Beta": (1, 5)}, or a model with `search` boxes.'
+            'Give a range to draw from, such as {"Beta": (1, 5)}, or a model with a `search` box.'
         )
     return found
 

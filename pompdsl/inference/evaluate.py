@@ -81,7 +81,7 @@ def scored_fields(model: Model, scores: Scores, shape: tuple[int, ...]) -> dict[
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class EvaluationResult(ScoredPoints):
-    """Arrays follow the table's rows. `status` is "ok", "outside domain" or "fault"; `loglik` is NaN unless ok."""
+    """Arrays follow the table's rows. `loglik` is NaN where `status` is "outside domain" or "fault"."""
 
     values: dict[str, np.ndarray]
     status: np.ndarray

@@ -50,8 +50,8 @@ def nested_pairs(nested: Any, sizes: Mapping[str, int]) -> list[tuple[str, str]]
     for smaller, larger in pairs:
         if sizes[smaller] >= sizes[larger]:
             raise UsageError(
-                f"{smaller} cannot be nested in {larger}: it has {sizes[smaller]} free parameters and the other "
-                f"{sizes[larger]}. Compare them by AIC."
+                f"{smaller} cannot be nested in {larger}: it has {sizes[smaller]} free parameters and the "
+                f"other {sizes[larger]}. Compare them by AIC."
             )
     return pairs
 
@@ -98,14 +98,12 @@ def ratio_test(
             if df == 1
             else "the true one is smaller"
         )
-        warnings.append(
-            f"{claim if certain else f'If {claim} (such as 0 or infinity)'}, {'so' if certain else 'then'} the "
-            f"chi-squared p-value is too cautious: {remedy}."
-        )
+        reason = f"{claim}, so" if certain else f"If {claim} (such as 0 or infinity), then"
+        warnings.append(f"{reason} the chi-squared p-value is too cautious: {remedy}.")
     if statistic < -_SHORTFALL - 2 * (se or 0.0):
         warnings.append(
-            f"{names[1]} fits worse than {names[0]}, which it is said to contain. Either they are not nested, or "
-            "its search fell short: use more starts."
+            f"{names[1]} fits worse than {names[0]}, which it is said to contain. Either they are not "
+            "nested, or its search fell short: use more starts."
         )
     elif se and p_value(statistic + 2 * se) < 0.05 < p_value(statistic - 2 * se):
         warnings.append(

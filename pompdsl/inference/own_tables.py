@@ -45,8 +45,8 @@ def as_frame(table: Any) -> pd.DataFrame:
         frame = pd.DataFrame(table)
     except (TypeError, ValueError) as problem:
         raise UsageError(
-            "The table must be a DataFrame, a file, a list of mappings, or a mapping from names to columns of "
-            f"one length ({problem})."
+            "The table must be a DataFrame, a file, a list of mappings, or a mapping from names to columns "
+            f"of one length ({problem})."
         ) from None
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True).rename(columns=str)
@@ -83,7 +83,8 @@ def loglik_in(frame: pd.DataFrame, besides: Collection[str] = ()) -> np.ndarray 
 
 def settable_columns(model: Model, columns: Iterable[str]) -> dict[str, str]:
     """For each of the model's constants and parameters that the table gives, its column."""
-    columns, found = list(columns), {}
+    columns = list(columns)
+    found: dict[str, str] = {}
     for column in columns:
         # In a store's table, a name that is also one of the store's own columns is written params.NAME.
         if f"params.{column}" in columns:

@@ -6,7 +6,7 @@ import json
 import logging
 import math
 import os
-from collections.abc import Mapping
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,27 +22,32 @@ from pompdsl.model import Model
 if TYPE_CHECKING:
     import pandas as pd
 
+_PAIR = re.compile(
+    r'"?(?P<name>[^\W\d]\w*(\[[^]]*])?)"?\s*[,;=\t ]\s*(?P<value>[+-]?(\d+([.,]\d*)?|\.\d+)([eE][+-]?\d+)?)'
+)
 _VALUE_COLUMNS = ("value", "estimate", "mle", "mean")
 
 
-def _json_in(path: str) -> Any:
-    """None if the file is not meant to be JSON. The table reader explains one that cannot be read at all."""
-    file = Path(path).expanduser()
+def _text_of(path: str) -> str:
+    """Empty if it cannot be read, which the table reader will explain."""
     try:
-        raw = file.read_bytes() if file.is_file() else b""
+        raw = Path(path).expanduser().read_bytes() if Path(path).expanduser().is_file() else b""
     except (OSError, ValueError):
-        return None
+        return ""
     if raw.startswith(b"\x89HDF"):
         raise UsageError(f"{path} is netCDF. Values are read from a result's .json or .csv.")
     # PowerShell's > writes UTF-16.
-    if not raw.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{") and not (
-        raw and path.lower().endswith(".json")
-    ):
-        return None
-    try:
-        return json.loads(raw) or {}
-    except (ValueError, RecursionError) as problem:
-        raise UsageError(f"{path} is not valid JSON: {problem}.") from None
+    return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace").strip()
+
+
+def _from_bare_pairs(text: str) -> dict[str, float] | None:
+    """With no header, the table reader would take the first pair for one."""
+    pairs = {}
+    for line in filter(str.strip, text.splitlines()):
+        if not (match := _PAIR.fullmatch(line.strip())):
+            return None
+        pairs[match["name"]] = float(match["value"].replace(",", "."))
+    return pairs or None
 
 
 def _own_entry(entries: list[Any], model: Model, path: str) -> Any:
@@ -58,7 +63,11 @@ def _own_entry(entries: list[Any], model: Model, path: str) -> Any:
     return entries[0]
 
 
-def _from_json(found: Any, model: Model, path: str) -> dict[str, Any]:
+def _from_json(text: str, model: Model, path: str) -> dict[str, Any]:
+    try:
+        found = json.loads(text)
+    except (ValueError, RecursionError) as problem:
+        raise UsageError(f"{path} is not valid JSON: {problem}.") from None
     if isinstance(found, dict) and isinstance(found.get("models"), list):
         found = _own_entry(found["models"], model, path)
     if not isinstance(found, dict):
@@ -73,7 +82,7 @@ def _from_json(found: Any, model: Model, path: str) -> dict[str, Any]:
 
 
 def _from_pairs(frame: pd.DataFrame, model: Model) -> dict[str, Any] | None:
-    """A column of names and one of values, whose first row may have been taken for a header."""
+    """A column of names and one of values."""
     numeric = [name for name, column in frame.items() if column.dtype.kind in "fiu"]
     labels = [
         name
@@ -83,15 +92,7 @@ def _from_pairs(frame: pd.DataFrame, model: Model) -> dict[str, Any] | None:
     named = [name for wanted in _VALUE_COLUMNS for name in numeric if name.casefold() == wanted]
     if not labels or not (named or len(numeric) == 1) or frame[labels[0]].duplicated().any():
         return None
-    column = (named or numeric)[0]
-    pairs = dict(zip(map(str, frame[labels[0]]), numbers_in(frame, column), strict=True))
-    return {labels[0]: _as_number(column), **pairs} if settable_columns(model, labels[:1]) else pairs
-
-
-def _as_number(text: str) -> Any:
-    from pompdsl.data.cells import looks_like_number
-
-    return text.replace(",", ".") if looks_like_number(text) else math.nan
+    return dict(zip(map(str, frame[labels[0]]), numbers_in(frame, (named or numeric)[0]), strict=True))
 
 
 def _from_table(frame: pd.DataFrame, model: Model, path: str) -> dict[str, Any]:
@@ -131,10 +132,11 @@ def _without_implied(model: Model, values: dict[str, float]) -> dict[str, float]
 def read_params(path: str | os.PathLike[str], model: Model) -> dict[str, float]:
     """Whatever the file has of the model's parameters and constants. From a table, the best row."""
     path = os.fspath(path)
-    parsed = _json_in(path)
-    found: Mapping[str, Any] = (
-        _from_table(as_frame(path), model, path) if parsed is None else _from_json(parsed, model, path)
-    )
+    text = _text_of(path)
+    if text.startswith("{") or (text and path.lower().endswith(".json")):
+        found = _from_json(text, model, path)
+    else:
+        found = _from_bare_pairs(text) or _from_table(as_frame(path), model, path)
     known = {key: found[key] for key in settable_columns(model, found).values()}
     known = {
         key: value for key, value in known.items() if not (isinstance(value, float) and math.isnan(value))

@@ -73,13 +73,15 @@ class SliceResult(ScoredPoints):
         spans = " and ".join(
             f"{name} from {brief(v[0])} to {brief(v[-1])}" for name, v in self.values.items()
         )
+        impossible = int(np.sum(self.loglik == -np.inf))
         return "\n".join(
             [
                 f"Slice of {self.model.name} in {spans}",
                 f"{self.loglik.size:,} points, {self._scores.effort(self.seed)}",
+                *[f"The data are impossible at {impossible:,} of them."] * bool(impossible),
                 *self._highest(list(self.names)),
                 "",
-                "The other parameters were held still, so its width is not a confidence interval: see `profile`.",
+                "All else was held still, so a slice's width is not a confidence interval: see `profile`.",
             ]
         )
 
@@ -117,7 +119,7 @@ def _edge_warnings(model: Model, axes: dict[str, np.ndarray], scores: Scores) ->
     if np.all(scores.loglik == scores.loglik[0]):
         return [f"The likelihood does not depend on {' or '.join(f'`{name}`' for name in axes)} here."]
     return [
-        f"The highest point is at the edge of the range of `{name}`, {brief(point[name])}. Extend the range that way."
+        f"The highest point is at the edge of the range of `{name}`, {brief(point[name])}. Extend the range."
         for name, axis in axes.items()
         if point[name] in (axis[0], axis[-1]) and point[name] not in limits.get(name, ())
     ]
@@ -143,8 +145,8 @@ def slice(
 ) -> SliceResult:
     """The log likelihood along a parameter or a constant, or over a grid of two, through the current values.
 
-    `range` is (low, high), one such for each name, or a mapping from names to them; the default is the `search`
-    box. Each axis has `points` values, evenly spaced, or evenly in the logarithm with `log`.
+    `range` is (low, high), one such for each name, or a mapping from names to them; the default is the
+    `search` box. Each axis has `points` values, evenly spaced, or evenly in the logarithm with `log`.
     """
     model = with_data(model).with_params({} if params is None else params)
     names = [_scalar_name(model, one) for one in ([name] if name2 is None else [name, name2])]

@@ -23,7 +23,7 @@ _SHORT_FINGERPRINT = 8
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class StoredResults(Result):
-    """`models` has a mapping for each model and its data, oldest first, with the store's best point for it."""
+    """`models` has a mapping for each model and its data, oldest first, with its best point."""
 
     model: None = None  # type: ignore[assignment]
     store: str
@@ -123,7 +123,7 @@ def _chosen(stored: list[StoredModel], model: Model | str, folder: str) -> list[
 
 
 def results(store: str | os.PathLike[str], model: Model | str | None = None) -> StoredResults:
-    """What a store holds, or what it holds for one model, given as itself, its name or its fingerprint's start."""
+    """What a store holds. `model` keeps to one: itself, its name, or the start of its fingerprint."""
     stored = read_models(store)
     if model is not None:
         stored = _chosen(stored, model, os.fspath(store))

@@ -20,23 +20,23 @@ def surface_warnings(weighted: WeightedSamples, proposed: Box) -> list[str]:
     for name, sides in weighted.narrow.items():
         edges = " and ".join(f"its {_SIDES[side]} edge, {brief(weighted.box[name][side])}," for side in sides)
         warnings.append(
-            f"The box is too narrow for `{name}`: the likelihood is still high at {edges} so the uncertainty "
-            f"is understated. Try {as_flags({name: proposed[name]})}"
+            f"The box is too narrow for `{name}`: the likelihood has not died away at {edges} so the "
+            f"uncertainty is understated. Try {as_flags({name: proposed[name]})}"
         )
     for name, side in weighted.lopsided.items():
         warnings.append(
-            f"The surface is lopsided in `{name}`: it falls away more slowly on the {_SIDES[side]} side, so the "
-            "mean is not the maximum and the standard deviation misleads. Take its interval from `profile`, "
-            f"fix it, or look further with {as_flags({name: proposed[name]})}"
+            f"The surface is lopsided in `{name}`: it falls away more slowly on the {_SIDES[side]} side, so "
+            "the mean is not the maximum and the standard deviation misleads. Take its interval from "
+            f"`profile`, fix it, or look further with {as_flags({name: proposed[name]})}"
         )
     if weighted.sparse:
-        count = len(weighted.kept)
+        count, names = len(weighted.kept), listing(f"`{name}`" for name in weighted.names)
         needed = float(f"{2 * FEWEST_EFFECTIVE * count / weighted.ess:.1e}")
         warnings.append(
-            f"The samples are too sparse: the weight sits on too few of them, effectively {weighted.ess:.1f} of "
-            f"{count:,}. The estimates of {listing(f'`{name}`' for name in weighted.names)} are noisy, and their "
-            f"fmin + 1/2 intervals too short. Use about {needed:,.0f} samples or more; the likelihood lies "
-            f"within {as_flags(proposed)}"
+            "The samples are too sparse: the weight sits on too few of them, effectively "
+            f"{weighted.ess:.1f} of {count:,}. The estimates of {names} are noisy, and the fmin + 1/2 "
+            f"intervals too short. This box needs {needed:,.0f} samples or more. The best guess at a good "
+            f"box is {as_flags(proposed)}"
         )
     return warnings
 
@@ -48,8 +48,8 @@ def noise_warnings(weighted: WeightedSamples, se: np.ndarray) -> list[str]:
     share = weighted.weights[known].sum()
     typical = math.sqrt(np.sum(weighted.weights[known] * errors[known] ** 2) / share) if share else 0.0
     return [
-        f"Where the weight lies, each log likelihood is uncertain by about {typical:.1f}. The weighted mean "
-        "allows for that, but the intervals from fmin do not. Use more particles."
+        f"Where the weight lies, each log likelihood is uncertain by about {typical:.1f}. That only makes "
+        "the weighted mean noisier, but it distorts the intervals from fmin. Use more particles."
     ] * (typical > _NOISY)
 
 
@@ -65,6 +65,6 @@ def evenness_warnings(samples: dict[str, np.ndarray]) -> list[str]:
 
     names = [f"`{name}`" for name, column in samples.items() if uneven(column)]
     return [
-        f"The samples of {listing(names)} are not uniform, and the weighted mean is valid only for uniform ones. "
+        f"The samples of {listing(names)} are not uniform, so the weighted mean is not valid. "
         "If that column is not a sampled parameter, name those that are with --names (names= in Python)."
     ] * bool(names)

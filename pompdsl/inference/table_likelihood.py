@@ -1,4 +1,4 @@
-"""The log likelihood at each row of a table of parameters and constants, in batches that are units of work."""
+"""The log likelihood at each row of a table of parameters and constants, a batch to a unit of work."""
 
 from __future__ import annotations
 
@@ -141,7 +141,7 @@ def _exact_batch(model: Model, values: dict[str, Any], count: int, control: Cont
 
 
 def batch_unit(model: Model, task: Task, control: Control) -> Outcome:
-    """`failure` tells of the first row that a fault stopped, and `fault` of particles dropped in the others."""
+    """`failure` tells of the first row that a fault stopped, and `fault` of particles dropped in others."""
     values, rows = task["values"], task["rows"]
     if not task["particles"]:
         return _exact_batch(model, values, len(rows), control)
@@ -182,7 +182,7 @@ def score_table(
     if particles:
         size = int(np.clip(_PARTICLES_IN_A_BATCH // (particles * reps), 1, _LARGEST_FILTERED_BATCH))
     inside = np.flatnonzero(~outside)
-    tasks = [
+    tasks: list[Task] = [
         {
             "values": {name: value[rows] if np.ndim(value) else value for name, value in values.items()},
             "rows": rows,

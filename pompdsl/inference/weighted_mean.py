@@ -1,4 +1,4 @@
-"""The weighted mean of uniform samples of the parameters, with its covariance and the fmin + 1/2 intervals."""
+"""The weighted mean of uniform samples of the parameters, its covariance, and the fmin + 1/2 intervals."""
 
 from __future__ import annotations
 
@@ -38,20 +38,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 EXACT_SAMPLES, FILTERED_SAMPLES = 100_000, 5000
+_ENOUGH_FOR_A_RANGE = 30
 _RESAMPLED_DRAWS = 4000
 _RESAMPLED = (
-    "These draws are the samples resampled by their likelihood: a posterior only under a flat prior on the box. "
-    "They repeat, so their precision is that of the attribute ess. constant_data has the samples themselves."
+    "These draws are the samples resampled by their likelihood: a posterior only under a flat prior on the "
+    "box. They repeat, so their precision is that of the attribute ess. constant_data has all the samples."
 )
 Matrix = dict[str, dict[str, float]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class WeightedMeanResult(Result):
-    """`intervals` are the mean and z standard deviations each way, and `fmin_intervals` the range of the samples
-    with f <= fmin + z^2/2, both for `level`. `params` and `constants` are the whole model at the mean.
+    """`intervals` are the mean and z standard deviations each way, and `fmin_intervals` the range of the
+    samples with f <= fmin + z^2/2, both for `level`. `fmin_half` is that for z = 1.
 
-    `model` is None for a user's own table.
+    `params` and `constants` are the whole model at the mean. `model` is None for a user's own table.
     """
 
     model: Model | None  # type: ignore[assignment]
@@ -63,6 +64,7 @@ class WeightedMeanResult(Result):
     intervals: Box
     fmin: float
     fmin_half: Box
+    fmin_half_samples: int
     fmin_intervals: Box
     ess: float
     samples: int
@@ -141,8 +143,15 @@ class WeightedMeanResult(Result):
             "",
             text_table(("", "mean", "sd", f"{100 * self.level:g}% interval", "fmin + 1/2", "box"), rows),
         ]
+        if (count := self.fmin_half_samples) < _ENOUGH_FOR_A_RANGE:
+            lines.append(
+                f"fmin + 1/2 is the range of only {count} sample{'s' * (count > 1)}, so it falls short."
+            )
         if len(self.mean) > 1:
-            cells = [(name, *(f"{r:.3f}" for r in row.values())) for name, row in self.correlation.items()]
+            cells = [
+                (name, *(f"{r:.3f}".replace("nan", "-") for r in row.values()))
+                for name, row in self.correlation.items()
+            ]
             lines += ["", text_table(("correlation", *self.mean), cells)]
         return "\n".join(lines)
 
@@ -187,6 +196,7 @@ def _summary(
         "intervals": {name: interval(name) for name in names},
         "fmin": -float(loglik[weighted.kept].max()),
         "fmin_half": weighted.within(1),
+        "fmin_half_samples": int(np.sum(weighted.excess <= 0.5)),
         "fmin_intervals": weighted.within(z),
         "ess": weighted.ess,
         "samples": len(loglik),
@@ -214,8 +224,8 @@ def _of_table(
     )
     if scores is None:
         raise UsageError(
-            f"No column of the table ({listing(frame.columns, 12)}) is called loglik or nll. Name the log likelihood "
-            "with --loglik COLUMN, or its negative with --nll COLUMN (loglik= or nll= in Python)."
+            f"No column of the table ({listing(frame.columns, 12)}) is called loglik or nll. Name the log "
+            "likelihood with --loglik COLUMN, or its negative with --nll COLUMN (loglik= or nll= in Python)."
         )
     if not np.isfinite(scores).any():
         raise UsageError("No row of the table has a finite likelihood.")

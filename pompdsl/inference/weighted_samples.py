@@ -1,4 +1,4 @@
-"""Uniform samples weighted by their likelihood (Towers' method): the moments, and what can be wrong with them."""
+"""Uniform samples weighted by their likelihood (Towers' method): their moments, and their faults."""
 
 from __future__ import annotations
 
@@ -100,7 +100,7 @@ class WeightedSamples:
 
     @cached_property
     def lopsided(self) -> dict[str, int]:
-        """The side on which the likelihood falls away more slowly, unless the box is what shortens the other."""
+        """The side on which the likelihood falls more slowly, unless the box is what shortens the other."""
         found = {}
         for name, (low, high) in self.box.items():
             if (side := self._long_side(name)) is not None:

@@ -140,7 +140,7 @@ def section(
     if len(lost := x[~np.isfinite(loglik)]):
         floor = grid[0].get_xaxis_transform()
         grid[0].plot(
-            lost, np.full(len(lost), 0.02), "x", color=FAINT_COLOUR, transform=floor, label="impossible"
+            lost, np.full(len(lost), 0.02), "x", color=FAINT_COLOUR, transform=floor, label="zero likelihood"
         )
     if (entries := grid[0].get_legend_handles_labels())[0]:
         figure.legend(*entries, loc="outside lower center", ncols=2, frameon=False)
@@ -152,7 +152,7 @@ def section(
 def surface(
     title: str, sides: Columns, loglik: np.ndarray, centre: Mapping[str, float], depth: float, log: bool
 ) -> Figure:
-    """A slice in two dimensions. Cells more than `depth` down are grey, and impossible ones are blank."""
+    """A slice in two dimensions. Cells more than `depth` down are grey, and those of −inf are blank."""
     from matplotlib import colormaps
 
     (across, x), (up, y) = sides.items()

@@ -73,12 +73,13 @@ class SliceResult(ScoredPoints):
         spans = " and ".join(
             f"{name} from {brief(v[0])} to {brief(v[-1])}" for name, v in self.values.items()
         )
+        failure = "Every filter failed" if self.particles else "The data are impossible"
         impossible = int(np.sum(self.loglik == -np.inf))
         return "\n".join(
             [
                 f"Slice of {self.model.name} in {spans}",
                 f"{self.loglik.size:,} points, {self._scores.effort(self.seed)}",
-                *[f"The data are impossible at {impossible:,} of them."] * bool(impossible),
+                *[f"{failure} at {impossible:,} of them."] * bool(impossible),
                 *self._highest(list(self.names)),
                 "",
                 "All else was held still, so a slice's width is not a confidence interval: see `profile`.",
@@ -114,7 +115,7 @@ def _ranges(model: Model, names: list[str], given: Any) -> Box:
 
 def _edge_warnings(model: Model, axes: dict[str, np.ndarray], scores: Scores) -> list[str]:
     if scores.best is None:
-        return ["The data are impossible at every point. `pfilter` names the observation that fails."]
+        return ["The likelihood is zero at every point. `pfilter` names the observation that fails."]
     point, limits = scores.point(scores.best), domains(model)
     if np.all(scores.loglik == scores.loglik[0]):
         return [f"The likelihood does not depend on {' or '.join(f'`{name}`' for name in axes)} here."]

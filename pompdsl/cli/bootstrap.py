@@ -9,7 +9,7 @@ from pompdsl.cli.common import COUNT, Invocation, count_option, given, shared
 @click.command("bootstrap")
 @shared()
 @click.argument("model")
-@click.option("-n", "--n", type=COUNT, help="How many data sets to simulate and fit. Default: 200.")
+@click.option("-n", type=COUNT, help="How many data sets to simulate and fit. Default: 200.")
 @click.option("--level", type=float, help="Of the intervals. Default: 0.95.")
 @count_option("--starts", "Searches for each data set. Default: 1.")
 @count_option("--particles", "In each search. Default: 2,000.")

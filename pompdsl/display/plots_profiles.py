@@ -58,7 +58,7 @@ def profile(
         axes.set_ylim(top - _DEEPEST * cutoff, max(top, logliks[shown].max()) + cutoff / 2)
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.set(xlabel=label(name), ylabel="profile log likelihood")
-    axes.legend(frameon=False, loc="lower center")
+    figure.legend(frameon=False, loc="outside lower center", ncols=4)
     return figure
 
 

@@ -72,7 +72,7 @@ class BootstrapResult(IntervalTable):
             "posterior": {name: (dims, values[None, kept]) for name, values in self.draws.items()},
             "sample_stats": {"loglik": (dims, self._logliks[None, kept])},
         }
-        about = {"params": self.params, "failures": self.failures}
+        about: dict[str, Any] = {"params": self.params, "failures": self.failures}
         return self._to_arviz(groups, method="bootstrap", note=NOT_A_POSTERIOR, **about)
 
     def _describe(self) -> str:
@@ -141,8 +141,9 @@ def _warnings(space: Space, result: BootstrapResult, reasons: Counter[str]) -> l
     often = (space.kinds != IDENTITY) & (ran_off.mean(axis=0) >= (1 - result.level) / 2)
     if often.any():
         warnings.append(
-            f"In many fits {listing(np.array(space.names)[often].tolist(), 8)} ran towards a bound of its domain, "
-            "so its sd and that end of its interval only show where the search stopped. Use `profile`."
+            f"In many fits {listing(np.array(space.names)[often].tolist(), 8)} ran towards a bound of its "
+            "domain, so its sd and that end of its interval only show where the search stopped. "
+            "Use `profile`."
         )
     if biased := [name for name, sd in result.sd.items() if sd and abs(result.bias[name] or 0) > sd]:
         warnings.append(

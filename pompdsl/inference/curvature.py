@@ -100,7 +100,7 @@ def term_count(size: int) -> int:
 
 
 def _design(size: int, count: int, random: np.random.Generator) -> np.ndarray:
-    """The centre, repeated, and opposite pairs on the unit sphere, so that cubic terms leave the curvature be."""
+    """The centre, repeated, and points on the unit sphere in opposite pairs, which cancel cubic terms."""
     frames = math.ceil(0.4 * count / size)
     rays = np.vstack([np.linalg.qr(random.standard_normal((size, size)))[0] for _ in range(frames)])
     return np.vstack([np.zeros((max(count // 5, 3), size)), rays, -rays])
@@ -108,7 +108,7 @@ def _design(size: int, count: int, random: np.random.Generator) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Regression:
-    """top + slope x - x' information x / 2. `resampled` has informations drawn from its sampling distribution."""
+    """top + slope x - x' information x / 2. `resampled` has draws from the information's distribution."""
 
     top: float
     slope: np.ndarray

@@ -166,15 +166,16 @@ def _shape_warnings(curvature: Curvature, exact: bool, loose: list[str]) -> list
     if not curvature.firm.all():
         noise = "" if exact else ", as far as the Monte Carlo noise lets one see"
         warnings.append(
-            f"The information matrix is not positive definite{noise}: the likelihood is flat or curves upwards "
-            f"along some combination of {listing(loose, 8) or 'the parameters'}, so these get no standard error. "
-            "They may not be separately identifiable, or the fit may not have reached a maximum. Fix one of "
-            "them, or use `profile`."
+            f"The information matrix is not positive definite{noise}: the likelihood is flat or curves "
+            f"upwards along some combination of {listing(loose, 8) or 'the parameters'}, so these get no "
+            "standard error. They may not be separately identifiable, or the fit may not have reached a "
+            "maximum. Fix one of them, or use `profile`."
         )
     if curvature.misfit > (0.1 if exact else 3.0):
         what = "smooth" if exact else "close to quadratic"
         warnings.append(
-            f"The log likelihood is not {what} near the estimate, so these standard errors are rough. Use `profile`."
+            f"The log likelihood is not {what} near the estimate, so these standard errors are rough. "
+            "Use `profile`."
         )
     return warnings
 
@@ -209,15 +210,16 @@ def _result(
 
     if held:
         warnings.append(
-            f"The estimate of {listing(held, 8)} is on a bound of its domain, where the Fisher information does "
-            "not apply. It gets no standard error, and the others are those with it held there. Use `profile`."
+            f"The estimate of {listing(held, 8)} is on a bound of its domain, where the Fisher information "
+            "does not apply. It gets no standard error, and the others are those with it held there. "
+            "Use `profile`."
         )
     parameters = [name for name, free in zip(space.estimated, loose, strict=False) if free]
     warnings += _shape_warnings(curvature, space.model.is_deterministic, parameters)
     if lopsided:
         warnings.append(
-            f"A symmetric interval for {listing(lopsided, 8)} would pass a bound, so it is worked out on the log "
-            "or logit scale. The likelihood is lopsided there, and `profile` is more trustworthy."
+            f"A symmetric interval for {listing(lopsided, 8)} would pass a bound, so it is worked out on "
+            "the log or logit scale. The likelihood is lopsided there, and `profile` is more trustworthy."
         )
     if noisy := [name for name, rough in zip(names, errors > _NOISY_SD * sds, strict=True) if rough]:
         warnings.append(

@@ -19,7 +19,7 @@ _MOST_CORRELATED = 8  # parameters whose correlations are printed
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class IntervalTable(Result):
-    """`sd` and `intervals` cover the estimated parameters and the `let`s that they move, on the natural scale.
+    """`sd` and `intervals` cover the estimated parameters and the `let`s that they move.
 
     `correlation` maps name to name to value, for the parameters. What cannot be given is None.
     """

@@ -120,7 +120,7 @@ def _checked_range(given: Any, quantity: Quantity) -> tuple[float, float] | None
 
 
 def _end_warnings(traced: Traced, fields: dict[str, Any], quantity: Quantity, given: Any) -> list[str]:
-    """Why an end is open. An end at a cliff is entered in `fields`, since the smooth cannot follow it down."""
+    """Why an end is open. An end at a cliff is entered in `fields`, since a smooth cannot follow it."""
     warnings, name = [], quantity.name
     for side, (key, edge) in enumerate(zip(SIDES, traced.edges, strict=True)):
         bound = (quantity.scale.low, quantity.scale.high)[side]
@@ -157,9 +157,9 @@ def _height_warnings(traced: Traced, best: BestPoint, quantity: Quantity) -> lis
     allowed = _EXACTLY_HIGHER if exact else _HIGHER + 2 * (best.se or 0.0)
     if curve.top > best.loglik + allowed:
         return [
-            f"The profile found a higher log likelihood than the fit ({curve.top:.2f} against {best.loglik:.2f}), "
-            f"at {quantity.name} = {brief(curve.mle)}, and the interval is measured from there. Fit again from "
-            "this result's `params`."
+            f"The profile found a higher log likelihood than the fit ({curve.top:.2f} against "
+            f"{best.loglik:.2f}), at {quantity.name} = {brief(curve.mle)}, and the interval is measured from "
+            "there. Fit again from this result's `params`."
         ]
     if curve.top < best.loglik - allowed:
         fitted = quantity.of(best.values)
@@ -170,8 +170,8 @@ def _height_warnings(traced: Traced, best: BestPoint, quantity: Quantity) -> lis
             else f"The range should include {quantity.name} = {brief(fitted)}."
         )
         return [
-            f"The profile's top ({curve.top:.2f}) is below the fit's log likelihood ({best.loglik:.2f}), so the "
-            f"interval is unreliable. {remedy}"
+            f"The profile's top ({curve.top:.2f}) is below the fit's log likelihood ({best.loglik:.2f}), so "
+            f"the interval is unreliable. {remedy}"
         ]
     return []
 
@@ -190,7 +190,8 @@ def _result(
         if (noisy := sum((estimate.se or 0.0) > _UNRELIABLE_SE for estimate in near)) > len(near) / 4:
             warnings.append(
                 f"At {noisy} of the points in or near the interval the log likelihood is uncertain by more "
-                "than 1. A noisy filter reads low, which can make the interval too narrow. Use more particles."
+                "than 1. A noisy filter reads low, which can make the interval too narrow. "
+                "Use more particles."
             )
         warnings += dropped_warning(points.dropped, points.fault)
     highest = max(points.found.values() if model.is_deterministic else estimates, key=lambda e: e.loglik)

@@ -62,7 +62,7 @@ PLAIN = Scale()
 
 @dataclass(frozen=True)
 class Curve:
-    """`heights` at increasing `values`, joined by straight lines. The standard errors are of the maximiser."""
+    """`heights` at increasing `values`, joined by straight lines. The errors are the maximiser's."""
 
     values: np.ndarray
     heights: np.ndarray
@@ -110,9 +110,9 @@ def adjusted_curve(
     *,
     confined: bool = False,
 ) -> Curve:
-    """The Monte Carlo adjusted profile, smoothed on `scale`. With no curvature at its top it has Wilks' cutoff.
+    """The Monte Carlo adjusted profile, smoothed on `scale`. With no curvature it has Wilks' cutoff.
 
-    `confined` says that the maximum cannot lie beyond the points, so its error is judged at their edge at most.
+    `confined` says that the maximum cannot lie beyond the points, so its error is judged within them.
     """
     x = scale.forward(values)
     grid = np.linspace(x.min(), x.max(), _GRID)

@@ -18,6 +18,8 @@ from pompdsl.runs.seeds import derive_seed, generator
 
 _LOST = 15.0  # log units below the best neighbour, beyond which a point says little about the ridge
 _NEIGHBOURS = 7  # whose estimates are averaged, where each is noisy
+_GAIN = 1e-4
+_NOISY_SE = 0.6
 _PULL = 3.5  # on the estimation scale
 
 
@@ -60,7 +62,7 @@ class Points:
     def __init__(self, runner: Runner, quantity: Quantity, centre: Point, counts: Counts) -> None:
         self.quantity, self.axis = quantity, quantity.scale
         self.found: dict[float, Estimate] = {}
-        self.dropped, self.fault = 0, ""
+        self.dropped, self.fault, self.finishing_helps = 0, "", False
         self._runner, self._centre, self._counts = runner, centre, counts
         self._exact = quantity.searched.is_deterministic
         self._finished: set[float] = set()
@@ -86,19 +88,31 @@ class Points:
         """Search again, gently, from the path that the points now trace. Then evaluate the winners afresh."""
         wanted, counts = [value for value in values if value not in self._finished], self._counts
         effort = Effort(2 * counts.particles, counts.iterations, 0.6, 0.1, 4 * counts.particles, 4, True)
+        before = [self.found[value].loglik for value in wanted]
         if self.quantity.space.names:
             self._search([(value, self._place(value, 0)) for value in wanted], effort, "Refining the points")
         self._finished.update(wanted)
         if self._exact:
+            gained = (self.found[v].loglik > old + _GAIN for v, old in zip(wanted, before, strict=True))
+            self.finishing_helps |= any(gained)
             return
         # A search that ended outside the eliminated parameter's domain has nothing to evaluate.
         wanted = [value for value in wanted if math.isfinite(self.found[value].loglik)]
-        seeds = [derive_seed(self._runner.seed, "point", self._rounds, value.hex()) for value in wanted]
-        ends = [self.found[value].values for value in wanted]
-        fresh = evaluate_each(self._runner, ends, 10 * counts.particles, counts.reps, seeds, "Evaluating")
-        self.found |= zip(wanted, fresh, strict=True)
+        self.found |= zip(wanted, self._evaluate(wanted, counts.reps, "fresh"), strict=True)
+        # One lucky filter can lift a point by several units, and would bend the smooth.
+        noisy = [value for value in wanted if (self.found[value].se or 0.0) > _NOISY_SE]
+        for value, more in zip(noisy, self._evaluate(noisy, 3 * counts.reps, "more"), strict=True):
+            self.found[value] = replace(
+                more, replicates=np.append(self.found[value].replicates, more.replicates)
+            )
+
+    def _evaluate(self, values: Sequence[float], reps: int, stream: str) -> list[Estimate]:
+        seeds = [derive_seed(self._runner.seed, stream, self._rounds, value.hex()) for value in values]
+        ends = [self.found[value].values for value in values]
+        fresh = evaluate_each(self._runner, ends, 10 * self._counts.particles, reps, seeds, "Evaluating")
         self.dropped += sum(estimate.dropped for estimate in fresh)
         self.fault = self.fault or next((estimate.fault for estimate in fresh if estimate.fault), "")
+        return fresh
 
     def _search(self, places: Sequence[tuple[float, np.ndarray]], effort: Effort, label: str) -> None:
         runner, quantity = self._runner, self.quantity
@@ -118,7 +132,7 @@ class Points:
                 self._finished.discard(value)
 
     def _place(self, value: float, attempt: int) -> np.ndarray:
-        """The first attempt follows the neighbours' line, the second is the nearest one, and others scatter."""
+        """The first attempt follows the neighbours' line, the second is the nearest, the rest scatter."""
         space = self.quantity.space
         if not space.names:
             return np.empty(0)

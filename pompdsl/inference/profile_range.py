@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from pompdsl.errors import PompError
-from pompdsl.inference.profile_curve import PLAIN
+from pompdsl.inference.profile_curve import PLAIN, Scale
 from pompdsl.inference.profile_points import Points
 
 _FIRST_STEP = 0.2  # of the quantity's unit
@@ -19,7 +19,7 @@ _TO_A_BOUND = math.log(1e6)  # a bound is reached once the distance to it has sh
 _TO_INFINITY = 1e4  # a factor, or a number of units
 _SLACK = 4.0  # how much deeper than was asked an edge may lie
 _CLIFF = 0.01  # of the width
-_CURVED = 3.0  # points are spaced on the quantity's own scale if that stretches the range by this factor
+_CURVED, _WIDE = 2.0, 10.0  # how much a scale must stretch a range to be used: one of ours, and a user's
 
 
 @dataclass(frozen=True)
@@ -115,17 +115,33 @@ class Range:
         self._retried.add(beyond)
         return beyond
 
-    def spaced(self, low: float, high: float, count: int, *, to_bound: bool = False) -> np.ndarray:
-        """Evenly on the scale that suits this range, which becomes the points' axis."""
+    def _axis(self, low: float, high: float, curved: float) -> Scale:
+        """The quantity's own scale if that stretches the range by the factor `curved`."""
         stretches = [self._scale.stretch(value) for value in (low, (low + high) / 2, high)]
-        curved = max(stretches) > _CURVED * min(stretches) and not to_bound
-        axis = self._points.axis = self._scale if curved else PLAIN
+        return self._scale if max(stretches) > curved * min(stretches) else PLAIN
+
+    def _axis_to_bound(self, low: float, high: float, side: int) -> Scale:
+        """The quantity's own scale would put the bound infinitely far away, so it is moved out a little."""
+        values, heights = (column[:: 1 - 2 * side] for column in self._points.heights())
+        changed = np.abs(values - values[0])[np.abs(heights - heights[0]) > 1]
+        if not len(changed) or changed[0] > (high - low) / _WIDE:
+            return PLAIN
+        return Scale(high=high + changed[0]) if side else Scale(low=low - changed[0])
+
+    def _spaced(self, low: float, high: float, count: int, axis: Scale) -> np.ndarray:
+        self._points.axis = axis
         inner = axis.back(np.linspace(axis.forward(low), axis.forward(high), count)[1:-1])
         return np.array([low, *inner, high])
 
-    def fill(self, low: float, high: float, count: int, *, to_bound: bool) -> list[float]:
+    def fill(self, low: float, high: float, count: int, at_bound: tuple[bool, bool]) -> list[float]:
         """See that about `count` points cover the range evenly, and give all that lie in it."""
-        wanted, axis = self.spaced(low, high, count, to_bound=to_bound), self._points.axis
+        if all(at_bound):
+            axis = PLAIN
+        elif any(at_bound):
+            axis = self._axis_to_bound(low, high, at_bound.index(True))
+        else:
+            axis = self._axis(low, high, _CURVED)
+        wanted = self._spaced(low, high, count, axis)
         spacing = (axis.forward(high) - axis.forward(low)) / (count - 1)
         present = axis.forward(self._points.heights()[0])
         missing = [value for value in wanted if np.abs(present - axis.forward(value)).min() > 0.55 * spacing]
@@ -143,9 +159,9 @@ class Range:
         return kept
 
     def walk(self, centre: float, count: int) -> None:
-        """Cover the limits with exactly `count` points, working outwards so that each has a good neighbour."""
+        """Cover the limits with `count` points, working outwards so that each has a good neighbour."""
         bounded = self.limits[0] <= self._scale.low or self.limits[1] >= self._scale.high
-        wanted = self.spaced(*self.limits, count, to_bound=bounded)
+        wanted = self._spaced(*self.limits, count, PLAIN if bounded else self._axis(*self.limits, _WIDE))
         first, stride = int(np.abs(wanted - centre).argmin()), max(1, count // 8)
         distances = np.abs(np.arange(count) - first)
         for distance in range(0, distances.max() + 1, stride):

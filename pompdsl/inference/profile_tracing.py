@@ -1,4 +1,4 @@
-"""From a first point to a finished curve: by root finding where the likelihood is exact, else by smoothing."""
+"""From a first point to a curve: by root finding where the likelihood is exact, else by smoothing."""
 
 from __future__ import annotations
 
@@ -64,9 +64,7 @@ def _trace_exactly(points: Points, extent: Range, level: float, asked: list[floa
         if edges == before:
             break
         if not asked:
-            shown = extent.fill(
-                edges[0].value, edges[1].value, count, to_bound=sum(_at_bound(extent, edges)) == 1
-            )
+            shown = extent.fill(edges[0].value, edges[1].value, count, _at_bound(extent, edges))
         points.finish(shown)
     assert edges
     _find_top(points)
@@ -79,7 +77,7 @@ def _loglik_at(points: Points, place: float) -> float:
     value = points.snapped(points.axis.back(place))
     if value not in points.found:
         points.visit([value], "Finding the ends")
-        points.finish([value])
+        points.finish([value] if points.finishing_helps else [])
     return max(points.found[value].loglik, -1e12)
 
 
@@ -119,7 +117,7 @@ def _find_end(points: Points, level: float, side: int) -> None:
 
 
 def _window(points: Points, edges: tuple[Edge, Edge], at_bound: tuple[bool, bool]) -> list[float]:
-    """A plateau that runs on to infinity is cut short, or the smooth would blur the slope that leads to it."""
+    """A plateau that runs on to infinity is cut short, or the smooth would blur the slope up to it."""
     window, scale = [edge.value for edge in edges], points.quantity.scale
     for side, sign in enumerate((-1, 1)):
         if edges[side].kind == "limit" and edges[1 - side].kind != "limit" and not at_bound[side]:
@@ -138,8 +136,7 @@ def _trace_smoothly(points: Points, extent: Range, level: float, asked: list[flo
         edges = extent.edges()
         at_bound = _at_bound(extent, edges)
         low, high = _window(points, edges, at_bound)
-        plain = sum(at_bound) == 1 and {edge.kind for edge in edges} != {"limit"}
-        shown = extent.fill(low, high, count, to_bound=plain) if low < high else [low]
+        shown = extent.fill(low, high, count, at_bound) if low < high else [low]
         points.finish(sorted({*shown, *asked}))
         values = np.array([value for value in shown if math.isfinite(points.found[value].loglik)])
         if len(values) < FEWEST_VALUES:

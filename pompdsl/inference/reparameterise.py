@@ -80,7 +80,7 @@ def _in_order(*variables: Variable) -> tuple:
 
 
 def eliminate(model: ResolvedModel, text: str, name: str, guarded: bool) -> ResolvedModel:
-    """The parameter `name` becomes a `let`. If `guarded`, what would take it out of its domain is rejected."""
+    """The parameter `name` becomes a `let`. If `guarded`, a value outside its domain is rejected."""
     parameter, solution = (
         model.variables[sympy.Symbol(name)],
         _solution(model, read_expression(model, text), name),
@@ -162,16 +162,18 @@ def choose_elimination(space: Space, expression: sympy.Expr, label: str) -> Elim
         if (solution := _solution(model, expression, parameter.name)) is None:
             continue
         # Where the equation has two roots, the solution gives back the wrong one in many trials.
-        back = Values(model, trials | {held: results}).of(solution)
-        if np.isclose(back, trials[parameter.name], rtol=1e-4, atol=0)[defined].mean() < 0.9:
+        own, back = trials[parameter.name], Values(model, trials | {held: results}).of(solution)
+        nudged = Values(model, trials | {parameter.name: own * (1 + 1e-4)}).of(expression)
+        telling = defined & ~np.isclose(nudged, results, rtol=1e-12, atol=0)  # the rest are lost to rounding
+        if np.isclose(back, own, rtol=1e-3, atol=0)[telling].sum() <= 0.98 * telling.sum():
             continue
         crossed = Values(model, trials | {held: np.resize(results[defined][::-1], _TRIALS)}).of(solution)
         inside = (space.lows[k] < crossed) & (crossed < space.highs[k])
         found.append(Elimination(1 - float(inside.mean()), parameter.name, solution))
     if not found:
         raise UsageError(
-            f"Cannot profile `{label}`: its formula cannot be solved for a single value of any of its parameters "
-            f"({listing(involved)}; a member of a simplex will not do). Declare it as a `param`, and define "
-            "one of those from it with `let`."
+            f"Cannot profile `{label}`: its formula cannot be solved for a single value of any of its "
+            f"parameters ({listing(involved)}; a member of a simplex will not do). Declare it as a `param`, "
+            "and define one of those from it with `let`."
         )
     return min(found, key=lambda one: (one.outside, one.name))

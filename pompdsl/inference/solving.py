@@ -40,7 +40,7 @@ def substituted(expression: sympy.Expr, replacements: Mapping[sympy.Expr, sympy.
 
 
 def solve_for(unknown: sympy.Symbol, expression: sympy.Expr, result: sympy.Expr) -> sympy.Expr | None:
-    """The unknown at which the expression equals `result`, or None. Of two roots it takes the positive one."""
+    """Where the expression equals `result`, or None. Of two roots it takes the positive one."""
     try:
         while expression != unknown:
             step = _undo_outermost(unknown, expression, result)

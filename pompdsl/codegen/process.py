@@ -14,7 +14,7 @@ from pompdsl.language import functions as f
 from pompdsl.language.distributions import NON_NEGATIVE, REAL
 from pompdsl.language.model import Draw, Formula, State
 
-_TICK = Piece("t += dt\nblock.t = t", "uniform")
+_TICK = Piece("t = tick(block)", "uniform")
 # A compartment's rounding error can make a rate that depends on it very slightly negative.
 _SOLVER_SLACK = 1e-7
 
@@ -187,7 +187,7 @@ def event_by_event(module: Module, function: Function) -> str:
 
 
 def solver_call(module: Module) -> str:
-    longest_step = "dt" if module.planner.caps_solver_step else "inf"
+    longest_step = "dt" if module.planner.time_dependence.pulses else "inf"
     return f"integrate(block, {module.storage.integrated_rows}, {longest_step})"
 
 

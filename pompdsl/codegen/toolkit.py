@@ -39,6 +39,7 @@ from pompdsl.kernels.maths import (
 )
 from pompdsl.kernels.memory import Block
 from pompdsl.kernels.ode import integrate
+from pompdsl.kernels.paths import tick
 from pompdsl.kernels.special import log_add
 
 

@@ -16,6 +16,14 @@ class CovariateTable:
     times: np.ndarray
     values: np.ndarray
 
+    def at(self, time: float | np.ndarray, stepwise: bool) -> np.ndarray:
+        """Beyond the table's ends, its end values hold."""
+        if not stepwise:
+            return np.asarray(np.interp(time, self.times, self.values))
+        return self.values[
+            np.maximum(np.searchsorted(self.times, time + 1e-13 * np.abs(time), "right") - 1, 0)
+        ]
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:

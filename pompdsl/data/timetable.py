@@ -14,14 +14,12 @@ import numpy as np
 import sympy
 
 from pompdsl.data.dataset import Dataset
-from pompdsl.language import functions as f
+from pompdsl.data.jumps import TimeDependence
 from pompdsl.language.diagnostics import WHOLE_MODEL, ModelError, Span, error
 from pompdsl.language.model import (
     Assignment,
     Constant,
-    Covariate,
     Formula,
-    Let,
     Move,
     Parameter,
     ResolvedModel,
@@ -66,69 +64,18 @@ class Planner:
 
     def __init__(self, model: ResolvedModel) -> None:
         self.model = model
-        self._linear_lets: dict[sympy.Expr, bool] = {}
         rules = {state.rule for state in model.states}
         self.solves_ode = model.process.kind == "ode" and bool(model.arrows or "derivative" in rules)
         self.is_continuous = self.solves_ode or model.process.kind == "gillespie"
         self.is_gridded = model.process.kind == "discrete" or (
             model.process.declared == "discrete" and model.process.kind == "ode" and not self.solves_ode
         )
+        self.time_dependence = TimeDependence(model, continuous=self.is_continuous)
         self._moves = bool(model.arrows or model.rejections or rules & {"next", "derivative"})
         causes: list[Timing | Formula] = [move.timing for move in model.moves]
         causes += [assignment.timing for assignment in model.assignments]
         causes += [count.window for count in model.counts if count.window]
         self.triggers = {trigger_of(cause): cause for cause in causes}
-
-    def _is_fixed(self, expression: sympy.Expr) -> bool:
-        kinds = (self.model.variables.get(symbol) for symbol in self.model.inputs(expression))
-        return all(isinstance(kind, Constant | Parameter | Let) for kind in kinds)
-
-    @cached_property
-    def _time_dependence(self) -> tuple[list[sympy.Expr], bool, bool]:
-        """The differences in thresholds on t, whether time causes other jumps, and whether it acts smoothly."""
-        model, thresholds, seen = self.model, [], set()
-        jumps = smooth = False
-        pending = [formula.expr for formula in model.process_formulas()] if self.is_continuous else []
-        while pending:
-            node = pending.pop()
-            if node in seen:
-                continue
-            seen.add(node)
-            variable = model.variables.get(node)
-            if isinstance(node, f.Less | f.LessEqual) and self._is_linear_in_time(
-                node.args[0] - node.args[1]
-            ):
-                thresholds.append(node.args[0] - node.args[1])
-                continue
-            if isinstance(variable, Let):
-                pending.append(variable.value.expr)
-            smooth |= node in (f.TIME, f.STEP) or (isinstance(variable, Covariate) and not variable.stepwise)
-            if isinstance(node, f.Less | f.LessEqual | f.Floor | f.Ceil | f.Round | f.Mod):
-                used = model.inputs(node)
-                jumps |= f.TIME in used or any(covariate.symbol in used for covariate in model.covariates)
-            pending += node.args
-        return thresholds, jumps, smooth
-
-    def _is_linear_in_time(self, expression: sympy.Expr) -> bool:
-        variable = self.model.variables.get(expression)
-        if isinstance(variable, Let):
-            if expression not in self._linear_lets:
-                self._linear_lets[expression] = self._is_linear_in_time(variable.value.expr)
-            return self._linear_lets[expression]
-        moving = [part for part in expression.args if not self._is_fixed(part)]
-        if (expression.is_Add and moving) or (expression.is_Mul and len(moving) == 1):
-            return all(self._is_linear_in_time(part) for part in moving)
-        return bool(expression == f.TIME)
-
-    @property
-    def caps_solver_step(self) -> bool:
-        """True if the ODE solver could otherwise step over a short pulse."""
-        return self._time_dependence[1]
-
-    @property
-    def rates_drift(self) -> bool:
-        """True if, in continuous time, some rate changes between the moments that end stretches."""
-        return self._time_dependence[2]
 
     @cached_property
     def lanes_start_apart(self) -> bool:
@@ -155,7 +102,11 @@ class Planner:
 
     @cached_property
     def threshold_inputs(self) -> tuple[str, ...]:
-        return self._settable(frozenset().union(*map(self.model.inputs, self._time_dependence[0])))
+        return self._settable(
+            frozenset().union(
+                *map(self.model.inputs, self.time_dependence.thresholds + self.time_dependence.switches)
+            )
+        )
 
     def _settable(self, symbols: frozenset[sympy.Symbol]) -> tuple[str, ...]:
         variables = self.model.variables
@@ -208,7 +159,12 @@ class Planner:
         moments = [
             self._moments(cause, values, first_start, start, times) for cause in self.triggers.values()
         ]
-        edges = _merge(anchors, np.concatenate([*moments, self._bends(values, dataset)]), tolerance)
+        jumps = (
+            [self.time_dependence.moments(values, dataset, start, times[-1], step)]
+            if self.is_continuous
+            else []
+        )
+        edges = _merge(anchors, np.concatenate([np.empty(0), *moments, *jumps]), tolerance)
         opened = [_places(edges, moment, tolerance) for moment in moments]
         eventful = np.unique(np.concatenate([np.empty(0, np.int64), *opened]))
         if len(eventful) * len(opened) > MOST_STEPS:
@@ -238,12 +194,12 @@ class Planner:
                 hint = "Choose a `step` and a `start` that meet every observation and event, or use `process euler`."
                 raise self._fail("off-grid", span, message, hint)
             steps, dt = np.diff(np.rint(positions)), np.full(len(lengths), step)
-        elif self.is_continuous and not self.rates_drift:
+        elif self.is_continuous and not self.time_dependence.drifts:
             steps, dt = np.ones(len(lengths)), lengths
         else:
             steps = np.ceil(lengths / step / _STEP_SLACK)
             dt = lengths / steps
-        needed = lengths.sum() / step if self.solves_ode and self.caps_solver_step else steps.sum()
+        needed = lengths.sum() / step if self.solves_ode and self.time_dependence.pulses else steps.sum()
         if needed > MOST_STEPS:
             message = f"a step of {step:g} takes {needed:.3g} steps to get from {edges[0]:g} to {edges[-1]:g}"
             hint = f"The limit is {MOST_STEPS:,}. Check that the step, the start and the data use the same unit of time."
@@ -273,17 +229,6 @@ class Planner:
             message = f"an event every {period:g} happens {high - low:.3g} times"
             raise self._fail("too-many-steps", cause.period.span, message, f"The limit is {MOST_EVENTS:,}.")
         return first + period * np.arange(np.floor(low), max(high, 0.0))
-
-    def _bends(self, values: Values, dataset: Dataset) -> np.ndarray:
-        if not self.is_continuous:
-            return np.empty(0)
-        used = self.model.inputs_of(self.model.process_formulas())
-        bends = [dataset.covariates[c.name].times for c in self.model.covariates if c.symbol in used]
-        for difference in self._time_dependence[0]:
-            at_zero, at_one = (values.at_time(time).of(difference) for time in (0.0, 1.0))
-            with np.errstate(all="ignore"):
-                bends.append(np.array([at_zero / (at_zero - at_one)]))
-        return np.concatenate([np.empty(0), *bends])
 
     def _check_covariates(self, dataset: Dataset, start: float, end: float) -> None:
         model, problems = self.model, []

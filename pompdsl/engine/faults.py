@@ -22,13 +22,10 @@ class ModelFault(ModelError):
 
 def values_at(run: Run, time: float, known: dict[str, object]) -> Values:
     """Every name's value, for particles with the `known` states (hidden ones too) and noises."""
-    model, given = run.model, {**run.values, f.TIME.name: time}
+    model = run.model
+    given: dict[str, object] = {**run.values, f.TIME.name: time}
     for covariate in model.covariates:
-        table = run.compiled.dataset.covariates[covariate.name]
-        latest = max(np.searchsorted(table.times, time + 1e-12 * abs(time), "right") - 1, 0)
-        given[covariate.name] = (
-            table.values[latest] if covariate.stepwise else np.interp(time, table.times, table.values)
-        )
+        given[covariate.name] = run.compiled.dataset.covariates[covariate.name].at(time, covariate.stepwise)
     values = Values(model, given | known)
     for term in sorted(model.memory_terms, key=sympy.count_ops):
         if isinstance(term, f.Lag):
@@ -54,7 +51,7 @@ def _saved_particle(run: Run, workspace: Workspace) -> tuple[float, Values]:
     if CLOCK in storage.slots and (check < layout.FIRST_MODEL_CHECK or _in_solver(run, check)):
         time = float(fault[first["states"] + storage.slots[CLOCK].place])
     elif run.model.process.kind == "gillespie" and _in_solver(run, check):
-        time += fault[layout.FAULT_STEP] / 2 if run.compiled.planner.rates_drift else 0.0
+        time += fault[layout.FAULT_STEP] / 2 if run.compiled.planner.time_dependence.drifts else 0.0
     values = values_at(run, time, known)
     return time, values
 

@@ -9,7 +9,7 @@ from pompdsl.kernels.memory import Block
 def find_knot(block: Block, covariate: int) -> int:
     """The last knot at or before the block's time, or one before the table's first."""
     times = block.covariate_times
-    # A step that should begin on a knot may miss it by the rounding of many additions.
+    # A step that should begin on a knot may miss it by rounding.
     now = block.t + 1e-13 * abs(block.t) + 1e-8 * min(block.dt, block.end - block.t)
     low, high = block.covariate_bounds[covariate] - 1, block.covariate_bounds[covariate + 1]
     while high - low > 1:

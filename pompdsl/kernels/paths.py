@@ -23,6 +23,14 @@ def _fill(block: Block, row: Row, value: float) -> None:
         row[i] = value
 
 
+@inline
+def tick(block: Block) -> float:
+    """The time after one more step. Adding dt would drift, and `t >= 0.8` would then switch a step late."""
+    done = block.steps_done = block.steps_done + 1
+    block.t = (block.begin * (block.steps_in_all - done) + block.end * done) / block.steps_in_all
+    return block.t
+
+
 @kernel
 def initialise(plan: Plan, block: Block, particles: int) -> None:
     for i in range(0, BLOCK, LANES):
@@ -43,7 +51,8 @@ def advance(plan: Plan, block: Block, interval: int) -> None:
         if plan.stretch_events[stretch] >= 0:
             block.active = plan.active + plan.stretch_events[stretch]
             call(plan.events, block)
-        steps_left = plan.stretch_steps[stretch]
+        steps_left = block.steps_in_all = plan.stretch_steps[stretch]
+        block.begin, block.steps_done = block.t, 0
         while steps_left > 0 and not stopped(block.stop):
             block.steps = min(steps_left, _STEPS_BETWEEN_POLLS)
             call(plan.rprocess, block)

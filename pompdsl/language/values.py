@@ -46,6 +46,6 @@ class Values(dict[sympy.Expr, Any]):
     def of(self, expression: sympy.Expr) -> Any:
         return evaluate(expression, self)
 
-    def at_time(self, time: Any) -> Values:
+    def at_time(self, time: Any, covariates: Mapping[str, Any] | None = None) -> Values:
         """The given values, at a time."""
-        return Values(self._model, {**self._given, TIME.name: time})
+        return Values(self._model, {**self._given, **(covariates or {}), TIME.name: time})

@@ -138,6 +138,7 @@ def test_gamma_noise_gives_the_laplace_transform_of_its_gamma():
     [
         ("40*t", 0.5, 180),
         ("100 if 1.23 < t <= 1.26 else 0", 3, 3),
+        ("900*(t % 1 < 0.01)", 0.3, 27),
         ("30*(1 + sin(t))", 0.01, 30 * (4 - np.cos(3))),
     ],
 )

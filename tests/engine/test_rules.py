@@ -202,3 +202,8 @@ def test_the_skeleton_of_a_map_uses_each_mean():
     text = "start 0; process discrete; state X = 1, Y = 1; noise e ~ Gamma(shape=3, scale=2); next X = X + e; next Y ~ Poisson(2*Y)"
     paths = paths_of(model_of(text, process="ode"), [1, 3])
     assert [paths["X"][0].tolist(), paths["Y"][0].tolist()] == [[7, 19], [2, 8]]
+
+
+def test_a_threshold_on_the_grid_of_steps_switches_on_time():
+    model = model_of("start 0; process euler step 0.1; state X = 0; next X = X + (t >= 0.8) + 10*(t == 2.3)")
+    assert paths_of(model, [1, 3])["X"][0].tolist() == [2, 32]

@@ -11,7 +11,7 @@ from pompdsl.language.model import Constant, Covariate, Let, Parameter, Resolved
 from pompdsl.language.values import Values
 
 _LOOKS_PER_STEP = 16
-_MOST_LOOKS = 1_000_000
+_MOST_LOOKS = 4_000_000  # for all the switches together
 _HALVINGS = 52
 
 
@@ -78,7 +78,8 @@ class TimeDependence:
             with np.errstate(all="ignore"):
                 found.append(np.array([at_zero / (at_zero - at_one)]))
         if self.switches:
-            grid = np.linspace(start, end, int(min((end - start) / step * _LOOKS_PER_STEP, _MOST_LOOKS)) + 2)
+            looks = min((end - start) / step * _LOOKS_PER_STEP, _MOST_LOOKS / len(self.switches))
+            grid = np.linspace(start, end, int(looks) + 2)
             # A pulse between two looks shows up once the first pass has found where its period begins.
             for _ in range(2):
                 edges = [self._edges(switch, grid, values, dataset) for switch in self.switches]

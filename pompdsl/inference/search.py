@@ -18,7 +18,7 @@ from pompdsl.runs.seeds import derive_seed
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard one search works. Only `thorough` matters where the likelihood is exact.
+    """How hard one search works. `thorough` is for a start near a maximum, and is all that an optimiser uses.
 
     IF2's random walk cools geometrically from `first_walk` to `last_walk` times its default.
     """
@@ -39,7 +39,7 @@ def exploring(particles: int, iterations: int) -> Effort:
 
 def refining(particles: int, iterations: int) -> Effort:
     """For a start near a maximum."""
-    return Effort(2 * particles, iterations, 1.2, 0.2, 5 * particles, 6, thorough=True)
+    return Effort(2 * particles, iterations, 1.2, 0.45, 5 * particles, 6, thorough=True)
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,10 @@ def search_unit(model: Model, task: Task, control: Control) -> Outcome:
         climbed = climb(space, swarm_at(space, effort.particles), walk, cooling, iterations, seed, control)
         points = np.vstack([space.to_estimation(space.values), climbed.means])
         logliks, dropped, fault = np.append(np.nan, climbed.logliks), climbed.dropped, climbed.fault
-        # The mean of the last few estimates is as close to the maximum as the last, and less noisy.
-        values = space.point(climbed.means[-max(1, effort.iterations // 5) :].mean(axis=0))
+        # Near a maximum the estimates wander around it, and their mean is much closer than the last
+        # (Polyak and Juditsky 1992). Further off they are still climbing, so only the latest count.
+        settled = effort.iterations * 2 // 3 if effort.thorough else effort.iterations // 5
+        values = space.point(climbed.means[-max(1, settled) :].mean(axis=0))
     end = estimate_here(
         model, values, effort.check_particles, effort.check_reps, derive_seed(seed, "check"), control
     )

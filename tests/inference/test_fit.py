@@ -1,0 +1,104 @@
+"""`fit` with its defaults against known maxima."""
+
+import numpy as np
+import pytest
+from model_support import kalman_loglik, model_of
+from scipy import optimize, stats
+from support import MODELS, SHARED, needs_shared
+
+import pompdsl
+
+
+@pytest.mark.parametrize(
+    ("name", "particles", "least"), [("boarding_school", 200_000, -74.5), ("consett", 20_000, -105)]
+)
+def test_published_stochastic_models(name, particles, least):
+    model = pompdsl.load(name)
+    best = pompdsl.fit(model, seed=1)
+    fresh = pompdsl.pfilter(model, particles, 20, params=best.params, seed=99)
+    assert fresh.loglik > least
+    assert abs(best.loglik - fresh.loglik) < 5 * np.hypot(best.se, fresh.se)
+    assert best.converged and not best.warnings
+    assert best.aic == 2 * len(best.params) - 2 * best.loglik
+
+
+@pytest.mark.parametrize(
+    ("name", "loglik", "params"),
+    [
+        ("midwest_flu", -69.9063, {"R0": 1.4008, "t0": -131.2, "rho": 6.70e-5, "k": 94}),
+        ("linear_counts", -390.05863, {"a": 0.094974, "b": 10.3666}),
+    ],
+)
+def test_exact_maxima(name, loglik, params):
+    best = pompdsl.fit(pompdsl.load(name), seed=1)
+    assert (best.loglik, best.se) == (pytest.approx(loglik, abs=1e-4), 0)
+    assert best.params == pytest.approx(params, rel=2e-3)
+
+
+def gompertz_loglik(data, r, sigma, tau):
+    logs = np.log(data[["Y"]].to_numpy())
+    return kalman_loglik(logs, [0], np.array([[np.exp(-r)]]), np.array([[sigma**2]]), tau**2) - logs.sum()
+
+
+def ou2_loglik(data, a11, a12, a21, a22):
+    root = np.array([[3, 0], [-0.5, 2]])
+    return kalman_loglik(
+        data[["y1", "y2"]].to_numpy(), [-3, 4], np.array([[a11, a12], [a21, a22]]), root @ root.T, 1
+    )
+
+
+@pytest.mark.parametrize(
+    "folder", [MODELS, pytest.param(SHARED / "models", marks=needs_shared)], ids=["shipped", "reference"]
+)
+@pytest.mark.parametrize(("name", "exact"), [("gompertz", gompertz_loglik), ("ou2", ou2_loglik)])
+def test_if2_comes_within_half_a_unit_of_the_kalman_maximum(folder, name, exact):
+    model = pompdsl.load(folder / f"{name}.pomp")
+    data, best = model.data, pompdsl.fit(model, 6, seed=1)
+    top = optimize.minimize(
+        lambda point: -exact(data, *point), list(model.params.values()), method="Nelder-Mead"
+    )
+    assert exact(data, **best.params) > -top.fun - 0.5
+
+
+def test_every_kind_of_domain_and_a_simplex_with_a_fixed_member():
+    text = """
+    param m = 1; param s = 1 positive; param low = -1 in (-inf, 0); param p = 3 in (2, 6)
+    param (a, b, c, d) = (1, 1, 1, 1) in simplex
+    u ~ Normal(m, s); v ~ Normal(low, 1); w ~ Normal(p, 1)
+    A ~ Poisson(100*a); B ~ Poisson(100*b); C ~ Poisson(100*c); D ~ Poisson(100*d)"""
+    model = model_of(text, u=[-9, -5], v=[-4, -2], w=[4, 5], A=[10, 10], B=[20, 20], C=[50, 50], D=[9, 9])
+    best = pompdsl.fit(model, 3, fixed={"d": 0.2}, seed=1)
+    truth = {"m": -7, "s": 2, "low": -3, "p": 4.5, "a": 0.1, "b": 0.2, "c": 0.5, "d": 0.2}
+    assert best.params == pytest.approx(truth, rel=1e-4)
+    assert best.n_params == 6 and "d" not in best.estimated
+
+
+def test_starts_fill_the_box_and_are_log_spaced_where_it_is_wide():
+    text = "param a = 1 positive search 0.01 to 100; param b = 2 search 1 to 3; param c = 5 positive; y ~ Normal(a + b*t, c)"
+    table = pompdsl.fit(model_of(text, y=[1, 2, 4]), 33, seed=1).to_frame().sort_values("search")
+    assert table[["start_a", "start_b", "start_c"]].iloc[0].tolist() == [1, 2, 5]
+    spread = np.column_stack(
+        [(np.log10(table.start_a) + 2) / 4, (table.start_b - 1) / 2, (np.log(table.start_c / 5) + 1) / 2]
+    )
+    assert (np.sort(np.floor(32 * spread[1:]), axis=0) == np.arange(32)[:, None]).all()
+
+
+def test_searches_that_disagree_say_so():
+    model = model_of("param x = 0 search -40 to 40; y ~ Normal(5*cos(x) - 0.5*abs(x), 1)", y=[9.0])
+    best = pompdsl.fit(model, 4, seed=1)
+    assert best.loglik == pytest.approx(stats.norm.logpdf(4), abs=1e-4)
+    assert not best.converged and "more starts" in best.warnings[0]
+
+
+def test_starts_that_fault_are_dropped_and_counted():
+    model = model_of("param m = 3 search -50 to 5; y ~ Poisson(m)  # ignore", y=[2, 6])
+    best = pompdsl.fit(model, 8, seed=1)
+    assert (
+        best.params["m"] == pytest.approx(4, rel=1e-4)
+        and "starts met an impossible value" in best.warnings[0]
+    )
+
+
+def test_an_estimated_start_under_if2_says_what_to_do():
+    with pytest.raises(pompdsl.ModelError, match="--fix t0"):
+        pompdsl.fit(pompdsl.load("midwest_flu", process="euler"))

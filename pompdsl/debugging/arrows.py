@@ -90,7 +90,8 @@ def euler_moves(scope: Scope, paths: Sequence[Path]) -> list[np.ndarray]:
 
 def drawn_moves(scope: Scope, paths: Sequence[Path], chances: Sequence[np.ndarray]) -> list[np.ndarray]:
     """One multinomial draw for each source. An inflow's chance is its Poisson mean."""
-    rng, moved = scope.setting.rng, {}
+    rng = scope.setting.rng
+    moved: dict[int, np.ndarray] = {}
     for source in dict.fromkeys(path.source for path in paths):
         own = [k for k, path in enumerate(paths) if path.source == source]
         table = np.stack([chances[k] for k in own], axis=1)

@@ -36,17 +36,17 @@ class Clock:
         gaps = np.diff(times)
         flows = bool(self._model.arrows) or any(state.rule == "derivative" for state in self._model.states)
         self.is_map = process.kind == "discrete" or (process.kind == "ode" and not flows)
-        whole_steps = self.is_map and "discrete" in (process.kind, process.declared)
+        self._on_grid = self.is_map and "discrete" in (process.kind, process.declared)
         if process.step:
             self.step = self._fixed.number(process.step)
         else:
-            self.step = 1.0 if whole_steps else float(np.median(gaps)) / 10 if len(gaps) else math.nan
+            self.step = 1.0 if self._on_grid else float(np.median(gaps)) / 10 if len(gaps) else math.nan
         if self._model.start:
             self.start = self._fixed.number(self._model.start)
         elif len(gaps):
             self.start = float(times[0] - np.quantile(gaps, 0.5, method="lower"))
         else:
-            self.start = float(times[0]) - (self.step if whole_steps else 1)
+            self.start = float(times[0]) - (self.step if self._on_grid else 1)
         if math.isnan(self.step):
             self.step = float(times[0] - self.start or 1) / 10
         formulas = list(self._model.process_formulas())
@@ -78,10 +78,13 @@ class Clock:
 
     def steps(self, start: float, end: float) -> list[tuple[float, float]]:
         """The start and the length of each of the equal steps."""
-        if self._model.process.kind == "discrete":
-            return [(start + k * self.step, self.step) for k in range(round((end - start) / self.step))]
-        count = math.ceil((end - start) / self.step / (1 + 1.49e-8))
-        return [(start + (end - start) * k / count, (end - start) / count) for k in range(count)]
+        if self._on_grid:
+            count, dt = round((end - start) / self.step), self.step
+        else:
+            count = math.ceil((end - start) / self.step / (1 + 1.49e-8))
+            dt = (end - start) / max(count, 1)
+        # One rounding, so that the eighth step of 0.1 starts at 0.8 and not just before it.
+        return [((start * (count - k) + end * k) / count if k else start, dt) for k in range(count)]
 
     def smooth_pieces(self, start: float, end: float) -> list[tuple[float, float]]:
         """Cut wherever a covariate or a test of the time makes a rate jump or bend."""

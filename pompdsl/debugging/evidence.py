@@ -66,8 +66,9 @@ class Evidence:
         self.part(part).comparisons += same.size
         if not same.all():
             first = np.argmin(same)
-            found = f"{compiled.flat[first]:.12g} when compiled and {interpreted.flat[first]:.12g} when interpreted"
-            self.part(part).problems.setdefault(what, f"{what} {where} is {found}.")
+            one, other = compiled.flat[first], interpreted.flat[first]
+            text = f"{what} {where} is {one:.12g} when compiled and {other:.12g} when interpreted."
+            self.part(part).problems.setdefault(what, text)
 
     def in_law(
         self,
@@ -134,13 +135,13 @@ class Evidence:
         self._scores.setdefault((part, what, where), []).append(ndtri(uniform))
 
     def conclude(self) -> float:
-        """Judge the statistical tests together, by Bonferroni's bound. Gives the p-value that fails a test."""
+        """Judge the tests together, by Bonferroni's bound. Gives the p-value below which one fails."""
         tests = [
             (
                 contrast.p,
                 part,
                 name,
-                f"The {feature} of {name} {where} differs{self._examples.get((part, name, where), '')}",
+                f"The {feature} of {name} {where} differs" + self._examples.get((part, name, where), ""),
             )
             for (part, name, feature, where), contrast in self._contrasts.items()
         ]
@@ -157,10 +158,10 @@ class Evidence:
         threshold = FALSE_ALARMS / max(len(tests), 1)
         # A joint or pooled test is quoted only if no plainer one failed, and the earliest failure leads.
         for p, name, what, text in sorted(tests, key=lambda test: "(compiled" not in test[3]):
-            part = self.parts[name]
-            part.tests, part.least_p = part.tests + 1, min(part.least_p, p)
+            found = self.parts[name]
+            found.tests, found.least_p = found.tests + 1, min(found.least_p, p)
             if p < threshold:
-                part.problems.setdefault(what, f"{text}; p < {max(p, 1e-300):.1g}.")
+                found.problems.setdefault(what, f"{text}; p < {max(p, 1e-300):.1g}.")
         return threshold
 
 

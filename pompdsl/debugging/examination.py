@@ -24,7 +24,8 @@ from pompdsl.language.model import Draw, Noise, formulas_in
 from pompdsl.model import Model
 
 Named = dict[str, np.ndarray]
-First, Second = TypeVar("First"), TypeVar("Second")
+First = TypeVar("First")
+Second = TypeVar("Second")
 
 _SCOUTS = 64  # the paths along which states are taken
 _GROUPS = 4  # the states from which each transition is repeated
@@ -180,7 +181,7 @@ class Examination:
             self.evidence.in_law(part, f"at t = {time:.10g}", drawn, expected, _ROUNDING, groups=_GROUPS)
 
     def paths(self, intervals: list[Interval]) -> None:
-        """From the start through the first observations, as a simulation and as a filter runs them."""
+        """From the start to the first few observations, as a simulation and as a filter runs them."""
         costs = itertools.accumulate(interval.cost for interval in intervals)
         times = self.times[: sum(cost <= _MOST_PATH_STEPS for cost in costs)]
         names = [observation.name for observation in self.resolved.observations]
@@ -243,18 +244,19 @@ class Examination:
 
     def _used_noises(self) -> list[Noise]:
         """One that nothing uses is not drawn."""
-        resolved, used = self.resolved, set()
+        resolved = self.resolved
         formulas = [arrow.rate for arrow in resolved.arrows]
         formulas += [formula for state in resolved.states for formula in formulas_in(state.update)]
-        while fresh := {
-            n.name: n for n in resolved.noises if n.symbol in resolved.inputs_of(formulas) - used
-        }:
-            used |= {noise.symbol for noise in fresh.values()}
-            formulas += [formula for noise in fresh.values() for formula in formulas_in(noise.draw)]
-        return [noise for noise in resolved.noises if noise.symbol in used and not self.skeleton]
+        used: list[Noise] = []
+        while formulas and not self.skeleton:
+            inputs = resolved.inputs_of(formulas)
+            fresh = [noise for noise in resolved.noises if noise.symbol in inputs and noise not in used]
+            used += fresh
+            formulas = [formula for noise in fresh for formula in formulas_in(noise.draw)]
+        return used
 
     def _some_moment(self, interval: Interval) -> tuple[float, float]:
-        """A time and a `dt`. Under Gillespie they are the middle and the length of a step that has no jump."""
+        """A time and a `dt`. Under Gillespie, the middle and the length of a step with no jump."""
         start, end, kind = interval.start, interval.end, self.resolved.process.kind
         if kind == "gillespie":
             pieces = self.clock.smooth_pieces(start, end)

@@ -6,6 +6,7 @@ Particles are a dict of rows. One that has met `reject` is NaN in every row.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -16,7 +17,7 @@ import sympy
 
 from pompdsl.debugging import arrows, laws
 from pompdsl.debugging.clock import Clock, Stretch
-from pompdsl.debugging.scope import Row, Rows, Scope, Setting, rows_of
+from pompdsl.debugging.scope import Fault, Row, Rows, Scope, Setting, rows_of
 from pompdsl.errors import PompError
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.distributions import COUNT, NON_NEGATIVE, PROBABILITY, REAL
@@ -24,6 +25,8 @@ from pompdsl.language.functions import Lag
 from pompdsl.language.model import Assignment, Draw, Formula, Move, Observation, State, formulas_in
 
 _ODE_TOLERANCE = 1e-9
+# 1, or NaN once rejected. It also gives a model with no states its number of particles.
+ALIVE = Row("", "alive")
 
 
 def size_of(rows: Rows) -> int:
@@ -32,10 +35,6 @@ def size_of(rows: Rows) -> int:
 
 def take(rows: Rows, which: Any) -> Rows:
     return {row: values[which] for row, values in rows.items()}
-
-
-# 1, or NaN once rejected. It also gives a model with no states its number of particles.
-ALIVE = Row("", "alive")
 
 
 class Interpreter:
@@ -95,7 +94,9 @@ class Interpreter:
         zeroed = [*self.model.counts, *(state for state in self.model.states if state.resets)]
         rows = rows | {Row(variable.name): 0 * rows[ALIVE] for variable in zeroed}
         for stretch in self.clock.stretches(start, end):
-            rows |= {Row(name): 0 * rows[ALIVE] for name in stretch.opening}
+            for count in (count for count in self.model.counts if count.name in stretch.opening):
+                rows[Row(count.name)] = 0 * rows[ALIVE]
+                self.scope(rows, stretch.start).tell("window", count.name, 0.0, count.span)
             if stretch.events:
                 rows = _for_living(rows, partial(self._events, stretch))
             for act, until, dt in self._actions(stretch):
@@ -113,7 +114,7 @@ class Interpreter:
             rows = self.remember(rows, observed)
 
     def weigh(self, size: int, times: np.ndarray, data: np.ndarray) -> np.ndarray:
-        """The log likelihood of the data along each of some paths. `data` has a column for each observation."""
+        """The log likelihood of the data along each path. `data` has a column for each observation."""
         rows, now, total = self.initial(size), self.clock.start, np.zeros(size)
         for time, record in zip(times.tolist(), data, strict=True):
             rows, now = self.advance(rows, now, time), time
@@ -156,8 +157,9 @@ class Interpreter:
         """Each step, with the time at which it ends and its `dt`."""
         clock, kind = self.clock, self.model.process.kind
         if kind == "euler" or clock.is_map:
-            for time, dt in clock.steps(stretch.start, stretch.end):
-                yield partial(self._step, time, dt), time + dt, dt
+            steps = clock.steps(stretch.start, stretch.end)
+            for (time, dt), (until, _) in itertools.pairwise([*steps, (stretch.end, 0.0)]):
+                yield partial(self._step, time, dt), until, dt
             return
         for left, right in clock.smooth_pieces(stretch.start, stretch.end):
             if kind == "ode":
@@ -244,7 +246,23 @@ class Interpreter:
         first = np.concatenate([rows[row] for row in moving])
         self.scope(rows, start).tell("step", "dt", end - start, self.model.process.span)
         slopes(start, first, self.setting)
-        solution = solve_ivp(slopes, (start, end), first, "DOP853", rtol=_ODE_TOLERANCE, atol=1e-10)
+        faults: list[Fault] = []
+
+        def attempt(time: float, vector: np.ndarray) -> np.ndarray:
+            """A step that is too long may stray where the equations fail; NaN makes the solver shorten it."""
+            try:
+                return slopes(time, vector)
+            except Fault as fault:
+                if np.isfinite(vector).all():
+                    faults[:] = [fault]
+                return np.full(len(vector), np.nan)
+
+        accuracy = {"rtol": _ODE_TOLERANCE, "atol": 0.1 * _ODE_TOLERANCE}
+        with np.errstate(all="ignore"):
+            opening = min(self.clock.step, end - start)
+            solution = solve_ivp(attempt, (start, end), first, "DOP853", first_step=opening, **accuracy)
+        if faults and not solution.success:
+            raise faults[0]
         if not solution.success:
             raise PompError(
                 f"scipy cannot solve the equations past time {solution.t[-1]:.10g}: {solution.message}"
@@ -260,7 +278,9 @@ class Interpreter:
         return after
 
     def _events(self, stretch: Stretch, rows: Rows) -> Rows:
-        scope, after = self.scope(rows, stretch.start), dict(rows)
+        stepped = self.model.process.kind != "ode" or self.clock.is_map
+        coming = self.clock.steps(stretch.start, stretch.end)[0][1] if stepped else None
+        scope, after = self.scope(rows, stretch.start, coming), dict(rows)
         scope.tell("event", "", np.nan, stretch.events[0].span)
         for event in stretch.events:
             if isinstance(event, Assignment):

@@ -89,12 +89,6 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-@functools.lru_cache(4096)
-def _number(node: sympy.Expr) -> np.float64:
-    return np.float64(float(node))
-
-
-@functools.lru_cache(4096)
 def _fraction(product: sympy.Expr) -> tuple[Any, Any, list[tuple[sympy.Expr, float]]]:
     """Its numerator and denominator, and its other factors, each with the power to which it divides, or 0."""
     above = below = np.float64(1)
@@ -118,6 +112,7 @@ class Setting:
     covariates: Mapping[str, CovariateTable]
     rng: np.random.Generator
     listener: Listener | None = None
+    readings: dict[int, tuple[sympy.Expr, Any]] = field(default_factory=dict)
 
 
 @dataclass
@@ -198,7 +193,7 @@ class Scope:
 
     def _visit(self, node: sympy.Expr) -> Any:
         if node.is_Number:
-            return _number(node)
+            return self._once(node, lambda number: np.float64(float(number)))
         if node.is_Symbol:
             if node.name not in self.known:
                 self.known[node.name] = self._look_up(node)
@@ -212,9 +207,16 @@ class Scope:
             return self._product(node)
         return _OPERATIONS[type(node).__name__](*map(self._visit, node.args))
 
+    def _once(self, node: sympy.Expr, read: Callable[[sympy.Expr], Any]) -> Any:
+        """Keyed by identity, because sympy is slow to convert and to compare numbers."""
+        readings = self.setting.readings
+        if id(node) not in readings:
+            readings[id(node)] = node, read(node)
+        return readings[id(node)][1]
+
     def _product(self, node: sympy.Expr) -> Any:
         """Division comes last, as it does on paper, so that floor(49/49) is 1."""
-        above, below, factors = _fraction(node)
+        above, below, factors = self._once(node, _fraction)
         for factor, divides in factors:
             if divides:
                 below = below * self._visit(factor) ** divides

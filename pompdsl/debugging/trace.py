@@ -96,7 +96,8 @@ class Trace(Result):
                         f"{_HEADINGS.get(kind, f'Step {entry.step}')} at t = {entry.time:.10g}{length}",
                     ]
                 else:
-                    text = f"  {kind:<12}{printable(entry.name)}{':' if '->' in entry.name else ' ='} {entry.value:.10g}"
+                    sign = ":" if "->" in entry.name else " ="
+                    text = f"  {kind:<12}{printable(entry.name)}{sign} {entry.value:.10g}"
                     lines.append(f"{text:<68}  line {entry.line}")
         ending = self.fault.render(self.model._resolved.source) if self.fault else self._ending
         return "\n".join([*lines, "", ending])

@@ -31,7 +31,7 @@ _PROBLEMS_SHOWN = 3  # for each part
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Verification(Result):
-    """`disagreements` has a sentence for each quantity that differs. A test fails with a p below `threshold`."""
+    """`disagreements` has a sentence for each quantity that differs. A test fails if p < `threshold`."""
 
     particles: int
     threshold: float

@@ -146,7 +146,7 @@ class Diagnosis(Result):
         if wanted > self.by_particles[-1]["particles"]:
             return (
                 f"Use at least {wanted:,} particles to bring one filter's sd to {_TARGET_SD:g}. That is "
-                "extrapolated, and poorly fitting parameters can need far more: diagnose again with that many."
+                "extrapolated, and a poor fit can need far more: diagnose again with that many."
             )
         return f"Use {wanted:,} particles or more: one filter's sd is then about {_TARGET_SD:g} or less."
 
@@ -212,7 +212,8 @@ def _recommended(ladder: list[_Filters]) -> int | None:
     """The variance falls as 1/particles once it is small, so the sizes that reach the target count most."""
     if ladder[-1].sd is None:
         return None
-    needs, floor = [], _FEWEST_RECOMMENDED
+    needs: list[float] = []
+    floor = _FEWEST_RECOMMENDED
     for filters in reversed(ladder):
         if filters.sd is not None and (filters.sd <= _TARGET_SD or not needs):
             needs.append(filters.estimate.particles * (filters.sd / _TARGET_SD) ** 2)
@@ -233,9 +234,9 @@ def _why_not_halved(model: Model) -> str:
     if not resolved.arrows and "derivative" not in rules:
         return "Not applicable: nothing changes between events."
     uses_step = STEP in resolved.inputs_of(resolved.process_formulas())
-    if planner.solves_ode and not (uses_step or planner.caps_solver_step):
+    if planner.solves_ode and not (uses_step or planner.time_dependence.pulses):
         return "Not applicable: the solver chooses its own steps."
-    if resolved.process.kind == "gillespie" and not planner.rates_drift:
+    if resolved.process.kind == "gillespie" and not planner.time_dependence.drifts:
         return "Not applicable: each event is simulated exactly."
     return ""
 

@@ -1,0 +1,101 @@
+"""The interpreter against closed forms. Nothing here is compiled."""
+
+import ast
+
+import numpy as np
+import pytest
+from scipy import linalg, stats
+from support import ROOT
+
+import pompdsl
+from pompdsl.debugging import laws
+from pompdsl.debugging.preparation import interpreter_for, prepared
+from pompdsl.debugging.scope import Fault, Row
+
+N = 4000
+
+
+def run(text, times, size=1):
+    """The rows at each time."""
+    model = prepared(pompdsl.compile(text), None, times)
+    interpreter = interpreter_for(model, np.random.default_rng(1))
+    return [rows for rows, _ in interpreter.simulate(size, model._dataset.times)]
+
+
+def assert_mean(values, expected):
+    assert abs(values.mean() - expected) < 4.5 * values.std() / np.sqrt(len(values))
+
+
+def test_it_shares_no_code_with_what_it_judges():
+    allowed = ("pompdsl.language", "pompdsl.debugging", "pompdsl.errors", "pompdsl.data.dataset")
+    for name in ("interpreter", "arrows", "clock", "scope", "laws"):
+        tree = ast.parse((ROOT / "pompdsl" / "debugging" / f"{name}.py").read_text(encoding="utf-8"))
+        imported = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        assert all(module.startswith(allowed) for module in imported if module.startswith("pompdsl"))
+
+
+@pytest.mark.parametrize("kind", ["gillespie", "ode"])
+def test_a_linear_chain_follows_the_matrix_exponent(kind):
+    text = f"start 0; process {kind}; state A = 10, B = 0; A -> B at 0.7; B -> A at 0.2; B -> none at 0.4"
+    rows = run(text, [2], 1 if kind == "ode" else N)[0]
+    expected = linalg.expm(2 * np.array([[-0.7, 0.2], [0.7, -0.6]])) @ [10, 0]
+    for name, mean in zip("AB", expected, strict=True):
+        if kind == "ode":
+            assert rows[Row(name)][0] == pytest.approx(mean, rel=1e-7)
+        else:
+            assert_mean(rows[Row(name)], mean)
+
+
+def test_competing_arrows_share_one_euler_draw():
+    rows = run("start 0; process euler step 1; state I = 9, R = 0; I -> R at 1; I -> none at 3", [1], N)[0]
+    assert_mean(rows[Row("R")], 9 * (1 - np.exp(-4)) / 4)
+    assert_mean(rows[Row("I")], 9 * np.exp(-4))
+
+
+def test_stages_give_an_erlang_stay():
+    # With one individual, it starts in the first stage.
+    text = "start 0; process gillespie; state E = 1, I = 0; E -> I at 0.5 in 3 stages"
+    assert_mean(run(text, [1.5], N)[0][Row("I")], stats.gamma(3, scale=2 / 3).cdf(1.5))
+
+
+def test_gillespie_meets_a_pulse_shorter_than_its_step():
+    text = "start 0; process gillespie step 0.3; state S = 20; S -> none at 3*(0.4 < t % 1 < 0.5)"
+    assert_mean(run(text, [2], N)[0][Row("S")], 20 * np.exp(-0.6))
+
+
+def test_a_window_counts_only_its_last_part():
+    text = "start 0; process ode; state S = 100; S -> none at 0.1; count C = S -> none over 2"
+    assert run(text, [10])[0][Row("C")][0] == pytest.approx(100 * (np.exp(-0.8) - np.exp(-1)))
+
+
+def test_lags_and_history():
+    text = "start 0; process discrete; state X = 1; history X = [1]; next X = X + lag(X, 1)"
+    assert [rows[Row("X")][0] for rows in run(text, [1, 2, 5])] == [2, 3, 13]
+
+
+def test_an_event_at_an_observation_comes_after_it_and_events_act_together():
+    text = "start 0; state X = 1, Y = 2; at 1: X = Y; at 1: Y = X"
+    assert [(rows[Row("X")][0], rows[Row("Y")][0]) for rows in run(text, [1, 2])] == [(1, 2), (2, 1)]
+
+
+def test_white_noise_gives_brownian_motion_and_reject_removes_particles():
+    text = "start 0; process euler step 0.25; state X = 0; noise w ~ WhiteNoise(); d/dt X = 2*w"
+    assert_mean(run(text, [1], N)[0][Row("X")] ** 2, 4)
+    rows = run(text + "; reject if X < 0", [0.25], N)[0]
+    assert_mean(1.0 * np.isnan(rows[Row("X")]), 0.5)
+
+
+def test_only_the_chosen_branch_can_fault():
+    text = "start 0; process discrete; state X = 1; next X = {}"
+    assert run(text.format("log(X) if X > 0 else 5"), [2])[0][Row("X")][0] == 5
+    with pytest.raises(Fault, match=r"at t = 1, the state X is -inf.*X = 0"):
+        run(text.format("log(X)"), [2])
+
+
+@pytest.mark.parametrize("mean, sd", [(3.2, 2.0), (-4.0, 1.0), (2.5, 0.0)])
+def test_the_rounded_normal_is_a_distribution(mean, sd):
+    law, values = laws.law("RoundedNormal", {"mean": np.array(mean), "sd": np.array(sd)}), np.arange(60.0)
+    with np.errstate(all="ignore"):
+        running = np.cumsum(np.exp(law.log_density(values)))
+        np.testing.assert_allclose(running, law.cdf(values), atol=1e-12)
+    assert running[-1] == pytest.approx(1)

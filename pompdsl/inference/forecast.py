@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,7 @@ from pompdsl.engine.swarm import Swarm
 from pompdsl.errors import PompError, UsageError
 from pompdsl.inference import filter_warnings
 from pompdsl.inference.likelihood import dropped_warning, first_line, tally_faults
-from pompdsl.inference.parameter_draws import read_draws
+from pompdsl.inference.parameter_draws import parameter_sets, read_draws, without
 from pompdsl.inference.result import Result, frame_of
 from pompdsl.inference.simulate import checked_times
 from pompdsl.inference.space import Fixed, settle
@@ -180,21 +180,7 @@ def _future(model: Model, horizon: int | None, times: Iterable[float] | None) ->
     return known, future
 
 
-def _parameter_sets(
-    model: Model, table: dict[str, np.ndarray], most: int, seed: int
-) -> list[dict[str, float]]:
-    """One row from each of `most` equal parts of the table, so that they cover every chain."""
-    count = len(next(iter(table.values())))
-    parts, random, sets = np.array_split(np.arange(count), min(most, count)), generator(seed, "draws"), []
-    for row in map(random.choice, parts):
-        try:
-            sets.append(model._values({name: column[row] for name, column in table.items()}))
-        except UsageError as problem:
-            raise UsageError(f"In draw {row + 1}: {problem}") from None
-    return sets
-
-
-def _warnings(model: Model, particles: int, outcomes: Sequence[Outcome]) -> list[str]:
+def _warnings(model: Model, outcomes: Sequence[Outcome]) -> list[str]:
     found = dropped_warning(*tally_faults(outcomes))
     if failures := [outcome["failure"] for outcome in outcomes if outcome["failure"]]:
         which = f" at {len(failures)} of {len(outcomes)} parameter draws" if len(outcomes) > 1 else ""
@@ -203,7 +189,7 @@ def _warnings(model: Model, particles: int, outcomes: Sequence[Outcome]) -> list
         )
     elif not model.is_deterministic:
         ess = np.median([outcome["ess"] for outcome in outcomes], axis=0)
-        if len(starved := np.flatnonzero(ess < min(filter_warnings.LOW_ESS, particles))):
+        if len(starved := np.flatnonzero(ess < filter_warnings.LOW_ESS)):
             found.append(
                 f"The effective sample size (ESS) falls to {ess.min():.1f} at "
                 f"{filter_warnings.name_observations(model, starved)}, so the forecast descends from very "
@@ -243,14 +229,10 @@ def forecast(
     values, held = settle(with_data(model), params, fixed)
     known, future = _future(model.with_params(values), horizon, times)
     levels = tuple(sorted({fraction(level, "A quantile's level") for level in np.ravel(quantiles).tolist()}))
-    max_draws, table = whole_number(max_draws, "max_draws"), {} if draws is None else read_draws(draws, model)
-    if table:
-        overridden = {*held, *settings.spelt_out(model._resolved, params)}
-        table = {name: column for name, column in table.items() if name not in overridden}
-        if not set(table).intersection(model.parameter_names):
-            raise UsageError(
-                "Every parameter in the draws is also set or fixed, so the draws would do nothing."
-            )
+    max_draws = whole_number(max_draws, "max_draws")
+    overridden = {*settings.spelt_out(model._resolved, params), *held}
+    overridden |= set(settings.spelt_out(model._resolved, fixed if isinstance(fixed, Mapping) else None))
+    table = {} if draws is None else without(read_draws(draws, model), overridden, model)
     default = _PARTICLES_FOR_A_DRAW if table else _PARTICLES
     particles = whole_number(default if particles is None else particles, "particles")
     names = [*sorted(model.state_names), *(each.name for each in model._resolved.observations)]
@@ -261,7 +243,9 @@ def forecast(
         best = best_known(runner, model, params, fixed, excluding=["forecast"])
         sets, each = [best or values], particles
         if table:
-            sets = _parameter_sets(model.with_params(sets[0]), table, max_draws, runner.seed)
+            # Other constants are left unset, so that those defined from a drawn one follow it.
+            base = {name: sets[0][name] for name in (*model.parameter_names, *overridden)}
+            sets = parameter_sets(model.with_params(base), table, max_draws, runner.seed)
             each = min(particles, -(-_PATHS_FROM_DRAWS // len(sets)))
             particles = each if model.is_deterministic else particles
         shared = {
@@ -296,7 +280,7 @@ def forecast(
         return Forecast(
             model=model,
             seed=runner.seed,
-            warnings=tuple(_warnings(model, particles, outcomes)),
+            warnings=tuple(_warnings(model, outcomes)),
             times=future,
             mean={name: paths[name].mean(axis=0) for name in shown},
             quantile_levels=levels,

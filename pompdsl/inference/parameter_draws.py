@@ -14,6 +14,7 @@ from pompdsl.display.tables import listing
 from pompdsl.errors import UsageError
 from pompdsl.inference.pmcmc import PmcmcResult
 from pompdsl.model import Model
+from pompdsl.runs.seeds import generator
 
 
 def _from_netcdf(path: Path) -> dict[str, Any]:
@@ -78,3 +79,28 @@ def read_draws(source: Any, model: Model) -> dict[str, np.ndarray]:
     if 0 in lengths or len(lengths - {1}) > 1:
         raise UsageError("Every parameter needs the same number of draws, and at least one.")
     return dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True))
+
+
+def without(table: dict[str, np.ndarray], overridden: set[str], model: Model) -> dict[str, np.ndarray]:
+    """Less these names, and the constants that are defined from them."""
+    uses = {c.name: {s.name for s in model._resolved.inputs(c.value.expr)} for c in model._resolved.constants}
+    while following := {name for name, used in uses.items() if used & overridden} - overridden:
+        overridden = overridden | following
+    kept = {name: column for name, column in table.items() if name not in overridden}
+    if not set(kept).intersection(model.parameter_names):
+        raise UsageError("Every parameter in the draws is also set or fixed, so the draws would do nothing.")
+    return kept
+
+
+def parameter_sets(
+    model: Model, table: dict[str, np.ndarray], most: int, seed: int
+) -> list[dict[str, float]]:
+    """One row from each of `most` equal parts of the table, so that they cover every chain."""
+    count = len(next(iter(table.values())))
+    parts, random, sets = np.array_split(np.arange(count), min(most, count)), generator(seed, "draws"), []
+    for row in map(random.choice, parts):
+        try:
+            sets.append(model._values({name: column[row] for name, column in table.items()}))
+        except UsageError as problem:
+            raise UsageError(f"In draw {row + 1}: {problem}") from None
+    return sets

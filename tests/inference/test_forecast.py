@@ -77,6 +77,14 @@ def test_it_starts_from_the_best_stored_point_unless_told_otherwise(tmp_path):
     assert pompdsl.forecast(model, 1, store=tmp_path, fixed={"b": 30}).params == {"a": 0.095, "b": 30}
 
 
+def test_constants_follow_those_they_are_defined_from():
+    text = "data by t; const N = 1, M = 100*N; param a = 1; y ~ Normal(a*M, 1e-6)"
+    model = pompdsl.compile(text, pd.DataFrame({"t": [1], "y": [100]}))
+    drawn = pompdsl.forecast(model, 1, draws={"a": [1], "N": [2]})
+    overridden = pompdsl.forecast(model, 1, draws={"a": [1], "N": [1], "M": [100]}, params={"N": 3})
+    assert (drawn.mean["y"][0], overridden.mean["y"][0]) == pytest.approx((200, 300))
+
+
 def test_threads_do_not_change_it():
     model = pompdsl.load("boarding_school")
     one, two = (pompdsl.forecast(model, 2, particles=20_000, seed=1, threads=n) for n in (1, 2))

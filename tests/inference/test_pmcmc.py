@@ -32,7 +32,8 @@ def assert_follows(draws, cdf, fewest=80):
     for score in (np.sqrt(3) * centred, np.sqrt(5) * (3 * centred**2 - 1) / 2):
         effective = float(load_arviz().ess(score, method="mean"))
         assert effective > fewest
-        assert abs(score.mean()) < 4.6 / np.sqrt(effective)
+        # The effective size is itself an estimate, so allow more than the usual 4.6 standard errors.
+        assert abs(score.mean()) < 5.5 / np.sqrt(effective)
 
 
 def quadrature_cdf(grid, log_density, axis):

@@ -98,7 +98,9 @@ class _System:
         firsts = np.append(0, np.cumsum(table.steps))
         for numbers in self._batches(int(firsts[-1])):
             stretch = np.searchsorted(firsts, numbers, side="right") - 1
-            times = table.edges[stretch] + (numbers - firsts[stretch]) * table.dt[stretch]
+            # Weighing the stretch's ends, as the generated code does, lands exactly on a threshold like 0.3.
+            taken, count = numbers - firsts[stretch], table.steps[stretch]
+            times = (table.edges[stretch] * (count - taken) + table.edges[stretch + 1] * taken) / count
             interval = np.searchsorted(table.first_stretch, stretch, side="right") - 1
             expansion = self._expansion(times, table.dt[stretch], interval)
             rules: list[Rule] = [

@@ -20,7 +20,7 @@ _MOST_FOR_SCOUTS = 2000
 _GOOD_SD = 1.2  # of one filter's log likelihood: about the cheapest for each effective draw
 _FILTERS = 40
 _SCOUTS = 4
-_MOST_ROUNDS = 10
+_MOST_ROUNDS, _ROUNDS_WITHOUT_HOPE = 10, 3
 _FIRST_STEP = 0.05  # in the space's units. A covariance grows much faster than it shrinks.
 
 
@@ -77,7 +77,7 @@ def _scout(
         change = np.abs(np.log(covariance.diagonal() / earlier.diagonal())).max()
         settled = heights[ranked[0]] < height + 1 + size / 4 and change < math.log(3)
         height = heights[ranked[0]]
-        if settled:
+        if settled or (height == -math.inf and turn >= _ROUNDS_WITHOUT_HOPE):
             break
         leaders = [scouts[k if k in ahead else ranked[0]] for k in range(len(scouts))]
         scouts = [

@@ -106,6 +106,13 @@ def test_the_particle_filter_means_the_same_model():
     assert abs(filtered.loglik - kalman(model).loglik) < 4.5 * filtered.se < 0.2
 
 
+def test_a_threshold_on_the_step_grid_is_met_exactly():
+    text = "data by t; start 0; process euler step 0.1; state X = 0; d/dt X = (t > 0.3); y ~ Normal(X, 1)"
+    model = pompdsl.compile(text, pd.DataFrame({"t": [1], "y": [0]}))
+    for method in ("kalman", "particle"):
+        assert pompdsl.pfilter(model, method=method, means=True).filtered_mean["X"] == pytest.approx([0.6])
+
+
 def test_lags_and_their_history():
     text = """data by t; process discrete; state X = 1; history X = [2, 3]
     next X ~ Normal(0.5*X + 0.3*lag(X, 2), 1); y ~ Normal(X - lag(X, 1), 0.5)"""

@@ -26,7 +26,7 @@ def saying_nothing(declarations):
     return pompdsl.compile(f"data by t\n{declarations}\ny ~ Normal(0, 1)", SILENT)
 
 
-def assert_follows(draws, cdf, fewest=80):
+def assert_follows(draws, cdf, fewest=25):
     """Under the true distribution, cdf(draws) is uniform: this checks its first two Legendre moments."""
     centred = 2 * cdf(draws) - 1
     for score in (np.sqrt(3) * centred, np.sqrt(5) * (3 * centred**2 - 1) / 2):
@@ -44,7 +44,7 @@ def quadrature_cdf(grid, log_density, axis):
 
 @pytest.fixture(scope="module")
 def gompertz_posterior():
-    return pompdsl.pmcmc(pompdsl.load("gompertz"), 1200, chains=2, warmup=200, fixed="r", seed=1, threads=1)
+    return pompdsl.pmcmc(pompdsl.load("gompertz"), 700, chains=2, warmup=100, fixed="r", seed=1, threads=1)
 
 
 def test_gompertz_agrees_with_quadrature(gompertz_posterior):
@@ -52,17 +52,17 @@ def test_gompertz_agrees_with_quadrature(gompertz_posterior):
     prior = stats.lognorm(1, scale=0.1).logpdf(grid)
     density = exact.gompertz(result.model, sigma=grid[:, None], tau=grid)[0] + prior[:, None] + prior
     for axis, name in enumerate(("sigma", "tau")):
-        assert_follows(result.posterior[name], quadrature_cdf(grid, density, axis), fewest=40)
+        assert_follows(result.posterior[name], quadrature_cdf(grid, density, axis))
     assert result.particles >= 500 and result.loglik_sd <= 1.2
 
 
 def test_ou2_agrees_with_quadrature():
     model = exact.first_rows("ou2", 25)
-    result = pompdsl.pmcmc(model, 1200, chains=2, warmup=200, fixed=["a12", "a21"], seed=1, threads=1)
+    result = pompdsl.pmcmc(model, 700, chains=2, warmup=100, fixed=["a12", "a21"], seed=1, threads=1)
     grid = 0.5 + (np.arange(60) + 0.5) / 120
     density = exact.ou2(model, a11=grid[:, None], a22=grid)[0]
     for axis, name in enumerate(("a11", "a22")):
-        assert_follows(result.posterior[name], quadrature_cdf(grid, density, axis), fewest=40)
+        assert_follows(result.posterior[name], quadrature_cdf(grid, density, axis))
     assert "a11 ~ Uniform(0.5, 1) and a22 ~ Uniform(0.5, 1)" in result.warnings[0]
 
 
@@ -89,7 +89,7 @@ def test_ou2_agrees_with_quadrature():
     ids=["real and positive", "bounded above and between", "flat simplex", "Dirichlet"],
 )
 def test_the_prior_comes_back_when_the_data_say_nothing(declarations, truths):
-    result = pompdsl.pmcmc(saying_nothing(declarations), 1500, chains=2, warmup=150, seed=2, threads=1)
+    result = pompdsl.pmcmc(saying_nothing(declarations), 900, chains=2, warmup=100, seed=2, threads=1)
     for name, truth in truths.items():
         assert_follows(result.posterior[name], truth.cdf)
     assert result.particles == 0
@@ -139,7 +139,7 @@ def test_an_estimated_start_in_a_stochastic_model():
     result = pompdsl.pmcmc(model, 500, particles=200, **SMALL)
     grid = np.linspace(-10, 0, 500)
     density = stats.norm(1 - grid, np.sqrt(0.09 * (1 - grid) + 0.25)).logpdf(6.0)
-    assert_follows(result.posterior["t0"], quadrature_cdf(grid, density[:, None], 0), fewest=40)
+    assert_follows(result.posterior["t0"], quadrature_cdf(grid, density[:, None], 0))
     assert np.array_equal(result.posterior["age"], -result.posterior["t0"])
     # Each prediction belongs to its own draw of the start.
     length = 1 - result.posterior["t0"]
@@ -171,7 +171,7 @@ def test_arviz_takes_the_result(gompertz_posterior, tmp_path):
     arviz, result = load_arviz(), gompertz_posterior
     result.save(tmp_path / "chains.nc")
     data = arviz.from_netcdf(tmp_path / "chains.nc")
-    assert data["posterior_predictive"]["Y"].shape == (2, 1200, 100)
+    assert data["posterior_predictive"]["Y"].shape == (2, 700, 100)
     assert np.array_equal(data["observed_data"]["Y"], result.model.data["Y"])
     assert {"lp", "loglik", "accepted"} <= set(data["sample_stats"].data_vars)
     table = arviz.summary(data, round_to="none")

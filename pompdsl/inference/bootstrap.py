@@ -21,7 +21,7 @@ from pompdsl.inference.fit import ITERATIONS, PARTICLES, FitResult
 from pompdsl.inference.interval_table import IntervalTable, known, reported, table_fields
 from pompdsl.inference.iterated_filtering import require_shared_timetable
 from pompdsl.inference.likelihood import Estimate, first_line
-from pompdsl.inference.profile_points import height
+from pompdsl.inference.profile_points import height, pulled_in
 from pompdsl.inference.result import frame_of
 from pompdsl.inference.search import Effort, exploring, refining, search_unit
 from pompdsl.inference.space import Fixed, Space
@@ -115,7 +115,11 @@ def bootstrap_unit(model: Model, task: Task, control: Control) -> Outcome:
         control.advance(1 / (task["starts"] + 1))
         return end
 
-    others = Space(twin, task["values"], fixed).starts(task["starts"] - 1, seed) if task["starts"] > 1 else []
+    space = Space(twin, task["values"], fixed)
+    others = space.starts(task["starts"] - 1, seed) if task["starts"] > 1 else []
+    estimate = space.to_estimation(space.values)
+    if ((inner := pulled_in(space, estimate)) != estimate).any():
+        others.insert(0, space.point(inner))
     counts = task["particles"], task["iterations"]
     ends = [search(start, exploring(*counts), k + 1) for k, start in enumerate([task["values"], *others])]
     end = search(max(ends, key=height).values, replace(refining(*counts), check_reps=2), 0)

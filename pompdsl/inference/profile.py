@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -176,6 +176,15 @@ def _height_warnings(traced: Traced, best: BestPoint, quantity: Quantity) -> lis
     return []
 
 
+def _reaching_bounds(traced: Traced, quantity: Quantity) -> Traced:
+    """A point that stands for a bound is put on it, so that a maximum there is reported as the bound."""
+    values = traced.curve.values.copy()
+    for side, bound in enumerate((quantity.scale.low, quantity.scale.high)):
+        if traced.at_bound[side] and math.isclose(values[-side], traced.edges[side].value):
+            values[-side] = bound
+    return replace(traced, curve=replace(traced.curve, values=values))
+
+
 def _result(
     runner: Runner, points: Points, traced: Traced, best: BestPoint, level: float, given: Any
 ) -> ProfileResult:
@@ -252,4 +261,5 @@ def profile(
                 f"`{quantity.name}` is not a finite number at the estimate, so it has no profile."
             )
         found = Points(runner, quantity, best.values, counts)
-        return _result(runner, found, trace(found, centre, level, given, count), best, level, given)
+        traced = _reaching_bounds(trace(found, centre, level, given, count), quantity)
+        return _result(runner, found, traced, best, level, given)

@@ -76,7 +76,9 @@ class Curve:
 
     @property
     def mle(self) -> float:
-        return float(self.values[self.heights.argmax()])
+        """An edge that is as high as the top, to within rounding, is preferred."""
+        level = [k for k in (0, -1) if self.heights[k] > self.top - 1e-8]
+        return float(self.values[level[0] if len(level) == 1 else self.heights.argmax()])
 
     def interval(self, cutoff: float) -> tuple[float | None, float | None]:
         """The outermost crossings. A side on which the curve ends above the cutoff is open."""

@@ -11,7 +11,9 @@ import numpy as np
 from pompdsl.inference.likelihood import Estimate, estimate_here
 from pompdsl.inference.quantity import Point, Quantity
 from pompdsl.inference.search import Effort, search_from
+from pompdsl.inference.space import Space
 from pompdsl.kernels.layout import IDENTITY
+from pompdsl.language.values import Values
 from pompdsl.model import Model
 from pompdsl.runs.runner import Control, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed, generator
@@ -51,6 +53,15 @@ def evaluate_each(
     return [Estimate(**outcome) for outcome in outcomes]
 
 
+def pulled_in(space: Space, place: np.ndarray) -> np.ndarray:
+    """A parameter that has run to its bound finds no slope on its estimation scale to bring it back."""
+    constants = {name: space.values[name] for name in space.model.constants}
+    defaults = Values(space.model._resolved, constants)
+    declared = space.to_estimation(space.values | {p.name: defaults[p.symbol] for p in space.parameters})
+    far = (space.kinds != IDENTITY) & (np.abs(place - declared) > 1.5 * _PULL)
+    return np.where(far, place.clip(declared - _PULL, declared + _PULL), place)
+
+
 def height(estimate: Estimate) -> float:
     """For ranking: a high value that rests on one lucky filter has a large standard error."""
     return estimate.loglik - min(estimate.se or 0.0, 1.0) / 2
@@ -75,13 +86,13 @@ class Points:
     def snapped(self, value: float) -> float:
         return float(round(value) if self.quantity.whole else value)
 
-    def visit(self, values: Iterable[float], label: str) -> None:
+    def visit(self, values: Iterable[float], label: str, fewest: int = 1) -> None:
         """Search at each value. Where there is a point already, the better one stays."""
         wanted, counts = sorted(set(map(self.snapped, values))), self._counts
         effort = Effort(
             counts.particles, counts.iterations, 2.0, 0.3, 4 * counts.particles, 4, thorough=False
         )
-        starts = counts.starts if self.quantity.space.names else 1
+        starts = max(counts.starts, fewest) if self.quantity.space.names else 1
         self._search([(v, self._place(v, k)) for v in wanted for k in range(starts)], effort, label)
 
     def finish(self, values: Iterable[float]) -> None:
@@ -154,11 +165,6 @@ class Points:
             return np.where(space.kinds == IDENTITY, line, np.clip(line, lowest, highest))
         if attempt == 0:
             return places[0]
-        # A parameter that has run to its bound finds no slope on its estimation scale to bring it back.
-        declared = space.to_estimation(space.values)
-        declared = np.where(np.abs(declared) < 12, declared, 0.0)
-        place = np.where(
-            space.kinds == IDENTITY, places[0], places[0].clip(declared - _PULL, declared + _PULL)
-        )
+        place = pulled_in(space, places[0])
         random = generator(self._runner.seed, "scatter", self._rounds, value.hex(), attempt)
         return place + (attempt > 1) * 0.5 * space.units() * random.standard_normal(len(place))

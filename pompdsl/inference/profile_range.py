@@ -18,6 +18,7 @@ _MOST_STEPS = 30
 _TO_A_BOUND = math.log(1e6)  # a bound is reached once the distance to it has shrunk by this factor
 _TO_INFINITY = 1e4  # a factor, or a number of units
 _SLACK = 4.0  # how much deeper than was asked an edge may lie
+_ABOVE_NOISE = 3.0  # log units
 _CLIFF = 0.01  # of the width
 _CURVED, _WIDE = 2.0, 10.0  # how much a scale must stretch a range to be used: one of ours, and a user's
 
@@ -76,7 +77,9 @@ class Range:
             if isinstance(steps[0], Edge) and isinstance(steps[1], Edge):
                 return steps[0], steps[1]
             self._points.axis = self._scale
-            self._points.visit([step for step in steps if not isinstance(step, Edge)], "Finding the range")
+            # A line through noisy neighbours can lead far off the ridge, so one search alone is not trusted.
+            wanted = [step for step in steps if not isinstance(step, Edge)]
+            self._points.visit(wanted, "Finding the range", fewest=2)
         raise AssertionError("the last step settles both edges")
 
     def _next(self, side: int, last: bool) -> Edge | float:
@@ -123,7 +126,8 @@ class Range:
     def _axis_to_bound(self, low: float, high: float, side: int) -> Scale:
         """The quantity's own scale would put the bound infinitely far away, so it is moved out a little."""
         values, heights = (column[:: 1 - 2 * side] for column in self._points.heights())
-        changed = np.abs(values - values[0])[np.abs(heights - heights[0]) > 1]
+        visible = 1.0 if self._points.quantity.searched.is_deterministic else _ABOVE_NOISE
+        changed = np.abs(values - values[0])[np.abs(heights - heights[0]) > visible]
         if not len(changed) or changed[0] > (high - low) / _WIDE:
             return PLAIN
         return Scale(high=high + changed[0]) if side else Scale(low=low - changed[0])

@@ -44,6 +44,15 @@ def test_a_stochastic_model_with_gaps_has_the_sd_of_a_mean():
     assert result.sd["m"] == pytest.approx(np.sqrt(2 / 6), rel=4 / np.sqrt(2 * n))
 
 
+def test_fits_leave_an_estimate_that_is_on_its_bound():
+    data = pd.DataFrame({"time": range(1, 9), "y": [34, 30, 27, 26, 21, 20, 18, 17]})
+    model = pompdsl.compile("param a = 1 positive; param b = 20 positive; y ~ Poisson(a*t + b)", data)
+    result = pompdsl.bootstrap(model, 16, fit=pompdsl.fit(model, 1, seed=1), seed=1)
+    # Half of all data sets slope upwards.
+    assert result.params["a"] < 1e-4 and 0 < (result.draws["a"] > 1e-3).sum() < 16
+    assert said(result, "ran towards a bound")
+
+
 def test_failures_are_counted():
     data = pd.DataFrame({"time": [1], "y": [0.5]})
     model = pompdsl.compile(WALK.format("1", "m + sqrt(X)"), data)

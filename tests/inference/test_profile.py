@@ -106,6 +106,7 @@ def test_an_end_at_the_bound_is_open(line, high, at_edge):
     assert line_drop(line, lambda b: (result.lower, b), 5, 15, result.loglik) == pytest.approx(
         CUTOFF, abs=1e-3
     )
+    assert (result.mle == high) == at_edge
     assert "(its bound)" in repr(result)
 
 
@@ -113,6 +114,14 @@ def test_a_parameter_that_cannot_be_estimated_has_a_flat_profile(line):
     model = with_line_data(line, "param a = 2 positive\nparam b = 5 positive\ny ~ Poisson(a*b)")
     result = pompdsl.profile(model, "a", points=5, seed=1)
     assert (result.lower, result.upper) == (None, None) and said(result, "flat")
+
+
+def test_a_maximum_on_a_cliff():
+    data = pd.DataFrame({"time": range(1, 5), "y": [34, 30, 27, 26]})
+    result = pompdsl.profile(
+        pompdsl.compile("param top = 40 positive; y ~ Uniform(0, top)", data), "top", points=5, seed=1
+    )
+    assert (result.lower, result.upper) == pytest.approx((34, 34 * np.exp(CUTOFF / 4)), rel=1e-3)
 
 
 def test_a_given_range_is_kept_and_its_edge_is_no_end(line, fit):

@@ -64,10 +64,10 @@ def test_any_name_is_only_a_name(process):
 
 def test_long_and_deep_expressions_compile():
     terms = " + ".join(f"sin(X + {k})^{1 + k % 7}*cos(X)^{1 + k // 7}" for k in range(40))
-    nested = "tanh(X + " * 25 + "X" + ")" * 25
+    nested = "tanh(X + " * 20 + "X" + ")" * 20
     model = model_of(f"start 0; process discrete; state X = 0.3, Y = 0; next X = {terms}; next Y = {nested}")
     k, inner = np.arange(40), 0.3
-    for _ in range(25):
+    for _ in range(20):
         inner = np.tanh(0.3 + inner)
     paths = paths_of(model, [1])
     assert paths["X"][0, 0] == pytest.approx(

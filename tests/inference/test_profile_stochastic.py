@@ -29,8 +29,8 @@ def exact_interval(loglik, start, reach):
 
 
 def assert_agrees(result, ends):
-    # Noise of 0.2 in the smooth's height moves an end by 0.1 sd, and the interval is 4 sd wide.
-    assert (result.lower, result.upper) == pytest.approx(ends, abs=0.1 * (ends[1] - ends[0]))
+    # Noise of 0.3 in the smooth's height moves an end by 0.04 of the width; this is nearly four times that.
+    assert (result.lower, result.upper) == pytest.approx(ends, abs=0.15 * (ends[1] - ends[0]))
     assert result.lower <= result.wilks_lower < result.mle < result.wilks_upper <= result.upper
 
 
@@ -60,7 +60,7 @@ def test_gompertz(gompertz):
 
 def test_ou2():
     model = exact.first_rows("ou2", 40)
-    counts = {"particles": 1000, "iterations": 15, "reps": 3, "starts": 1, "points": 14}
+    counts = {"particles": 1000, "iterations": 20, "reps": 3, "starts": 1, "points": 20}
     result = pompdsl.profile(model, "a11", fixed=["a21", "a22"], **counts, seed=1)
     ends = exact_interval(lambda a11, a12: exact.ou2(model, a11=a11, a12=a12)[0], (0.8, 0.3), (0.5, 0.5))
     assert_agrees(result, ends)

@@ -255,7 +255,15 @@ class Model:
 
     def _values(self, params: Params = None) -> dict[str, float]:
         """Every constant and parameter, with these changes."""
-        return settings.complete(self._resolved, self._choose(params))
+        return (
+            dict(self._own_values)
+            if params is None
+            else settings.complete(self._resolved, self._choose(params))
+        )
+
+    @cached_property
+    def _own_values(self) -> dict[str, float]:
+        return settings.complete(self._resolved, self._chosen)
 
     def _parameters_of(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return {name: values[name] for name in self.parameter_names}

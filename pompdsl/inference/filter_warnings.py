@@ -65,7 +65,7 @@ def name_observations(model: Model, places: np.ndarray) -> str:
 def reliability(model: Model, particles: int, conditional: np.ndarray, ess: np.ndarray) -> list[str]:
     """`conditional` and `ess` have a row for each replicate."""
     finite = np.isfinite(conditional).all(axis=1)
-    if not finite.any():
+    if not finite.any() or (len(ess) == 1 and ess.min() >= LOW_ESS):
         return []
     typical, warnings = np.median(ess[finite], axis=0), []
     advice = "so the estimate and its standard error are unreliable. Use more particles, or parameters that fit better."

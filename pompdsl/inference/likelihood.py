@@ -19,10 +19,8 @@ from pompdsl.runs.seeds import derive_seed
 
 def log_mean_exp(values: Any, axis: int = 0) -> Any:
     values = np.asarray(values, float)
-    peak = np.max(values, axis=axis, keepdims=True)
-    peak = np.where(np.isfinite(peak), peak, 0.0)
-    with np.errstate(divide="ignore"):
-        return np.log(np.mean(np.exp(values - peak), axis=axis)) + np.squeeze(peak, axis)
+    with np.errstate(invalid="ignore"):
+        return np.logaddexp.reduce(values, axis=axis) - math.log(values.shape[axis])
 
 
 def jackknife_se(replicates: Any) -> float | None:

@@ -243,7 +243,7 @@ class _Writer:
             ]
         if self.maybe():
             self.lines.append(f"every {self.moment() + 1}: X = X/2 - Y/4")
-        if self.maybe(0.4) and not self.ode:
+        if (self.maybe(0.4) or self.seed % 4 == 0) and not self.ode:
             self.lines.append("reject if X > 2.1137 and Y > 1.2137")
 
     def write(self):

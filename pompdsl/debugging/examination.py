@@ -193,11 +193,10 @@ class Examination:
         size = min(self.particles, _MOST_ODE_PATHS) if self.skeleton else self.particles
         sides = [self.interpreter, *self._other_parameters(times)]
         share = size // len(sides)
-        # Neighbouring particles get different parameters, and are then gathered into a run for each set.
-        table = {
-            name: np.tile([side.setting.values[name] for side in sides], share) for name in self.model.params
-        }
-        order = np.arange(size).reshape(share, len(sides)).T.ravel()
+        # The sets of parameters are dealt out at random, and `order` gathers the particles of each again.
+        dealt = self.rng.permutation(size) % len(sides)
+        order = np.argsort(dealt)
+        table = {name: np.array([s.setting.values[name] for s in sides])[dealt] for name in self.model.params}
         run = partial(
             Run,
             self.model._compiled,

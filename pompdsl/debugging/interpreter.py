@@ -24,7 +24,7 @@ from pompdsl.language.distributions import COUNT, NON_NEGATIVE, PROBABILITY, REA
 from pompdsl.language.functions import Lag
 from pompdsl.language.model import Assignment, Draw, Formula, Move, Observation, State, formulas_in
 
-_ODE_TOLERANCE = 1e-9
+_CROWD = 16
 # 1, or NaN once rejected. It also gives a model with no states its number of particles.
 ALIVE = Row("", "alive")
 
@@ -257,10 +257,12 @@ class Interpreter:
                     faults[:] = [fault]
                 return np.full(len(vector), np.nan)
 
-        accuracy = {"rtol": _ODE_TOLERANCE, "atol": 0.1 * _ODE_TOLERANCE}
+        # Particles share their steps, so each one's kinks slow them all. A crowd is only compared in law.
+        method, tolerance = ("DOP853", 1e-9) if size < _CROWD else ("RK45", 3e-7)
+        accuracy = {"rtol": tolerance, "atol": 0.1 * tolerance}
         with np.errstate(all="ignore"):
             opening = min(self.clock.step, end - start)
-            solution = solve_ivp(attempt, (start, end), first, "DOP853", first_step=opening, **accuracy)
+            solution = solve_ivp(attempt, (start, end), first, method, first_step=opening, **accuracy)
         if faults and not solution.success:
             raise faults[0]
         if not solution.success:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -160,13 +160,13 @@ class Model:
 
         return summarise(self._resolved, self._dataset, self._values(), infected)
 
-    def equations(self, format: str = "latex") -> str:
+    def equations(self, format: Literal["latex", "markdown"] = "latex") -> str:
         """As a LaTeX document or as Markdown."""
         from pompdsl.display.equations import equations
 
         return equations(self._resolved, format)
 
-    def diagram(self, format: str = "svg") -> str | bytes:
+    def diagram(self, format: Literal["svg", "png", "pdf", "dot", "mermaid"] = "svg") -> str | bytes:
         """The flow diagram as "svg", "png", "pdf", "dot" or "mermaid"."""
         from pompdsl.display.diagram import diagram
 

@@ -28,7 +28,7 @@ def copy_ready_model(name: str) -> list[Path]:
     source = read_source(models[name])
     model, text, contents = resolve(source), source.text, {}
     for table in dict.fromkeys(
-        [model.data and model.data.file, *(covariate.file for covariate in model.covariates)]
+        [model.data.file if model.data else None, *(covariate.file for covariate in model.covariates)]
     ):
         if table:
             text = text.replace(f'"{table}"', f'"{Path(table).name}"')

@@ -1,6 +1,6 @@
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,15 +11,6 @@ if TYPE_CHECKING:
     from pompdsl.model import Model
 
 _COMPONENTS = click.Choice(["all", "rinit", "rprocess", "dmeasure", "rmeasure"])
-_DIAGRAMS = {
-    ".svg": "svg",
-    ".png": "png",
-    ".pdf": "pdf",
-    ".dot": "dot",
-    ".gv": "dot",
-    ".mmd": "mermaid",
-    ".mermaid": "mermaid",
-}
 
 
 class _Show(click.Command):
@@ -33,7 +24,7 @@ class _Show(click.Command):
         }
         spelt = []
         for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
-            choices = getattr(optional[argument].type, "choices", ()) if argument in optional else ()
+            choices = list(getattr(optional[argument].type, "choices", ())) if argument in optional else []
             is_model = (
                 choices
                 and following not in choices
@@ -51,7 +42,7 @@ def _write(path: str, content: str | bytes) -> None:
 
 
 def _texts(
-    model: "Model", code: str | None, asm: str | None, equations: str | None, r: bool, per_particle: bool
+    model: "Model", code: str | None, asm: str | None, equations: Any, r: bool, per_particle: bool
 ) -> dict[str, str]:
     component = next((name for name in (asm, code) if name not in (None, "all")), None)
     texts = {}
@@ -97,7 +88,7 @@ def command(
     invocation: Invocation,
     model: str,
     infected: str | None,
-    equations: str | None,
+    equations: Any,
     diagram: str | None,
     code: str | None,
     per_particle: bool,
@@ -110,10 +101,12 @@ def command(
     fields: dict[str, object] = dict(_texts(loaded, code, asm, equations, r, per_particle))
     text = "\n".join(map(str, fields.values()))
     if diagram:
+        from pompdsl.display.diagram import FORMATS
+
         suffix = Path(diagram).suffix.lower()
-        if suffix not in _DIAGRAMS:
-            raise UsageError(f"--diagram needs a file ending in {', '.join(_DIAGRAMS)}, not {diagram!r}.")
-        _write(diagram, loaded.diagram(_DIAGRAMS[suffix]))
+        if suffix not in FORMATS:
+            raise UsageError(f"--diagram needs a file ending in {', '.join(FORMATS)}, not {diagram!r}.")
+        _write(diagram, loaded.diagram(FORMATS[suffix]))
         fields["diagram"] = diagram
     if not fields:
         summary = loaded.summary(

@@ -163,7 +163,8 @@ class Builder(Printer):
         slot, kind = self._new_slot("sum", varies, shape_of(terms[0]))
         total, zero = ("running", "splat(0.0)") if kind == "lanes" else ("subtotal", "0.0")
         term = self.function.tables.roll(terms, "term")
-        text = f"{total} = {zero}\nfor term in range({hole(len(terms))}):\n    {total} += {term}\n{slot.value} = {total}"
+        loop = f"for term in range({hole(len(terms))}):\n    {total} += {term}"
+        text = f"{total} = {zero}\n{loop}\n{slot.value} = {total}"
         self.emit(text, kind, slot, varies=varies, reads=" ".join(terms))
         return slot
 

@@ -190,7 +190,10 @@ class Planner:
             positions = (edges - edges[0]) / step
             off_grid = edges[np.abs(positions - np.rint(positions)) > _GRID_TOLERANCE]
             if len(off_grid):
-                message = f"time {off_grid[0]:g} is not a whole number of steps of {step:g} after the start, {edges[0]:g}"
+                message = (
+                    f"time {off_grid[0]:g} is not a whole number of steps of {step:g} "
+                    f"after the start, {edges[0]:g}"
+                )
                 hint = "Choose a `step` and a `start` that meet every observation and event, or use `process euler`."
                 raise self._fail("off-grid", span, message, hint)
             steps, dt = np.diff(np.rint(positions)), np.full(len(lengths), step)
@@ -202,7 +205,7 @@ class Planner:
         needed = lengths.sum() / step if self.solves_ode and self.time_dependence.pulses else steps.sum()
         if needed > MOST_STEPS:
             message = f"a step of {step:g} takes {needed:.3g} steps to get from {edges[0]:g} to {edges[-1]:g}"
-            hint = f"The limit is {MOST_STEPS:,}. Check that the step, the start and the data use the same unit of time."
+            hint = f"The limit is {MOST_STEPS:,}. Check that the step, the start and the data share a unit of time."
             raise self._fail("too-many-steps", span, message, hint)
         return steps.astype(np.int64), dt
 
@@ -214,7 +217,8 @@ class Planner:
             gaps = np.diff(times)
             if len(gaps) and window > gaps.min() * _STEP_SLACK:
                 at = int(gaps.argmin())
-                message = f"windows of {window:g} overlap: there are observations at {times[at]:g} and {times[at + 1]:g}"
+                pair = f"{times[at]:g} and {times[at + 1]:g}"
+                message = f"windows of {window:g} overlap: there are observations at {pair}"
                 raise self._fail(
                     "overlapping-windows", cause.span, message, f"Use a window of at most {gaps.min():g}."
                 )

@@ -105,7 +105,7 @@ def fisher(
     shown, names = list(rows)[:MOST_PANELS], names[:MOST_PANELS]
     figure = pyplot.figure(figsize=(9, max(3.8, 0.62 * len(shown) + 0.6)), layout="constrained")
     figure.suptitle(label(title))
-    left, right = figure.subfigures(1, 2)
+    left, right = figure.subfigures(1, 2, squeeze=False)[0]
     for axes, name in zip(left.subplots(len(shown), squeeze=False).flat, shown, strict=True):
         estimate, lower, upper = rows[name]
         axes.plot([estimate], [0], "o", color=DATA_COLOUR, zorder=3)

@@ -18,7 +18,7 @@ from pompdsl.kernels.layout import BLOCK
 def aligned(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros that start on a cache line."""
     count = int(np.prod(shape))
-    room = np.zeros(count + 8, dtype)
+    room: np.ndarray = np.zeros(count + 8, dtype)
     first = -room.ctypes.data % 64 // 8
     return room[first : first + count].reshape(shape)
 

@@ -20,7 +20,10 @@ def describe_failure(swarm: Swarm) -> str:
     time, dataset = float(run.timetable.times[now]), run.compiled.dataset
     place = f"{dataset.time_name} {time:.10g}"
     if not alive.any():
-        return f"By {place} every particle had met `reject`, so the likelihood is zero. Try other parameters or a shorter step."
+        return (
+            f"By {place} every particle had met `reject`, so the likelihood is zero. "
+            "Try other parameters or a shorter step."
+        )
     known: dict[str, object] = {
         s.name: swarm.row(run.storage.slots[s].place)[alive] for s in run.storage.symbols_in("states")
     }
@@ -33,7 +36,8 @@ def describe_failure(swarm: Swarm) -> str:
             arguments = {name: values.of(expr) for name, expr in observation.draw.exprs.items()}
             ranges = ", ".join(f"{name} {_span(value)}" for name, value in arguments.items())
             parts.append(
-                f"{observation.name} = {y:.10g} (line {observation.span.line} predicts a {observation.draw.name} with {ranges})"
+                f"{observation.name} = {y:.10g} "
+                f"(line {observation.span.line} predicts a {observation.draw.name} with {ranges})"
             )
     counts = any(observation.draw.distribution.support.whole for observation in run.model.observations)
     wider = "an overdispersed one such as NegBinomial(mean=... + 1e-6, size=k)" if counts else "a wider one"
@@ -73,7 +77,8 @@ def reliability(model: Model, particles: int, conditional: np.ndarray, ess: np.n
     if len(starved):
         worst = starved[np.argsort(typical[starved], kind="stable")]
         warnings.append(
-            f"The effective sample size (ESS) falls to {typical.min():.1f} at {name_observations(model, worst)}, {advice}"
+            f"The effective sample size (ESS) falls to {typical.min():.1f} "
+            f"at {name_observations(model, worst)}, {advice}"
         )
     totals = conditional[finite].sum(axis=1)
     if len(totals) > 1 and totals.std(ddof=1) > WIDE_SPREAD:

@@ -81,7 +81,8 @@ class Mif2Result(PointEstimate):
 
     def _describe(self) -> str:
         effort = f"{self.iterations} iterations of {self._task['particles']:,} particles, seed {self.seed}"
-        return f"IF2 on {self.model.name}: {effort}\nLog likelihood: {with_error(self.loglik, self.se)}\n{self._estimates_table()}"
+        height = f"Log likelihood: {with_error(self.loglik, self.se)}"
+        return f"IF2 on {self.model.name}: {effort}\n{height}\n{self._estimates_table()}"
 
 
 def mif2_unit(model: Model, task: Task, control: Control) -> Outcome:

@@ -64,7 +64,12 @@ class PointEstimate(Result):
             "sample_stats": {"loglik": stacked(logliks)},
         }
         method = "optimiser" if self.model.is_deterministic else "IF2"
-        about = {"loglik": self.loglik, "se": self.se, "params": self.params, "best_chain": best}
+        about: dict[str, Any] = {
+            "loglik": self.loglik,
+            "se": self.se,
+            "params": self.params,
+            "best_chain": best,
+        }
         return self._to_arviz(groups, method=method, note=NOT_A_POSTERIOR, **about)
 
     def _estimates_table(self) -> str:

@@ -127,7 +127,9 @@ def _window(points: Points, edges: tuple[Edge, Edge], at_bound: tuple[bool, bool
                 scale.forward(values[heights > heights.max() - 0.5][0]),
             )
             if shoulder != foot:
-                window[side] = float(np.clip(scale.back(foot + _PLATEAU * (shoulder - foot)), *window))
+                window[side] = float(
+                    np.clip(scale.back(foot + _PLATEAU * (shoulder - foot)), window[0], window[1])
+                )
     return window
 
 

@@ -54,7 +54,9 @@ def test_the_source_is_there_to_read(warm):
 
 def test_values_data_comments_and_order_never_recompile(warm, cache):
     assert outcome(launch(cache)) == (warm[1], False)
-    changed = "# A remark\ny ~ Normal(k*X, 1)\nconst k = 1.5; param m = 4 positive search 1 to 9\nstate X ~ Normal(m, 1)"
+    changed = (
+        "# Hm\ny ~ Normal(k*X, 1)\nconst k = 1.5; param m = 4 positive search 1 to 9\nstate X ~ Normal(m, 1)"
+    )
     loglik, compiled = outcome(launch(cache, changed, rows=5))
     assert loglik != warm[1] and not compiled
 
@@ -99,7 +101,9 @@ def test_a_cache_that_cannot_be_written(warm, cache):
 
 def test_a_generic_processor_gets_its_own_code_and_the_same_answers():
     """Every sampler regime and the ODE solver, in the cache that this processor's code is in."""
-    script = "import pompdsl, sys; print(*(pompdsl.pfilter(pompdsl.load(m), 2000, 1, seed=1).conditional_loglik[:12].sum() for m in sys.argv[1:]))"
+    script = """import pompdsl, sys
+for path in sys.argv[1:]:
+    print(pompdsl.pfilter(pompdsl.load(path), 2000, 1, seed=1).conditional_loglik[:12].sum())"""
     models = [MODELS / f"{name}.pomp" for name in ("london_measles", "midwest_flu")]
     native = [pompdsl.pfilter(pompdsl.load(m), 2000, 1, seed=1).conditional_loglik[:12].sum() for m in models]
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}

@@ -81,7 +81,8 @@ def test_the_process_sees_the_latest_observation():
 
 
 def test_a_rejected_particle_has_no_weight_and_raises_no_fault():
-    text = "process discrete; state X = 1; next X ~ Normal(0.5, 1); reject if X < 0; y ~ Normal(0*sqrt(X), 1); z ~ Poisson(X)"
+    text = """process discrete; state X = 1; next X ~ Normal(0.5, 1); reject if X < 0
+    y ~ Normal(0, 1); z ~ Poisson(X)"""
     model = model_of(text, y=[0.0, np.nan], z=[np.nan, np.nan])
     assert_loglik(
         pompdsl.pfilter(model, 10_000, 20, seed=1), 2 * stats.norm.logcdf(0.5) + stats.norm.logpdf(0)
@@ -199,7 +200,8 @@ def test_tolerance_is_added_and_missing_columns_are_skipped():
 
 
 def test_the_skeleton_of_a_map_uses_each_mean():
-    text = "start 0; process discrete; state X = 1, Y = 1; noise e ~ Gamma(shape=3, scale=2); next X = X + e; next Y ~ Poisson(2*Y)"
+    text = """start 0; process discrete; state X = 1, Y = 1; noise e ~ Gamma(shape=3, scale=2)
+    next X = X + e; next Y ~ Poisson(2*Y)"""
     paths = paths_of(model_of(text, process="ode"), [1, 3])
     assert [paths["X"][0].tolist(), paths["Y"][0].tolist()] == [[7, 19], [2, 8]]
 

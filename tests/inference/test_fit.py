@@ -74,7 +74,8 @@ def test_every_kind_of_domain_and_a_simplex_with_a_fixed_member():
 
 
 def test_starts_fill_the_box_and_are_log_spaced_where_it_is_wide():
-    text = "param a = 1 positive search 0.01 to 100; param b = 2 search 1 to 3; param c = 5 positive; y ~ Normal(a + b*t, c)"
+    text = """param a = 1 positive search 0.01 to 100; param b = 2 search 1 to 3; param c = 5 positive
+    y ~ Normal(a + b*t, c)"""
     table = pompdsl.fit(model_of(text, y=[1, 2, 4]), 33, seed=1).to_frame().sort_values("search")
     assert table[["start_a", "start_b", "start_c"]].iloc[0].tolist() == [1, 2, 5]
     spread = np.column_stack(

@@ -42,7 +42,8 @@ def test_the_random_walk_and_its_cooling(cooling):
 def test_one_iteration_is_a_bayes_update_on_every_scale():
     text = """param a = 1; param b = 2 positive; param c = 3 in (2, 6); param d = -1 in (-inf, 1)
     param (f, g) = (0.2, 0.8) in simplex
-    A ~ Normal(a, 1); B ~ Normal(log(b), 1); C ~ Normal(logit((c - 2)/4), 1); D ~ Normal(log(1 - d), 1); F ~ Normal(log(f/g), 2^0.5)"""
+    A ~ Normal(a, 1); B ~ Normal(log(b), 1); C ~ Normal(logit((c - 2)/4), 1)
+    D ~ Normal(log(1 - d), 1); F ~ Normal(log(f/g), 2^0.5)"""
     model = model_of(text, **{name: [0.0] for name in "ABCDF"})
     found = pompdsl.mif2(model, 400_000, 1, rw_sd=1, cooling_fraction=1, seed=1).params
     scaled = [
@@ -52,7 +53,7 @@ def test_one_iteration_is_a_bayes_update_on_every_scale():
         np.log(1 - found["d"]),
         np.log(found["f"] / found["g"]),
     ]
-    # Prior and likelihood are equally wide, so each mean halves. The posterior sd is at most 1, and the ESS over 50,000.
+    # Prior and likelihood are equally wide, so each mean halves. The sd is at most 1, the ESS over 50,000.
     np.testing.assert_allclose(
         scaled, np.array([1, np.log(2), -np.log(3), np.log(2), -np.log(4)]) / 2, atol=5 / np.sqrt(50_000)
     )

@@ -63,7 +63,7 @@ def test_power_loses_an_ulp_or_two_for_each_unit_of_its_logarithm():
     ("ours", "truth"), [(maths.power, np.power), (maths.minimum, np.minimum), (maths.maximum, np.maximum)]
 )
 def test_special_pairs(ours, truth):
-    x, y = (grid.ravel() for grid in np.meshgrid(SPECIAL[SPECIAL != -np.inf], SPECIAL))
+    x, y = (grid.ravel() for grid in np.meshgrid(SPECIAL[-np.inf != SPECIAL], SPECIAL))
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(on_arrays(ours, 2)(x, y), truth(x, y), rtol=1e-12, atol=1e-320)
 

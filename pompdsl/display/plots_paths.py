@@ -25,7 +25,8 @@ def simulations(
     data: Mapping[str, np.ndarray],
 ) -> Figure:
     names = list(paths)[:MOST_PANELS]
-    figure, grid = panels(len(names), title)
+    crowded = len(paths[names[0]]) > _MOST_LINES
+    figure, grid = panels(len(names), title + f", of which {_MOST_LINES} are drawn" * crowded)
     for axes, name in zip(grid, names, strict=True):
         shown = paths[name][:_MOST_LINES]
         alpha = min(0.9, max(0.12, 1.5 / np.sqrt(len(shown))))

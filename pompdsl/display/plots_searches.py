@@ -47,4 +47,8 @@ def traces(
             axes.set_ylim(max(everything.min(), top - depth) - 0.5, top + 0.05 * depth)
         elif name in positive and len(everything) and 0 < 30 * everything.min() < everything.max():
             axes.set_yscale("log")
+    if len(searches) > 1:
+        lines = grid[0].lines
+        words = ["best search", "others; only the highest are refined"]
+        figure.legend([lines[-1], lines[0]], words, loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -62,3 +62,17 @@ def test_keys_follow_meaning(monkeypatch):
     assert key != unit_key(echo, Model(), task | {"x": x.reshape(3, 2)})
     monkeypatch.setattr(pompdsl, "__version__", "99")
     assert key != unit_key(echo, Model(), task)
+
+
+def test_every_tag_of_format_1_still_reads():
+    header = (
+        b'{"dict":[["swarm",{"array":["<f8",[2,2],"C",0]}],["plain",[null,true,7,0.1,{"float":"-inf"},'
+        b'"\\u03b2"]],["nested",{"dict":[["pair",{"tuple":[1,{"scalar":["<f4",[],"C",32]}]}]]}]]}'
+    )
+    arrays = bytes.fromhex("000000000000f83f000000000000f87f0000000000000840000000000000104000000040")
+    outcome = {
+        "swarm": np.array([[1.5, np.nan], [3.0, 4.0]]),
+        "plain": [None, True, 7, 0.1, -np.inf, "β"],
+        "nested": {"pair": (1, np.float32(2))},
+    }
+    assert_identical(decode(header + b"\n" + arrays), outcome)

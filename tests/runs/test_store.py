@@ -1,9 +1,7 @@
 import os
-import shutil
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,8 +11,6 @@ from pompdsl.errors import UsageError
 from pompdsl.runs import database
 from pompdsl.runs.runner import Evaluation, Evaluations, Runner
 from pompdsl.runs.store import Store, StoredModel, StoreError, read_evaluations, read_models
-
-FIXTURE = Path(__file__).parent / "store_v1"
 
 
 @pytest.fixture
@@ -179,10 +175,17 @@ def test_a_lock_that_never_lifts_is_explained(store, monkeypatch):
             fit(Model(), store, 2)
 
 
-def test_the_version_1_fixture_reads_whole_and_takes_more(tmp_path):
-    store = shutil.copytree(FIXTURE, tmp_path / "store")
+def test_two_models_are_listed_and_exported(store):
     best = Evaluation({"N": 763.0, "β": 2.5}, -74.25, 0.125, 2000, 10, "fit", 2**62 + 1)
     exact = Evaluation({"se": 0.5}, -3.0, None, 0, 1, "sweep", None)
+    flu, line = Model("f1", "flu", "param β = 2\n", ("β",)), Model("f2", "line", "param se = 1\n", ("se",))
+    with closing(Store(store, flu, "fit", 11)) as opened:
+        opened.save([(bytes(32), {})], best)
+    with Runner(flu, "profile", 12, store=store) as runner:
+        for beta, loglik in ((0.0, -np.inf), (3.0, -70.0)):
+            runner.record(Evaluation({"N": 763.0, "β": beta}, loglik, None, 100, 1, "profile", 12))
+    with Runner(line, "sweep", 13, store=store) as runner:
+        runner.record(exact)
     assert read_models(store) == [
         StoredModel("f1", "flu", "param β = 2\n", ("β",), {"fit": 11, "profile": 12}, 1, 3, best),
         StoredModel("f2", "line", "param se = 1\n", ("se",), {"sweep": 13}, 0, 1, exact),
@@ -197,16 +200,3 @@ def test_the_version_1_fixture_reads_whole_and_takes_more(tmp_path):
     ]
     assert frame.attrs["parameters"] == {"N": "N", "β": "β", "se": "params.se"}
     assert list(read_evaluations(store, "f2").columns[8:]) == ["params.se"]
-
-    with closing(Store(store, Model(), "fit", None)) as opened:
-        assert opened.seed == 11
-        assert repr(opened.load([bytes(32)])[0]) == repr(
-            {
-                "swarm": np.array([[1.5, np.nan], [3.0, 4.0]]),
-                "plain": [None, True, 7, 0.1, -np.inf, "β"],
-                "nested": {"pair": (1, np.float32(2))},
-            }
-        )
-        opened.save([], best)
-    assert logliks(fit(Model(), store, 2, seed=None)) == expected(11, 2)
-    assert read_models(store)[0].evaluations == 5

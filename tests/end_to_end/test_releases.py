@@ -1,0 +1,76 @@
+"""What lets a later release use an earlier one's store."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from end_to_end.harness import TINY, rows
+from scipy.stats import poisson
+from support import MODELS
+
+import pompdsl
+from pompdsl.runs.encoding import decode, encode
+
+FIXTURE = Path(__file__).parent / "store_v1"
+FIT = json.loads((FIXTURE / "fit.json").read_text())
+FINGERPRINTS = {
+    "boarding_school": "30d18ba70276d4404f55f6dbddc2a21b",
+    "london_measles": "d5cf0014314bc7c1a924094fe3894044",
+}
+
+
+@pytest.fixture
+def old(command):
+    return shutil.copytree(FIXTURE, "old")
+
+
+@pytest.mark.parametrize("name", FINGERPRINTS)
+def test_fingerprints_stay_as_they_were(name):
+    """Stores file evaluations under these. If they move, users' stored points are lost to their models.
+
+    A new field in a class of the resolved model moves them all, unless the fingerprint leaves it out.
+    """
+    assert pompdsl.load(name).fingerprint == FINGERPRINTS[name]
+
+
+def test_the_version_1_store_opens_whole(command, old):
+    flu, line = command(f"results {old}")["models"]
+    assert (flu["name"], flu["units"], flu["methods"], flu["seeds"]) == (
+        "boarding_school",
+        18,
+        {"fit": 9},
+        {"fit": 11},
+    )
+    assert all(flu[key] == FIT[key] for key in ("loglik", "se", "params", "constants"))
+    assert (line["name"], line["units"], line["methods"]) == ("linear_counts", 1, {"sweep": 100})
+    assert all(encode(decode(unit[-1])) == unit[-1] for unit in rows(old, "units"))
+    assert Path(old, "results.sqlite").read_bytes() == (FIXTURE / "results.sqlite").read_bytes()
+
+
+def test_it_exports_the_likelihoods_that_went_in(command, old):
+    import xarray as xr
+
+    command(f"results {old} --out all.csv")
+    command(f"results {old} --out all.nc")
+    table, then = pd.read_csv("all.csv"), pd.read_csv(FIXTURE / "export.csv")
+    pd.testing.assert_frame_equal(table[then.columns], then, check_exact=True)
+    np.testing.assert_allclose(xr.load_dataset("all.nc", group="constant_data")["loglik"], then["loglik"])
+    data, swept = pd.read_csv(MODELS / "data" / "linear_counts.csv"), table[table["method"] == "sweep"]
+    truth = [poisson.logpmf(data["y"], a * data["x"] + b).sum() for a, b in swept[["a", "b"]].to_numpy()]
+    np.testing.assert_allclose(swept["loglik"], truth, rtol=1e-10)
+
+
+def test_a_later_release_runs_its_own_units_and_keeps_the_points_and_seeds(command, old, monkeypatch):
+    monkeypatch.setattr(pompdsl, "__version__", "99.0")
+    assert (
+        command(f"forecast boarding_school --horizon 1 --particles 100 --store {old}")["params"]
+        == FIT["params"]
+    )
+    command(f"sweep linear_counts --samples 100 --store {old}")
+    assert command.ran
+    assert command(f"fit boarding_school --starts 2 {TINY} --store {old}")["seed"] == 11
+    for table in ("units", "evaluations"):
+        assert rows(old, table) > rows(shutil.copytree(FIXTURE, table), table)

@@ -39,7 +39,14 @@ def profile(
     drawn = np.isfinite(heights) & (values[0] <= along) & (along <= values[-1])
     bars = None if errors is None else 2 * np.nan_to_num(errors[shown])
     axes.errorbar(
-        values[shown], logliks[shown], bars, fmt="o", color=DATA_COLOUR, ecolor=FAINT_COLOUR, ms=3.5
+        values[shown],
+        logliks[shown],
+        bars,
+        fmt="o",
+        color=DATA_COLOUR,
+        ecolor=FAINT_COLOUR,
+        ms=3.5,
+        label=None if bars is None else "points, ± 2 se",
     )
     axes.plot(along[drawn], heights[drawn], color=MODEL_COLOUR)
     axes.axhline(top - cutoff, color=ACCENT_COLOUR, linewidth=1, label=f"cutoff {cutoff:.2f}")

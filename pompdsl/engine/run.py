@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Collection, Mapping
 
@@ -17,9 +18,9 @@ from pompdsl.kernels.layout import BLOCK
 
 def aligned(*shape: int, dtype: type = np.float64) -> np.ndarray:
     """Zeros that start on a cache line."""
-    count = int(np.prod(shape))
+    count = math.prod(shape)
     room: np.ndarray = np.zeros(count + 8, dtype)
-    first = -room.ctypes.data % 64 // 8
+    first = -layout.address_of(room) % 64 // 8
     return room[first : first + count].reshape(shape)
 
 

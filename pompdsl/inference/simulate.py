@@ -15,6 +15,7 @@ from pompdsl.engine.paths import simulate_paths
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.errors import UsageError
 from pompdsl.inference.result import Result, frame_of
+from pompdsl.kernels.layout import BLOCK
 from pompdsl.model import Model, Params, checked_model
 from pompdsl.runs.runner import Control, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed
@@ -119,7 +120,7 @@ def simulate(
     moments = model._dataset.times if chosen is None else chosen
     names = (*model.state_names, *model.observation_names)
     check_memory(
-        16 * (n + 256) * len(moments) * len(names),
+        16 * (n + BLOCK) * len(moments) * len(names),
         f"{n:,} simulations at {len(moments):,} times",
         "Ask for fewer.",
     )

@@ -5,16 +5,24 @@ outcome is the rarer so that the odds are at most 1. Invalid arguments, which on
 """
 
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.generator import fill_uniform, next_uniform
+from pompdsl.kernels.generator import fill_uniform
 from pompdsl.kernels.inversion import SMALL_MEAN, invert
 from pompdsl.kernels.lanes import Lanes, Mask, any_lane, floor, fma, greater, lesser, rint, sqrt, where
 from pompdsl.kernels.layout import LANES
-from pompdsl.kernels.maths import exp_moderate, expm1, log1p_moderate, log_moderate
+from pompdsl.kernels.maths import (
+    SMALL_EXPONENT,
+    exp_moderate,
+    expm1,
+    expm1_small,
+    log1p_moderate,
+    log_moderate,
+)
 from pompdsl.kernels.memory import Block, Row
 from pompdsl.kernels.rejection import FIRST_FREE_ROW, WANTED, rejection_sampler
 from pompdsl.kernels.special import stirling_error
 
-_ODDS, _HAZARD, _EXCESS, _ZERO_MASS = range(FIRST_FREE_ROW, FIRST_FREE_ROW + 4)
+_ODDS, _HAZARD, _ZERO_MASS, _TRIALS, _COMPLEMENT = range(FIRST_FREE_ROW, FIRST_FREE_ROW + 5)
+_WHOLE_ROW, _FIRST_LANES = -1, 0  # masks for an index
 _LARGEST = 2.0**53
 
 
@@ -67,27 +75,34 @@ def _is_large(n: Lanes, odds: Lanes) -> Mask:
 
 
 @kernel
-def draw_rarer(block: Block, out: Row, trials: Row) -> None:
-    """Draw with the odds and the hazard that stand in the spare rows."""
-    size, state, spare = block.size, block.generator, block.spare
-    odds, hazard, excess, zero_mass = spare[_ODDS], spare[_HAZARD], spare[_EXCESS], spare[_ZERO_MASS]
+def draw_rarer(block: Block, out: Row, trials: Row, hazard: Row, reach: int) -> None:
+    """Draw with the odds that stand in their spare row. `reach` says how much of it, and of `hazard`, is filled."""
+    size, odds, zero_mass = block.size, block.spare[_ODDS], block.spare[_ZERO_MASS]
+    fill_uniform(block, out, size)
     # Two loops, so that the unpredictable end of each inversion does not stall the exponentials.
-    for i in range(0, size, LANES):
-        if any_lane(~_is_large(trials[i], odds[i])):
-            mass = exp_moderate(-lesser(greater(trials[i] * hazard[i], 0.0), 2.0 * SMALL_MEAN))
-            zero_mass[i] = mass
-            excess[i] = next_uniform(state) - mass
     any_large = False
     for i in range(0, size, LANES):
-        n, ratio = trials[i], odds[i]
-        large = _is_large(n, ratio)
-        count = invert(where(large, 0.0, excess[i]), zero_mass[i], fma(n, ratio, ratio), ratio)
-        count = greater(lesser(count, n), 0.0)
+        large = _is_large(trials[i], odds[i & reach])
         if any_lane(large):
-            count = where(large & (n <= _LARGEST) & (ratio > 0.0) & (ratio <= 1.0), WANTED, count)
             any_large = True
-        out[i] = count
+            out[i] = where(large, 0.0, out[i])
+        if any_lane(~large):
+            zero_mass[i] = exp_moderate(
+                -lesser(greater(trials[i] * hazard[i & reach], 0.0), 2.0 * SMALL_MEAN)
+            )
+        else:
+            zero_mass[i] = 1.0
+    for i in range(0, size, LANES):
+        ratio = odds[i & reach]
+        count = invert(out[i] - zero_mass[i], zero_mass[i], fma(trials[i], ratio, ratio), ratio)
+        out[i] = greater(lesser(count, trials[i]), 0.0)
     if any_large:
+        for i in range(0, size, LANES):
+            n, ratio = trials[i], odds[i & reach]
+            odds[i] = ratio
+            out[i] = where(
+                _is_large(n, ratio) & (n <= _LARGEST) & (ratio > 0.0) & (ratio <= 1.0), WANTED, out[i]
+            )
         draw_large(block, out, trials, odds)
 
 
@@ -115,12 +130,19 @@ def leave(block: Block, out: Row, present: Row, hazard: Row) -> None:
     if _is_empty(block, out, present):
         return
     size, spare = block.size, block.spare
+    any_steep = False
+    for i in range(0, size, LANES):
+        spare[_ODDS, i] = expm1_small(hazard[i])
+        any_steep |= any_lane(~(abs(hazard[i]) <= SMALL_EXPONENT))
+    if not any_steep:
+        draw_rarer(block, out, present, hazard, _WHOLE_ROW)
+        return
     any_flipped = False
     for i in range(0, size, LANES):
         spare[_ODDS, i], rarer = _odds_of_hazard(greater(hazard[i], 0.0))
         spare[_HAZARD, i] = rarer
         any_flipped |= any_lane(rarer < hazard[i])
-    draw_rarer(block, out, present)
+    draw_rarer(block, out, present, spare[_HAZARD], _WHOLE_ROW)
     if any_flipped:
         for i in range(0, size, LANES):
             out[i] = where(spare[_HAZARD, i] < hazard[i], present[i] - out[i], out[i])
@@ -133,10 +155,8 @@ def leave_alike(block: Block, out: Row, present: Row, hazard: float) -> None:
         return
     size, spare = block.size, block.spare
     odds, rarer = _odds_of_hazard(greater(hazard, 0.0))
-    for i in range(0, size, LANES):
-        spare[_ODDS, i] = odds
-        spare[_HAZARD, i] = rarer
-    draw_rarer(block, out, present)
+    spare[_ODDS, 0], spare[_HAZARD, 0] = odds, rarer
+    draw_rarer(block, out, present, spare[_HAZARD], _FIRST_LANES)
     if any_lane(rarer < hazard):
         for i in range(0, size, LANES):
             out[i] = present[i] - out[i]
@@ -152,7 +172,7 @@ def split(block: Block, out: Row, undecided: Row, weight: Row, other_weight: Row
         odds = greater(lesser(weight[i], other_weight[i]) / greater(weight[i], other_weight[i]), 0.0)
         spare[_ODDS, i] = odds
         spare[_HAZARD, i] = log1p_moderate(odds)
-    draw_rarer(block, out, undecided)
+    draw_rarer(block, out, undecided, spare[_HAZARD], _WHOLE_ROW)
     for i in range(0, size, LANES):
         chosen = where(weight[i] > other_weight[i], undecided[i] - out[i], out[i])
         out[i] = chosen
@@ -161,7 +181,7 @@ def split(block: Block, out: Row, undecided: Row, weight: Row, other_weight: Row
 
 @kernel
 def draw_binomial(block: Block, out: Row, n: Row, p: Row) -> None:
-    trials, complement = block.spare[_ZERO_MASS + 1], block.spare[_ZERO_MASS + 2]
+    trials, complement = block.spare[_TRIALS], block.spare[_COMPLEMENT]
     for i in range(0, block.size, LANES):
         trials[i] = rint(n[i])
         complement[i] = 1.0 - p[i]

@@ -78,7 +78,7 @@ def primitive(function: Callable[..., Any], *, lanewise: bool = False) -> Any:
 
 def inline(function: Callable[..., Any], *, lanewise: bool = False, always: bool = True) -> Any:
     kinds, _ = annotated_types(function)
-    options = {"forceinline": always, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"forceinline": always, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     dispatcher = numba.njit(**OPTIONS, **options)(function)
 
     def compiled() -> Any:

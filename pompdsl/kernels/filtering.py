@@ -6,7 +6,7 @@ only meet once for each observation, in `combine`.
 
 from pompdsl.kernels.extend import inline, kernel
 from pompdsl.kernels.lanes import greater, lane_max, lane_sum, splat, where
-from pompdsl.kernels.layout import BLOCK, FAULT_COUNT, GENERATOR_WORDS, LANES
+from pompdsl.kernels.layout import ALIVE, BLOCK, FAULT_COUNT, GENERATOR_WORDS, LANES
 from pompdsl.kernels.maths import INF, exp, log
 from pompdsl.kernels.memory import Block, Filter, Ints, Plan, singly, stopped
 from pompdsl.kernels.paths import advance, initialise, occupy, weigh
@@ -44,7 +44,8 @@ def _choose_parents(job: Filter, half: int, b: int, parents: Ints) -> None:
     the next. A running maximum then fills the gaps. Neither loop has an unpredictable branch.
     """
     first, count = b * BLOCK, _population(job, b)
-    for j in range(BLOCK):
+    size = (count + LANES - 1) // LANES * LANES
+    for j in range(size):
         parents[j] = 0
     source, lane = _first_parent(job, half, first)
     place = 0
@@ -60,7 +61,7 @@ def _choose_parents(job: Filter, half: int, b: int, parents: Ints) -> None:
             lane += 1
         place, source, lane = limit, source + 1, 0
     latest = 0
-    for j in range(BLOCK):
+    for j in range(size):
         latest = max(latest, parents[j])
         parents[j] = latest
 
@@ -77,13 +78,19 @@ def inherit(job: Filter, block: Block, interval: int, b: int) -> None:
             parents[j] = b * job.rows * BLOCK + j
     size = (_population(job, b) + LANES - 1) // LANES * LANES
     old = job.states + half * job.blocks * job.rows
-    for row in range(job.rows):
+    first_row = 0
+    if job.ess[interval - 1] > 0.0:
+        # Only the living have children.
+        first_row = 1
+        for i in range(0, size, LANES):
+            block.states[0, i] = ALIVE
+    for row in range(first_row, job.rows):
         source, target = singly(old[row]), singly(block.states[row])
         for j in range(size):
             target[j] = source[parents[j]]
     occupy(block, _population(job, b))
     if job.keep_ancestors:
-        for j in range(BLOCK):
+        for j in range(size):
             job.ancestors[b * BLOCK + j] = parents[j] // (job.rows * BLOCK) * BLOCK + parents[j] % BLOCK
 
 

@@ -12,17 +12,19 @@ _ONE_BITS = 1023 << 52
 
 
 @inline
-def next_bits(state: Words) -> Bits:
-    s0, s1, s2, s3 = state[0], state[LANES], state[2 * LANES], state[3 * LANES]
+def _advance(s0: Bits, s1: Bits, s2: Bits, s3: Bits) -> tuple[Bits, Bits, Bits, Bits, Bits]:
+    """The output, and then the next state."""
     total = s0 + s3
-    result = ((total << 23) | (total >> 41)) + s0
     s2 ^= s0
     s3 ^= s1
-    state[0] = s0 ^ s3
-    state[LANES] = s1 ^ s2
-    state[2 * LANES] = s2 ^ (s1 << 17)
-    state[3 * LANES] = (s3 << 45) | (s3 >> 19)
-    return result
+    return ((total << 23) | (total >> 41)) + s0, s0 ^ s3, s1 ^ s2, s2 ^ (s1 << 17), (s3 << 45) | (s3 >> 19)
+
+
+@inline
+def next_bits(state: Words) -> Bits:
+    bits, s0, s1, s2, s3 = _advance(state[0], state[LANES], state[2 * LANES], state[3 * LANES])
+    state[0], state[LANES], state[2 * LANES], state[3 * LANES] = s0, s1, s2, s3
+    return bits
 
 
 @inline
@@ -38,9 +40,13 @@ def next_uniform(state: Words) -> Lanes:
 
 @kernel
 def fill_uniform(block: Block, out: Row, size: int) -> None:
+    """The generators stay in registers for the whole row."""
     state = block.generator
+    s0, s1, s2, s3 = state[0], state[LANES], state[2 * LANES], state[3 * LANES]
     for i in range(0, size, LANES):
-        out[i] = next_uniform(state)
+        bits, s0, s1, s2, s3 = _advance(s0, s1, s2, s3)
+        out[i] = _open_unit(bits)
+    state[0], state[LANES], state[2 * LANES], state[3 * LANES] = s0, s1, s2, s3
 
 
 @kernel

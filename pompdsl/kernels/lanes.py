@@ -208,8 +208,7 @@ def lane_max(builder: Any, x: Lanes) -> float:
     return _fold(builder, x, lambda a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
-@intrinsic
-def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
+def _polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
     """Horner's rule, written out. The coefficients are a tuple, constant term first."""
 
     def emit(context: Any, builder: Any, called: Any, values: Any) -> Any:
@@ -220,3 +219,6 @@ def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
         return total
 
     return signature(Lanes, Lanes, coefficients), emit
+
+
+polynomial: Any = intrinsic(_polynomial)

@@ -9,7 +9,7 @@ import ctypes
 from typing import Any, ClassVar
 
 LANES = 32
-BLOCK = 256
+BLOCK = 512
 GENERATOR_WORDS = 4 * LANES
 SAMPLER_ROWS = 16
 SOLVER_ROWS_PER_STATE = 8
@@ -33,6 +33,13 @@ IDENTITY, ABOVE, BELOW, BETWEEN, SIMPLEX = range(5)
 _SCALARS = {"int": ctypes.c_int64, "float": ctypes.c_double}
 
 
+def address_of(array: Any) -> int:
+    """Of a contiguous numpy array. For a small filter, `array.ctypes` is a noticeable part of the cost."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return int(array.ctypes.data)
+
+
 class Record(ctypes.Structure):
     """A structure of eight-byte fields. `KINDS` names each field's type in compiled code."""
 
@@ -42,7 +49,7 @@ class Record(ctypes.Structure):
         """Aim fields at numpy arrays, and keep those alive."""
         self.__dict__.setdefault("_arrays", {}).update(arrays)
         for name, array in arrays.items():
-            setattr(self, name, array.ctypes.data)
+            setattr(self, name, address_of(array))
 
     @property
     def address(self) -> int:

@@ -1,6 +1,6 @@
 """Elementary functions on lanes, without branches or library calls.
 
-Each reduces its argument (Cody and Waite 1980) and sums a Taylor series to beyond double precision.
+Each reduces its argument (Cody and Waite 1980) and sums a polynomial that is exact to double precision.
 """
 
 import math
@@ -21,6 +21,7 @@ from pompdsl.kernels.lanes import (
 
 INF = math.inf
 NAN = math.nan
+SMALL_EXPONENT = 0.3466  # just over log(2)/2
 
 # Adding this to a small number leaves the nearest whole number in the low bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -31,7 +32,19 @@ _LOG2_E = 1 / math.log(2)
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
 
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(2, 14))
+# (exp(r) - 1 - r)/r^2 for |r| <= SMALL_EXPONENT, interpolated at 10 Chebyshev points in 50-digit arithmetic.
+_EXP_SERIES = (
+    0.5000000000000001,
+    0.16666666666666669,
+    0.041666666666624136,
+    0.008333333333330063,
+    0.001388888891720967,
+    0.00019841269863050506,
+    2.4801521302241082e-05,
+    2.7557268464831627e-06,
+    2.7620085455018414e-07,
+    2.510038319586702e-08,
+)
 _ATANH_SERIES = tuple(2 / k for k in range(3, 23, 2))
 _SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9))
 _COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
@@ -43,11 +56,17 @@ def _two_to(whole: Lanes) -> Lanes:
 
 
 @inline
+def expm1_small(r: Lanes) -> Lanes:
+    """expm1 for |r| <= SMALL_EXPONENT."""
+    return fma(r * r, polynomial(r, _EXP_SERIES), r)
+
+
+@inline
 def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
     """k and q with exp(x) = 2^k (1 + q)."""
     k = fma(x, _LOG2_E, _ROUNDER) - _ROUNDER
     r = fma(k, -_LN2_LOW, fma(k, -_LN2_HIGH, x))
-    return k, fma(r * r, polynomial(r, _EXP_SERIES), r)
+    return k, expm1_small(r)
 
 
 @inline

@@ -19,6 +19,7 @@ from pompdsl.kernels.lanes import Bits, Lanes
 
 _WORD = ir.IntType(64)
 _ADDRESS = _WORD.as_pointer()
+_KINDS: dict[str, Any] = {"int": types.int64, "float": types.float64}
 
 
 class _Pointer(types.Type):
@@ -49,8 +50,7 @@ else:
     Words = _Pointer("Words", Bits)
     Row = _Pointer("Row", Lanes)
     Rows = _Pointer("Rows", Row, layout.BLOCK)
-    _KINDS = {kind.name: kind for kind in (Floats, Ints, Words, Row, Rows)}
-    _KINDS |= {"int": types.int64, "float": types.float64}
+    _KINDS.update({kind.name: kind for kind in (Floats, Ints, Words, Row, Rows)})
     Block = _Record(layout.BlockRecord)
     Plan = _Record(layout.PlanRecord)
     Filter = _Record(layout.FilterRecord)
@@ -128,7 +128,7 @@ register(operator.add, _type_skip, _skip, _Pointer, types.Integer)
 class _Fields(AttributeTemplate):
     key = _Record
 
-    def generic_resolve(self, record: Any, name: str) -> Any:
+    def generic_resolve(self, record: Any, name: str) -> Any:  # type: ignore[override]
         return record.fields[name][1] if name in record.fields else None
 
 

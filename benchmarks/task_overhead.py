@@ -39,7 +39,7 @@ def start_dask(folder, cleanup):
         cleanup.callback(process.kill)
     while not (contact.exists() and contact.read_text().rstrip().endswith("}")):
         if processes[0].poll() is not None:
-            sys.exit('The Dask scheduler did not start. It needs: pip install "pompdsl[cluster]"')
+            sys.exit("The Dask scheduler did not start. It needs: pip install distributed")
         time.sleep(0.05)
     client = cleanup.enter_context(connect(json.loads(contact.read_text())["address"], timeout=60))
     client.wait_for_workers(WORKERS, timeout=120)

@@ -19,7 +19,7 @@ def annotated_assembly(program: Program, name: str) -> str:
     kernels = sorted(set(re.findall(r"pompdsl\.kernels\.([\w.]+)", text)))
     heading = [
         f"# {name} for {machine.processor()[0]}: {verdict}",
-        f"# {vector} vector and {scalar} scalar arithmetic instructions; scalar ones serve values that all particles share",
+        f"# {vector} vector and {scalar} scalar arithmetic instructions; the scalar ones are on shared values",
         f"# calls the block kernels: {', '.join(kernels) or 'none'}",
     ]
     return "\n".join([*heading, text])

@@ -54,7 +54,7 @@ def read_parquet(raw: bytes, label: str, request: Request) -> Table:
         raise TableError(
             "parquet-not-installed",
             f"{label} is a Parquet file, and reading those needs the `parquet` extra",
-            'Install it with `pip install "pompdsl[parquet]"`, or save the table as CSV.',
+            "Install it with `pip install pyarrow` (the `parquet` extra), or save the table as CSV.",
         ) from None
     try:
         frame = parquet.ParquetFile(io.BytesIO(raw)).read(use_threads=False).to_pandas(use_threads=False)

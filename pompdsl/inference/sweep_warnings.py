@@ -20,7 +20,7 @@ def surface_warnings(weighted: WeightedSamples, proposed: Box) -> list[str]:
     for name, sides in weighted.narrow.items():
         edges = " and ".join(f"its {_SIDES[side]} edge, {brief(weighted.box[name][side])}," for side in sides)
         warnings.append(
-            f"The box is too narrow for `{name}`: the likelihood has not died away at {edges} so the "
+            f"The box is too narrow for `{name}`: the spread of the weight reaches {edges} so the "
             f"uncertainty is understated. Try {as_flags({name: proposed[name]})}"
         )
     for name, side in weighted.lopsided.items():

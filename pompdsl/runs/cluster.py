@@ -14,7 +14,9 @@ def connect(address: str, timeout: float = 10.0) -> Any:
         from distributed import Client
         from distributed.comm import get_address_host_port, parse_address
     except ImportError as error:
-        raise UsageError('Running on a cluster needs Dask: pip install "pompdsl[cluster]".') from error
+        raise UsageError(
+            "Running on a cluster needs Dask: pip install distributed (the cluster extra)."
+        ) from error
     address = address.strip()
     try:
         if parse_address(address)[0] != "inproc":

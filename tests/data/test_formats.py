@@ -210,7 +210,7 @@ def test_parquet(load):
 
 def test_parquet_without_the_extra(refusal, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    assert "pompdsl[parquet]" in refusal(b"PAR1\0")
+    assert "pip install pyarrow" in refusal(b"PAR1\0")
 
 
 def test_paths(load, refusal, tmp_path, monkeypatch):

@@ -139,5 +139,5 @@ def test_bad_addresses(address):
 
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(UsageError, match=r"pompdsl\[cluster\]"):
+    with pytest.raises(UsageError, match="pip install distributed"):
         connect("tcp://127.0.0.1:0")

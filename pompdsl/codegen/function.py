@@ -14,6 +14,7 @@ from pompdsl.codegen.rolling import FEWEST_ROLLED, Tables, fill, shape_of
 from pompdsl.codegen.storage import Home, Pool, Slot, Storage
 
 Kind = Literal["uniform", "lanes", "call"]
+_ONLY_SLOT = re.compile(r"\b(\w+)\[«0»(, i)?\]")
 _REFERENCE = re.compile(r"\b(\w+)\[«(\d+)»")
 
 
@@ -82,10 +83,24 @@ class Function:
             return texts
         return [f"for member in range({len(texts)}):\n{indent(self.tables.roll(texts, 'member'))}"]
 
+    def _keep_in_registers(self, body: str) -> None:
+        """A single number, or a row that only one loop over the lanes uses, is a plain variable."""
+        places: dict[str, set[int | None]] = {}
+        loop = 0
+        for line in body.split("\n"):
+            loop += line.lstrip().startswith("for i in ")
+            for name, by_lane in [] if line.lstrip().startswith("#") else _ONLY_SLOT.findall(line):
+                places.setdefault(name, set()).add(loop if by_lane else None)
+        for pool in self._own_pools.values():
+            used = places.get(pool.name, {None})
+            in_one_loop = pool.home == "scratch" and len(used) == 1 and None not in used
+            pool.local = pool.size == 1 and not pool.inspected and (pool.home == "shared" or in_one_loop)
+
     def source(self, name: str, summary: str, body: str) -> str:
         """The whole function, opening with the names that it uses."""
+        self._keep_in_registers(body)
         for pool in self._own_pools.values():
-            if pool.home in self.sizes and not _is_local(pool):
+            if pool.home in self.sizes and not pool.local:
                 pool.offset = self.sizes[pool.home]
                 self.sizes[pool.home] += pool.size
         pools = {pool.name: pool for pool in (*self._model_pools, *self._own_pools.values())}
@@ -93,18 +108,16 @@ class Function:
         def drop_subscript(found: re.Match[str]) -> str:
             if found[1] not in pools or not _is_single(pools[found[1]]):
                 return found[0]
-            return found[1] + ("[i]" if found[2] else "")
+            return found[1] + ("[i]" if found[2] and not pools[found[1]].local else "")
 
         lines = [
-            line
-            if line.lstrip().startswith("#")
-            else fill(re.sub(r"\b(\w+)\[«0»(, i)?\]", drop_subscript, line))
+            line if line.lstrip().startswith("#") else fill(_ONLY_SLOT.sub(drop_subscript, line))
             for line in body.split("\n")
         ]
         used = set(re.findall(r"\w+", "\n".join(line for line in lines if not line.lstrip().startswith("#"))))
         fields = {"lanes": "size", "t": "t", "dt": "dt"}
         opening = [f"{local} = block.{field}" for local, field in fields.items() if local in used]
-        opening += [_binding(pool) for pool in pools.values() if pool.name in used and not _is_local(pool)]
+        opening += [_binding(pool) for pool in pools.values() if pool.name in used and not pool.local]
         text = "\n".join([f'"""{summary}"""', *opening, *([""] if opening else []), *lines]).rstrip()
         return f"@component\ndef {name}(block: Block) -> None:\n{indent(text)}\n"
 
@@ -119,13 +132,9 @@ def in_order(pieces: Iterable[Piece]) -> list[Piece]:
     return sorted(pieces, key=rank)
 
 
-def _is_local(pool: Pool) -> bool:
-    return pool.home == "shared" and pool.size == 1 and not pool.inspected
-
-
 def _is_single(pool: Pool) -> bool:
     """True if its name stands for its one slot, with no subscript."""
-    return pool.size == 1 and (pool.home != "shared" or _is_local(pool))
+    return pool.size == 1 and (pool.home != "shared" or pool.local)
 
 
 def _binding(pool: Pool) -> str:

@@ -83,7 +83,7 @@ def _next_value(builder: Builder, state: State) -> Slot:
         return row
     value = state.update.mean if isinstance(state.update, Draw) else state.update.expr
     if state.rule == "derivative":
-        value = state.symbol + builder.define(f"slope {state.family}", value) * f.STEP
+        value = state.symbol + sympy.Mul(f.STEP, value, evaluate=False)
     return builder.row(name, value, fresh=True)
 
 

@@ -28,6 +28,7 @@ class Pool:
     home: Home
     offset: int = 0
     size: int = 0
+    local: bool = False  # a variable of the generated function, with no place in memory
     inspected: bool = False  # kept in memory even if it is one number, for `verify` to read
 
     @property

@@ -100,12 +100,12 @@ def test_a_cache_that_cannot_be_written(warm, cache):
 
 
 def test_a_generic_processor_gets_its_own_code_and_the_same_answers():
-    """Every sampler regime and the ODE solver, in the cache that this processor's code is in."""
+    """Both regimes of the binomial, a density and the ODE solver, in the cache that this processor's code is in."""
     script = """import pompdsl, sys
 for path in sys.argv[1:]:
-    print(pompdsl.pfilter(pompdsl.load(path), 2000, 1, seed=1).conditional_loglik[:12].sum())"""
-    models = [MODELS / f"{name}.pomp" for name in ("london_measles", "midwest_flu")]
-    native = [pompdsl.pfilter(pompdsl.load(m), 2000, 1, seed=1).conditional_loglik[:12].sum() for m in models]
+    print(pompdsl.pfilter(pompdsl.load(path), 2000, 1, seed=1).loglik)"""
+    models = [MODELS / f"{name}.pomp" for name in ("consett", "midwest_flu")]
+    native = [pompdsl.pfilter(pompdsl.load(m), 2000, 1, seed=1).loglik for m in models]
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     generic = subprocess.run(
         [sys.executable, "-c", script, *models], env=environment, capture_output=True, check=True

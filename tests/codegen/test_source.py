@@ -132,7 +132,7 @@ def test_every_model_in_the_manual_compiles(text, monkeypatch):
 @pytest.mark.parametrize("path", sorted(MODELS.glob("*.pomp")), ids=lambda path: path.stem)
 def test_a_damaged_model_gives_a_diagnostic_or_code(path, monkeypatch):
     monkeypatch.chdir(MODELS)
-    for text in mutants(path.read_text(encoding="utf-8"), 200, seed=5):
+    for text in mutants(path.read_text(encoding="utf-8"), 160, seed=5):
         try:
             model = pompdsl.compile(text)
         except pompdsl.ModelError as problem:

@@ -137,9 +137,9 @@ COMPARED = {
 
 @pytest.mark.parametrize("name", COMPARED)
 def test_the_two_filters_agree(run_r, name):
-    theirs = run_r(script_for(COMPARED[name], WEEKS), "replicate(10, logLik(pfilter(model, Np = 2000)))")
+    theirs = run_r(script_for(COMPARED[name], WEEKS), "replicate(10, logLik(pfilter(model, Np = 5000)))")
     model = pompdsl.compile(COMPARED[name], data=pd.DataFrame(WEEKS))
-    ours = np.array(pompdsl.pfilter(model, particles=2000, reps=10, seed=1).replicates)
+    ours = np.array(pompdsl.pfilter(model, particles=5000, reps=10, seed=1).replicates)
     error = math.sqrt((theirs.var(ddof=1) + ours.var(ddof=1)) / 10)
     assert error < 0.1 and theirs.mean() == pytest.approx(ours.mean(), abs=4 * error)
 

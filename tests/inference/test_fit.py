@@ -85,7 +85,9 @@ def test_starts_fill_the_box_and_are_log_spaced_where_it_is_wide():
 
 
 def test_searches_that_disagree_say_so():
-    model = model_of("param x = 0 search -40 to 40; y ~ Normal(5*cos(x) - 0.5*abs(x), 1)", y=[9.0])
+    model = model_of(
+        "param x = 0 search 25 to 35; y ~ Normal(5*exp(-100*x^2) + exp(-(x - 30)^2/50), 1)", y=[9.0]
+    )
     best = pompdsl.fit(model, 4, seed=1)
     assert best.loglik == pytest.approx(stats.norm.logpdf(4), abs=1e-4)
     assert not best.converged and "more starts" in best.warnings[0]

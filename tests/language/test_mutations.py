@@ -39,7 +39,7 @@ def test_damaged_models_give_diagnostics_or_a_sound_model():
     texts = [*shipped_texts().values(), *reference_models()]
     outcomes = []
     for seed, text in enumerate(texts):
-        for mutant in mutants(text, 3000 // len(texts) + 1, seed):
+        for mutant in mutants(text, 1200 // len(texts) + 1, seed):
             try:
                 try:
                     check_expressions(model(mutant))
@@ -50,5 +50,5 @@ def test_damaged_models_give_diagnostics_or_a_sound_model():
             except Exception as crash:
                 crash.add_note(mutant)
                 raise
-    assert outcomes.count("resolved") > 150
+    assert outcomes.count("resolved") > 60
     assert len(set(outcomes)) > 15

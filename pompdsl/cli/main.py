@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import io
 import logging
@@ -102,10 +103,13 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # Imports make a great many objects that live to the end, and searching them for garbage is time lost.
+    gc.set_threshold(100_000)
     code = run(sys.argv[1:])
     if code == INTERRUPTED:
         # A thread may be deep in the compiler, which cannot be stopped. All that is finished has been saved.
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(code)
+    gc.freeze()
     sys.exit(code)

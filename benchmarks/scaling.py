@@ -73,7 +73,9 @@ def cost_of_checks():
         model = pompdsl.load(name)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "unchecked.py"
-            path.write_text(re.sub(r"(?m)^( +)require\(block.*$", r"\1pass", model.code()), encoding="utf-8")
+            path.write_text(
+                re.sub(r"(?m)^( +)require(_unless)?\(block.*$", r"\1pass", model.code()), encoding="utf-8"
+            )
             checked, bare = medians(
                 one_filter(model, particles), one_filter(model.with_code(path), particles), rounds=60
             )

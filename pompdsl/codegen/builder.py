@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 
 import sympy
 
@@ -102,6 +102,12 @@ class Builder(Printer):
     ) -> None:
         self._sections[varies].append(self.function.piece(text, kind, self.comment, writes, reads))
 
+    def postpone(self, slots: Iterable[Slot]) -> None:
+        """Compute these, which no piece reads, in the last loop over the lanes. They can then stay in registers."""
+        pieces, late = self._sections[Varies.FREELY], set(map(self.function.writer_of, slots))
+        last = max((piece.phase + piece.phase % 2 for piece in pieces), default=0)
+        pieces[:] = [replace(p, phase=last) if p in late and p.kind == "lanes" else p for p in pieces]
+
     def about(self, span: Span) -> None:
         """Head what comes next with this model line."""
         self.comment = self.module.comment(span)
@@ -194,8 +200,8 @@ class Builder(Printer):
         return f"{_PREDICATES[allowed]}({value})"
 
     def require(self, test: str, check: Check, *, unless: str = "") -> None:
-        text = f"require(block, i, {test}{f' | {unless}' if unless else ''}, {self.module.number(check)})"
-        self.emit(text, "lanes")
+        call = f"require_unless(block, i, {test}, {unless}" if unless else f"require(block, i, {test}"
+        self.emit(f"{call}, {self.module.number(check)})", "lanes")
 
     def arguments(
         self, draw: Draw, name: str, family: str, *, as_density: bool = False, unless: str = ""

@@ -64,6 +64,9 @@ class Function:
         self._written.update({(slot.pool.name, str(slot.index)): piece for slot in writes})
         return piece
 
+    def writer_of(self, slot: Slot) -> Piece:
+        return self._written[slot.pool.name, str(slot.index)]
+
     def render(self, pieces: Iterable[Piece]) -> str:
         """In the order given, with like neighbours rolled up and neighbours on lanes in one loop."""
         parts = []

@@ -17,6 +17,7 @@ from pompdsl.language.model import Draw, Formula, State
 _TICK = Piece("t = tick(block)", "uniform")
 # A compartment's rounding error can make a rate that depends on it very slightly negative.
 _SOLVER_SLACK = 1e-7
+_MOST_SUMMED = 12
 
 
 def _rate(builder: Builder, flow: Flow) -> sympy.Symbol:
@@ -97,6 +98,16 @@ def _finite_check(state: State) -> Check:
     )
 
 
+def _behind_one_test(checks: list[Piece], values: list[Slot]) -> list[Piece]:
+    """A sum is finite only if all its terms are. Many checks are better left to be rolled into loops."""
+    if not 1 < len(checks) <= _MOST_SUMMED:
+        return checks
+    body = "\n".join(f"# {check.comment}\n{check.text}" for check in checks)
+    return [
+        Piece(f"if not all_finite({' + '.join(slot.value for slot in values)}):\n{indent(body)}", "lanes")
+    ]
+
+
 def _shift_lags(module: Module) -> list[Piece]:
     slots, pieces = module.storage.slots, []
     for symbol in sorted(module.storage.lags, key=lambda symbol: slots[symbol].place):
@@ -129,6 +140,7 @@ def steps(module: Module, function: Function) -> str:
     builder = Builder(module, function, in_steps=True)
     moved = apply_changes(builder, _draw_flows(builder))
     updated = {state.symbol: _next_value(builder, state) for state in model.states if state.update}
+    builder.postpone(updated.values())
     # A rejected particle raises no fault, so with `reject` the check waits, and sees the new state.
     late = bool(model.rejections)
     checks, stores = [], []
@@ -142,16 +154,17 @@ def steps(module: Module, function: Function) -> str:
         text = f"require(block, i, is_finite({updated[state.symbol].value}), {module.number(check)})"
         checks.append(Piece(text, "lanes", comment))
         stores.append(Piece(f"{slots[state.symbol].value} = {updated[state.symbol].value}", "lanes", comment))
+    checks = _behind_one_test(in_order(checks), list(updated.values()))
     commit = _shift_lags(module) + in_order(stores) + moved
     if not late:
-        ending = [*in_order(checks), *commit, _TICK]
+        ending = [*checks, *commit, _TICK]
     elif any(
         symbol == f.TIME or symbol in [c.symbol for c in model.covariates]
         for symbol in model.inputs_of(model.rejections)
     ):
-        ending = [*commit, _TICK, *_rejections(module, function), *in_order(checks)]
+        ending = [*commit, _TICK, *_rejections(module, function), *checks]
     else:
-        ending = [*commit, *_rejections(module, function), *in_order(checks), _TICK]
+        ending = [*commit, *_rejections(module, function), *checks, _TICK]
     step = function.render(builder.section(Varies.BY_STEP) + builder.section(Varies.FREELY) + ending)
     return f"{_before_steps(builder)}\nfor _ in range(block.steps):\n{indent(step)}".lstrip()
 

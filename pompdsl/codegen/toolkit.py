@@ -8,6 +8,7 @@ from math import inf, nan
 from pompdsl.kernels.binomial import leave, leave_alike, split
 from pompdsl.kernels.covariates import linear_covariate, stepwise_covariate
 from pompdsl.kernels.faults import (
+    all_finite,
     is_count,
     is_finite,
     is_non_negative,
@@ -15,6 +16,7 @@ from pompdsl.kernels.faults import (
     is_probability,
     reject,
     require,
+    require_unless,
     suspect,
 )
 from pompdsl.kernels.gillespie import next_events

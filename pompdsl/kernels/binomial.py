@@ -6,12 +6,23 @@ outcome is the rarer so that the odds are at most 1. Invalid arguments, which on
 
 from pompdsl.kernels.extend import inline, kernel
 from pompdsl.kernels.generator import fill_uniform
-from pompdsl.kernels.inversion import SMALL_MEAN, invert
-from pompdsl.kernels.lanes import Lanes, Mask, any_lane, floor, fma, greater, lesser, rint, sqrt, where
+from pompdsl.kernels.inversion import invert_exactly, invert_quickly, is_large, prepare_inversion
+from pompdsl.kernels.lanes import (
+    Lanes,
+    Singles,
+    any_lane,
+    floor,
+    fma,
+    greater,
+    lesser,
+    rint,
+    splat,
+    sqrt,
+    where,
+)
 from pompdsl.kernels.layout import LANES
 from pompdsl.kernels.maths import (
     SMALL_EXPONENT,
-    exp_moderate,
     expm1,
     expm1_small,
     log1p_moderate,
@@ -19,9 +30,10 @@ from pompdsl.kernels.maths import (
 )
 from pompdsl.kernels.memory import Block, Row
 from pompdsl.kernels.rejection import FIRST_FREE_ROW, WANTED, rejection_sampler
+from pompdsl.kernels.singles import ROUNDING, narrow, rough_log, rough_log_ratio
 from pompdsl.kernels.special import stirling_error
 
-_ODDS, _HAZARD, _ZERO_MASS, _TRIALS, _COMPLEMENT = range(FIRST_FREE_ROW, FIRST_FREE_ROW + 5)
+_ODDS, _HAZARD, _TRIALS, _COMPLEMENT = range(FIRST_FREE_ROW, FIRST_FREE_ROW + 4)
 _WHOLE_ROW, _FIRST_LANES = -1, 0  # masks for an index
 _LARGEST = 2.0**53
 
@@ -44,6 +56,36 @@ def _squeeze(n: Lanes, odds: Lanes, u: Lanes, v: Lanes) -> Lanes:
     return where((margin >= 0.07) & (v * b <= 0.92 * b - 4.2), k, WANTED)
 
 
+@kernel
+def is_above_mass(height: Lanes, n: Lanes, odds: Lanes, k: Lanes, mode: Lanes) -> Lanes:
+    """1 where the height exceeds P(k)/P(mode), else 0. With log1p, nothing cancels when n is huge."""
+    distance, rest = k - mode, n - k + 1.0
+    bound = (n - mode + 0.5) * log1p_moderate(distance / rest)
+    bound -= (mode + 0.5) * log1p_moderate(distance / (mode + 1.0))
+    bound += distance * log_moderate(odds * rest / (k + 1.0))
+    bound += stirling_error(mode + 1.0) + stirling_error(n - mode + 1.0)
+    bound -= stirling_error(k + 1.0) + stirling_error(rest)
+    return where(log_moderate(height) > bound, 1.0, 0.0)
+
+
+@inline
+def rough_excess(height: Lanes, n: Lanes, odds: Lanes, k: Lanes, mode: Lanes) -> tuple[Singles, Singles]:
+    """log(height P(mode)/P(k)) in single precision, and a bound on its error: a filter for `is_above_mass`."""
+    distance, level = narrow(k - mode), narrow(height)
+    taken, rest = narrow(k) + 1.0, narrow(n - k) + 1.0
+    mode_taken, mode_rest = narrow(mode) + 1.0, narrow(n - mode) + 1.0
+    tilt = narrow(odds) * rest / taken
+    first = (mode_rest - 0.5) * rough_log_ratio(mode_rest, rest, distance)
+    second = (mode_taken - 0.5) * rough_log_ratio(taken, mode_taken, distance)
+    third, log_height = distance * rough_log(tilt, tilt - 1.0), rough_log(level, level - 1.0)
+    # Stirling's errors to their first term, 1/(12x). The rest is less than 1/(360x^3).
+    ends = 1.0 / taken + 1.0 / rest
+    stirling = (1.0 / mode_taken + 1.0 / mode_rest - ends) * (1 / 12)
+    size = abs(first) + abs(second) + abs(third) + abs(distance) + abs(log_height) + 1.0
+    error = 24.0 * ROUNDING * size + ends * ends * ends * (1 / 256)
+    return log_height - (first - second + third + stirling), error
+
+
 @inline
 def _decide(n: Lanes, odds: Lanes, u: Lanes, v: Lanes) -> Lanes:
     proposed, margin, a, b, sd = _propose(n, odds, u)
@@ -51,14 +93,11 @@ def _decide(n: Lanes, odds: Lanes, u: Lanes, v: Lanes) -> Lanes:
     mode = floor((n + 1.0) * odds / (1.0 + odds))
     k = where(outside, mode, proposed)
     height = v * (2.83 * b + 5.1) * sd * margin * margin / (b * (a + b * margin * margin))
-    # log P(k)/P(mode), with log1p so that nothing cancels when n is huge.
-    distance, rest = k - mode, n - k + 1.0
-    bound = (n - mode + 0.5) * log1p_moderate(distance / rest)
-    bound -= (mode + 0.5) * log1p_moderate(distance / (mode + 1.0))
-    bound += distance * log_moderate(odds * rest / (k + 1.0))
-    bound += stirling_error(mode + 1.0) + stirling_error(n - mode + 1.0)
-    bound -= stirling_error(k + 1.0) + stirling_error(rest)
-    return where(outside | (log_moderate(height) > bound), WANTED, k)
+    excess, error = rough_excess(height, n, odds, k, mode)
+    above = excess > 0.0
+    if any_lane(~(abs(excess) > error)):
+        above = is_above_mass(height, n, odds, k, mode) > 0.0
+    return where(outside | above, WANTED, k)
 
 
 _reject = rejection_sampler(_squeeze, _decide, fill_uniform)
@@ -69,40 +108,28 @@ def draw_large(block: Block, out: Row, trials: Row, odds: Row) -> None:
     _reject(block, out, trials, odds)
 
 
-@inline
-def _is_large(n: Lanes, odds: Lanes) -> Mask:
-    return (n - SMALL_MEAN) * odds > SMALL_MEAN
-
-
 @kernel
 def draw_rarer(block: Block, out: Row, trials: Row, hazard: Row, reach: int) -> None:
     """Draw with the odds that stand in their spare row. `reach` says how much of it, and of `hazard`, is filled."""
-    size, odds, zero_mass = block.size, block.spare[_ODDS], block.spare[_ZERO_MASS]
+    size, odds = block.size, block.spare[_ODDS]
     fill_uniform(block, out, size)
-    # Two loops, so that the unpredictable end of each inversion does not stall the exponentials.
     any_large = False
     for i in range(0, size, LANES):
-        large = _is_large(trials[i], odds[i & reach])
-        if any_lane(large):
-            any_large = True
-            out[i] = where(large, 0.0, out[i])
-        if any_lane(~large):
-            zero_mass[i] = exp_moderate(
-                -lesser(greater(trials[i] * hazard[i & reach], 0.0), 2.0 * SMALL_MEAN)
-            )
-        else:
-            zero_mass[i] = 1.0
+        n, ratio = trials[i], odds[i & reach]
+        any_large |= prepare_inversion(block, i, out[i], n * hazard[i & reach], fma(n, ratio, ratio), ratio)
     for i in range(0, size, LANES):
-        ratio = odds[i & reach]
-        count = invert(out[i] - zero_mass[i], zero_mass[i], fma(trials[i], ratio, ratio), ratio)
-        out[i] = greater(lesser(count, trials[i]), 0.0)
+        count, in_doubt = invert_quickly(block, i)
+        if in_doubt:
+            n, ratio = trials[i], odds[i & reach]
+            count = invert_exactly(out[i], n * hazard[i & reach], fma(n, ratio, ratio), ratio)
+            count = greater(lesser(count, n), 0.0)
+        out[i] = count
     if any_large:
         for i in range(0, size, LANES):
             n, ratio = trials[i], odds[i & reach]
             odds[i] = ratio
-            out[i] = where(
-                _is_large(n, ratio) & (n <= _LARGEST) & (ratio > 0.0) & (ratio <= 1.0), WANTED, out[i]
-            )
+            valid = (n > 0.0) & (n <= _LARGEST) & (ratio <= 1.0)
+            out[i] = where(is_large(fma(n, ratio, ratio)) & valid, WANTED, out[i])
         draw_large(block, out, trials, odds)
 
 
@@ -168,10 +195,15 @@ def split(block: Block, out: Row, undecided: Row, weight: Row, other_weight: Row
     if _is_empty(block, out, undecided):
         return
     size, spare = block.size, block.spare
+    odds, hazard = splat(0.0), splat(0.0)
     for i in range(0, size, LANES):
-        odds = greater(lesser(weight[i], other_weight[i]) / greater(weight[i], other_weight[i]), 0.0)
-        spare[_ODDS, i] = odds
-        spare[_HAZARD, i] = log1p_moderate(odds)
+        # The weights are often the same for every particle.
+        if i == 0 or any_lane(
+            (weight[i] != weight[i - LANES]) | (other_weight[i] != other_weight[i - LANES])
+        ):
+            odds = greater(lesser(weight[i], other_weight[i]) / greater(weight[i], other_weight[i]), 0.0)
+            hazard = log1p_moderate(odds)
+        spare[_ODDS, i], spare[_HAZARD, i] = odds, hazard
     draw_rarer(block, out, undecided, spare[_HAZARD], _WHOLE_ROW)
     for i in range(0, size, LANES):
         chosen = where(weight[i] > other_weight[i], undecided[i] - out[i], out[i])

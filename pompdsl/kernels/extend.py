@@ -26,6 +26,7 @@ class VectorType(types.Type):
     """A value for each lane. A single value converts to it by repetition."""
 
     element: Any
+    stands_for: Any = None  # a wider type, whose primitives serve this one too
 
 
 def annotated_types(function: Callable[..., Any]) -> tuple[list[Any], Any]:
@@ -54,11 +55,14 @@ def _declare(key: Any, kinds: list[Any], result: Callable[[], Any], emit: Any, *
         returned = result()
         if lanewise and not any(isinstance(kind, VectorType) for kind in given):
             returned = returned.element
-        return signature(returned, *kinds)
+        narrower = {
+            kind.stands_for: kind for kind in given if isinstance(kind, VectorType) and kind not in kinds
+        }
+        return signature(*(narrower.get(kind, kind) for kind in (returned, *kinds)))
 
     def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
         value = emit(context, builder, values)
-        if called.return_type != result():
+        if lanewise and not isinstance(called.return_type, VectorType):
             return builder.extract_element(value, ir.IntType(32)(0))
         return context.get_dummy_value() if value is None else value
 

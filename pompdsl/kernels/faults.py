@@ -1,5 +1,7 @@
 """Checks in generated code. A check that passes costs one comparison; one that fails keeps the evidence."""
 
+import sys
+
 from pompdsl.kernels.extend import inline, kernel
 from pompdsl.kernels.lanes import Lanes, Mask, any_lane, greater, lane_flags, lowest_flag, rint, where
 from pompdsl.kernels.layout import (
@@ -12,9 +14,10 @@ from pompdsl.kernels.layout import (
     FAULT_TIME,
     REJECTED,
 )
-from pompdsl.kernels.maths import INF
 from pompdsl.kernels.memory import Block, Floats, Rows, singly
 from pompdsl.language.distributions import WHOLE_TOLERANCE
+
+_LARGEST = sys.float_info.max  # LLVM would turn `< inf` into several integer instructions
 
 
 @inline
@@ -51,9 +54,21 @@ def require(block: Block, i: int, holds: Mask, check: int) -> None:
 
 
 @inline
+def require_unless(block: Block, i: int, holds: Mask, excused: Mask, check: int) -> None:
+    if any_lane(~holds):
+        require(block, i, holds | excused, check)
+
+
+@inline
+def all_finite(x: Lanes) -> bool:
+    return not any_lane(~is_finite(x))
+
+
+@inline
 def reject(block: Block, i: int, test: Mask) -> None:
-    status = block.states[0]
-    status[i] = where(test & (status[i] == ALIVE), REJECTED, status[i])
+    if any_lane(test):
+        status = block.states[0]
+        status[i] = where(test & (status[i] == ALIVE), REJECTED, status[i])
 
 
 @inline
@@ -64,17 +79,17 @@ def suspect(block: Block, i: int, test: Mask, status: float) -> None:
 
 @inline
 def is_finite(x: Lanes) -> Mask:
-    return abs(x) < INF
+    return abs(x) <= _LARGEST
 
 
 @inline
 def is_positive(x: Lanes) -> Mask:
-    return (x > 0.0) & (x < INF)
+    return (x > 0.0) & (x <= _LARGEST)
 
 
 @inline
 def is_non_negative(x: Lanes) -> Mask:
-    return (x >= 0.0) & (x < INF)
+    return (x >= 0.0) & (x <= _LARGEST)
 
 
 @inline

@@ -36,10 +36,13 @@ class _Vector(VectorType):
 
 if TYPE_CHECKING:
     Lanes = Any
+    Singles = Any
     Bits = Any
     Mask = Any
 else:
     Lanes = _Vector("Lanes", types.float64, ir.DoubleType(), (types.Float, types.Integer))
+    Singles = _Vector("Singles", types.float32, ir.FloatType(), (types.Float, types.Integer))
+    Singles.stands_for = Lanes
     Bits = _Vector("Bits", types.uint64, ir.IntType(64), (types.Integer,))
     Mask = _Vector("Mask", types.boolean, ir.IntType(1), (types.Boolean,))
 
@@ -53,7 +56,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.llvm)
 
 
-def _repeat(builder: Any, value: Any) -> Any:
+def repeat(builder: Any, value: Any) -> Any:
     vector = ir.VectorType(value.type, LANES)(ir.Undefined)
     first = builder.insert_element(vector, value, _I32(0))
     return builder.shuffle_vector(first, vector, ir.VectorType(_I32, LANES)(None))
@@ -64,7 +67,7 @@ def _repeat(builder: Any, value: Any) -> Any:
 @lower_cast(types.Boolean, _Vector)
 @lower_cast(types.BooleanLiteral, _Vector)
 def _cast_to_vector(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    return _repeat(builder, context.cast(builder, value, source, target.element))
+    return repeat(builder, context.cast(builder, value, source, target.element))
 
 
 def _operator(functions: list[Any], emitters: dict[Any, Callable[..., Any]], result: Any = None) -> None:
@@ -83,8 +86,9 @@ def _operator(functions: list[Any], emitters: dict[Any, Callable[..., Any]], res
 
 
 def _llvm(builder: Any, name: str, *values: Any) -> Any:
-    prototype = ir.FunctionType(DOUBLES, [value.type for value in values])
-    function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.v{LANES}f64")
+    kind = values[0].type
+    prototype, suffix = ir.FunctionType(kind, [kind] * len(values)), kind.element.intrinsic_name
+    function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.v{LANES}{suffix}")
     return builder.call(function, values)
 
 
@@ -94,22 +98,22 @@ def _compare(symbol: str) -> Callable[..., Any]:
 
 
 _B = ir.IRBuilder
-_operator([operator.add, operator.iadd], {Lanes: _B.fadd, Bits: _B.add})
-_operator([operator.sub, operator.isub], {Lanes: _B.fsub, Bits: _B.sub})
-_operator([operator.mul, operator.imul], {Lanes: _B.fmul})
-_operator([operator.truediv, operator.itruediv], {Lanes: _B.fdiv})
+_operator([operator.add, operator.iadd], {Lanes: _B.fadd, Singles: _B.fadd, Bits: _B.add})
+_operator([operator.sub, operator.isub], {Lanes: _B.fsub, Singles: _B.fsub, Bits: _B.sub})
+_operator([operator.mul, operator.imul], {Lanes: _B.fmul, Singles: _B.fmul})
+_operator([operator.truediv, operator.itruediv], {Lanes: _B.fdiv, Singles: _B.fdiv})
 _operator([operator.and_, operator.iand], {Bits: _B.and_, Mask: _B.and_})
 _operator([operator.or_, operator.ior], {Bits: _B.or_, Mask: _B.or_})
 _operator([operator.xor, operator.ixor], {Bits: _B.xor, Mask: _B.xor})
 _operator([operator.lshift], {Bits: _B.shl})
 _operator([operator.rshift], {Bits: _B.lshr})
-_operator([operator.neg], {Lanes: _B.fneg})
+_operator([operator.neg], {Lanes: _B.fneg, Singles: _B.fneg})
 _operator(
-    [operator.invert], {Mask: lambda builder, mask: builder.xor(mask, _repeat(builder, cgutils.true_bit))}
+    [operator.invert], {Mask: lambda builder, mask: builder.xor(mask, repeat(builder, cgutils.true_bit))}
 )
-_operator([abs], {Lanes: lambda builder, x: _llvm(builder, "fabs", x)})
+_operator([abs], dict.fromkeys([Lanes, Singles], lambda builder, x: _llvm(builder, "fabs", x)))
 for _symbol, _name in {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}.items():
-    _operator([getattr(operator, _name)], {Lanes: _compare(_symbol)}, Mask)
+    _operator([getattr(operator, _name)], {Lanes: _compare(_symbol), Singles: _compare(_symbol)}, Mask)
 
 
 @primitive
@@ -212,7 +216,7 @@ def _polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
     """Horner's rule, written out. The coefficients are a tuple, constant term first."""
 
     def emit(context: Any, builder: Any, called: Any, values: Any) -> Any:
-        terms = [_repeat(builder, term) for term in cgutils.unpack_tuple(builder, values[1])]
+        terms = [repeat(builder, term) for term in cgutils.unpack_tuple(builder, values[1])]
         total = terms.pop()
         for term in reversed(terms):
             total = _llvm(builder, "fmuladd", total, values[0], term)

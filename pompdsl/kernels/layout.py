@@ -9,7 +9,7 @@ import ctypes
 from typing import Any, ClassVar
 
 LANES = 32
-BLOCK = 512
+BLOCK = 448  # with 512, rows would lie 4,096 bytes apart and all compete for the same few lines of the cache
 GENERATOR_WORDS = 4 * LANES
 SAMPLER_ROWS = 16
 SOLVER_ROWS_PER_STATE = 8

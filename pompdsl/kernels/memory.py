@@ -15,7 +15,7 @@ from numba.extending import models, register_model
 
 from pompdsl.kernels import layout
 from pompdsl.kernels.extend import primitive, register
-from pompdsl.kernels.lanes import Bits, Lanes
+from pompdsl.kernels.lanes import Bits, Lanes, Singles
 
 _WORD = ir.IntType(64)
 _ADDRESS = _WORD.as_pointer()
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     Ints = Any
     Words = Any
     Row = Any
+    SinglesRow = Any
     Rows = Any
     Block = Any
     Plan = Any
@@ -49,6 +50,7 @@ else:
     Ints = _Pointer("Ints", types.int64)
     Words = _Pointer("Words", Bits)
     Row = _Pointer("Row", Lanes)
+    SinglesRow = _Pointer("SinglesRow", Singles)
     Rows = _Pointer("Rows", Row, layout.BLOCK)
     _KINDS.update({kind.name: kind for kind in (Floats, Ints, Words, Row, Rows)})
     Block = _Record(layout.BlockRecord)
@@ -155,6 +157,12 @@ def singly(builder: Any, row: Row) -> Floats:
 def words(builder: Any, row: Row) -> Ints:
     """Likewise, as raw bits."""
     return row
+
+
+@primitive
+def half_row(builder: Any, row: Row, half: int) -> SinglesRow:
+    """A row has room for two rows of singles, 0 and 1."""
+    return builder.gep(row, [builder.mul(half, _WORD(layout.LANES // 2))])
 
 
 @primitive

@@ -1,11 +1,11 @@
 """Poisson draws: inversion for small means, and transformed rejection (PTRS, Hörmann 1993) for large ones."""
 
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.generator import fill_uniform, next_uniform
-from pompdsl.kernels.inversion import SMALL_MEAN, invert
-from pompdsl.kernels.lanes import Lanes, any_lane, floor, greater, lesser, sqrt, where
+from pompdsl.kernels.generator import fill_uniform
+from pompdsl.kernels.inversion import invert_exactly, invert_quickly, is_large, prepare_inversion
+from pompdsl.kernels.lanes import Lanes, floor, sqrt, where
 from pompdsl.kernels.layout import LANES
-from pompdsl.kernels.maths import INF, exp_moderate, log1p_moderate, log_moderate
+from pompdsl.kernels.maths import INF, log1p_moderate, log_moderate
 from pompdsl.kernels.memory import Block, Row
 from pompdsl.kernels.rejection import WANTED, rejection_sampler
 from pompdsl.kernels.special import HALF_LOG_TWO_PI, stirling_error
@@ -44,17 +44,18 @@ _reject = rejection_sampler(_squeeze, _decide, fill_uniform)
 
 @kernel
 def draw_poisson(block: Block, out: Row, means: Row) -> None:
-    size, state = block.size, block.generator
+    size = block.size
+    fill_uniform(block, out, size)
     any_large = False
     for i in range(0, size, LANES):
-        mean = greater(means[i], 0.0)
-        large = mean > SMALL_MEAN
-        count = where(mean < _NO_SPREAD, WANTED, where(mean < INF, mean, 0.0))
-        if any_lane(~large):
-            mass = exp_moderate(-lesser(mean, SMALL_MEAN))
-            excess = where(large, 0.0, next_uniform(state) - mass)
-            count = where(large, count, invert(excess, mass, mean, 0.0))
-        out[i] = count
-        any_large |= any_lane(large)
+        any_large |= prepare_inversion(block, i, out[i], means[i], means[i], 0.0)
+    for i in range(0, size, LANES):
+        count, in_doubt = invert_quickly(block, i)
+        out[i] = invert_exactly(out[i], means[i], means[i], 0.0) if in_doubt else count
     if any_large:
+        for i in range(0, size, LANES):
+            mean = means[i]
+            out[i] = where(
+                is_large(mean), where(mean < _NO_SPREAD, WANTED, where(mean < INF, mean, 0.0)), out[i]
+            )
         _reject(block, out, means, means)

@@ -2,7 +2,7 @@
 
 import math
 
-from pompdsl.kernels.extend import inline, subroutine
+from pompdsl.kernels.extend import inline, kernel, subroutine
 from pompdsl.kernels.lanes import Lanes, any_lane, lesser, polynomial, where
 from pompdsl.kernels.maths import INF, exp, log, log1p, log_moderate
 
@@ -47,8 +47,8 @@ def _stirling_series(x: Lanes) -> Lanes:
     return inverse * polynomial(inverse * inverse, _STIRLING_SERIES)
 
 
-@subroutine
-def _stirling_error_near_zero(x: Lanes) -> Lanes:
+@kernel
+def stirling_error_near_zero(x: Lanes) -> Lanes:
     rising = x + 1.0
     for k in range(2, 10):
         rising *= x + k
@@ -63,12 +63,12 @@ def stirling_error(x: Lanes) -> Lanes:
     """log Gamma(x) less Stirling's (x - 1/2) log x - x + log(2 pi)/2, for x > 0."""
     error = _stirling_series(x)
     if any_lane(x < 10.0):
-        error = where(x < 10.0, _stirling_error_near_zero(x), error)
+        error = where(x < 10.0, stirling_error_near_zero(x), error)
     return error
 
 
-@subroutine
-def _log_difference(a: Lanes, b: Lanes) -> Lanes:
+@kernel
+def log_difference(a: Lanes, b: Lanes) -> Lanes:
     return log(a) - log(b)
 
 
@@ -81,7 +81,7 @@ def log_ratio(a: Lanes, b: Lanes) -> Lanes:
     result = log_moderate(ratio) + where(near, (quotient - (ratio - 1.0)) * (1.0 - quotient), 0.0)
     extreme = ~((ratio > 1e-300) & (ratio < 1e300)) & (a != 0.0)
     if any_lane(extreme):
-        result = where(extreme, _log_difference(a, b), result)
+        result = where(extreme, log_difference(a, b), result)
     return where(a == 0.0, -INF, result)
 
 

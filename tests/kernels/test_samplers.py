@@ -5,17 +5,17 @@ import pytest
 from kernel_support import assert_follows, run_kernel
 from scipy import stats
 
-from pompdsl.kernels.inversion import SMALL_MEAN
+from pompdsl.kernels.inversion import SMALL_GROWTH
 
 DRAWS = 400_000
-BORDER = int(SMALL_MEAN)
+BORDER = int(SMALL_GROWTH)
 
 
 def sample(name, *arguments, size=DRAWS, **options):
     return run_kernel(f"distributions.sample_{name}", *map(np.atleast_1d, arguments), size=size, **options)
 
 
-@pytest.mark.parametrize("n", [0, 1, 2, 7, 2 * BORDER, 2 * BORDER + 1, 763, 10**5, 10**9])
+@pytest.mark.parametrize("n", [0, 1, 2, 7, BORDER - 1, BORDER, 763, 10**5, 10**9])
 @pytest.mark.parametrize("p", [0, 1e-9, 1e-4, 0.03, 0.3, 0.5, 0.5 + 1e-9, 0.9, 1 - 1e-6, 1])
 def test_binomial(n, p):
     draws = sample("binomial", n, p, size=100_000)
@@ -23,10 +23,11 @@ def test_binomial(n, p):
     assert_follows(draws, stats.binom(n, p))
 
 
-@pytest.mark.parametrize("n", [150, 1000, 10**9])
-@pytest.mark.parametrize("mean", [SMALL_MEAN - 1e-6, SMALL_MEAN + 1e-6])
-def test_binomial_on_each_side_of_the_change_of_method(n, mean):
-    assert_follows(sample("binomial", n, mean / n, size=2_000_000), stats.binom(n, mean / n))
+@pytest.mark.parametrize("n", [BORDER, 150, 1000, 10**9])
+@pytest.mark.parametrize("growth", [BORDER - 1e-4, BORDER + 1e-4])
+def test_binomial_on_each_side_of_the_change_of_method(n, growth):
+    p = growth / (n + 1 + growth)
+    assert_follows(sample("binomial", n, p, size=2_000_000), stats.binom(n, p))
 
 
 def test_binomial_at_the_largest_exact_count():
@@ -55,7 +56,7 @@ def test_leaving_a_compartment(n, hazard, alike):
     )
 
 
-@pytest.mark.parametrize("mean", [0, 1e-9, 0.1, 1, 9.9, 30, SMALL_MEAN, SMALL_MEAN + 1e-6, 100, 1e4, 1e9])
+@pytest.mark.parametrize("mean", [0, 1e-9, 0.1, 1, 9.9, 30, BORDER, BORDER + 1e-4, 100, 1e4, 1e9])
 def test_poisson(mean):
     assert_follows(sample("poisson", mean, size=1_000_000), stats.poisson(mean))
 

@@ -19,7 +19,7 @@ from pompdsl.data.dataset import Dataset
 from pompdsl.errors import UsageError
 from pompdsl.language import settings
 from pompdsl.language.diagnostics import WHOLE_MODEL, Diagnostic, ModelError, Source, error
-from pompdsl.language.fingerprint import meaning
+from pompdsl.language.fingerprint import guidance, meaning
 from pompdsl.language.frontend import resolve
 from pompdsl.language.model import ResolvedModel, Variable, as_declared
 from pompdsl.language.values import Values
@@ -79,7 +79,7 @@ class Model:
 
     @cached_property
     def fingerprint(self) -> str:
-        """The same for models with the same meaning and data, whatever their comments and current values."""
+        """The same for models with the same likelihood, whatever their comments, values, search ranges and priors."""
         data = self._dataset
         columns = [data.observations.get(name, np.empty(0)) for name in sorted(self.observation_names)]
         tables = [
@@ -90,6 +90,10 @@ class Model:
             for array in (data.times, *columns, *tables)
         )
         return digest(meaning(self._resolved), self._compiled.code or "", *arrays)
+
+    @cached_property
+    def _guidance(self) -> str:
+        return digest(guidance(self._resolved))
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:

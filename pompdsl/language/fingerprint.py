@@ -12,7 +12,7 @@ from pompdsl.language.model import Constant, Covariate, Parameter, ResolvedModel
 _IGNORED = {
     ResolvedModel: {"source", "statements", "warnings", "data", "indexes"},
     Constant: {"value"},
-    Parameter: {"default"},
+    Parameter: {"default", "search", "prior"},
     Covariate: {"file", "time"},
 }
 
@@ -34,3 +34,8 @@ def meaning(part: Any) -> str:
     if part.is_Atom:
         return repr(part.name if part.is_Symbol else float(part))
     return type(part).__name__ + meaning(part.args)
+
+
+def guidance(model: ResolvedModel) -> str:
+    """What steers a method without changing any likelihood."""
+    return meaning(tuple((parameter.search, parameter.prior) for parameter in model.parameters))

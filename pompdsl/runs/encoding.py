@@ -40,7 +40,8 @@ def decode(encoded: bytes) -> Any:
 
 def unit_key(work: Work, model: RunnableModel, task: Task) -> bytes:
     """The address of a unit: a hash of all that its outcome depends on."""
-    identity = [f"{work.__module__}.{work.__qualname__}", pompdsl.__version__, model.fingerprint, task]
+    function = f"{work.__module__}.{work.__qualname__}"
+    identity = [function, pompdsl.__version__, model.fingerprint, model._guidance, task]
     return hashlib.sha256(_encode(identity, for_key=True)).digest()
 
 

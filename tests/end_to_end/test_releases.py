@@ -17,8 +17,8 @@ from pompdsl.runs.encoding import decode, encode
 FIXTURE = Path(__file__).parent / "store_v1"
 FIT = json.loads((FIXTURE / "fit.json").read_text())
 FINGERPRINTS = {
-    "boarding_school": "30d18ba70276d4404f55f6dbddc2a21b",
-    "london_measles": "d5cf0014314bc7c1a924094fe3894044",
+    "boarding_school": "a447f7524520dcfaf55c899c6b40fc49",
+    "london_measles": "f95dc71e3059fab6cbff673e77301a3d",
 }
 
 

@@ -95,6 +95,24 @@ def test_a_change_is_never_answered_with_old_results(command, change):
     assert rows("runs", "units") > kept
 
 
+def test_a_new_search_range_searches_again_and_keeps_the_earlier_points(command):
+    line = f"{FIT} --seed 1"
+    old, kept = command(f"{line} --store runs"), rows("runs", "evaluations")
+    edit("flu.pomp", "search 1 to 5", "search 2 to 8")
+    new = command(f"{line} --store runs")
+    assert new == command(line) and new["loglik"] != old["loglik"]
+    assert len(read_models("runs")) == 1 and rows("runs", "evaluations") > kept
+
+
+def test_a_new_prior_is_never_answered_with_the_old_chain(command):
+    Path("y.csv").write_text("day,y\n1,4\n2,9\n3,7\n")
+    Path("y.pomp").write_text('data "y.csv" by day\nparam a = 5 positive prior Uniform(1, 9)\ny ~ Poisson(a)')
+    line = "pmcmc y.pomp --seed 1 --draws 50 --warmup 50 --chains 1"
+    old = command(f"{line} --store runs")
+    edit("y.pomp", "Uniform(1, 9)", "Uniform(1, 6)")
+    assert command(f"{line} --store runs") == command(line) != old
+
+
 @pytest.mark.parametrize(
     "change", [("z.csv", "2,5", "2,6"), ("z.csv", "2,5", "1.5,5")], ids=["value", "time"]
 )

@@ -41,6 +41,7 @@ def simulations(
             if axes is grid[0]:
                 axes.legend([lines[0], observed[0]], ["simulated", "data"], frameon=False, fontsize="small")
         axes.set(xlabel=label(time_name), ylabel=label(name))
+        axes.locator_params("x", integer=bool((times % 1 == 0).all()))
     return figure
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,11 +46,11 @@ class Estimate:
     dropped: int = 0
     fault: str = ""
 
-    @property
+    @cached_property
     def loglik(self) -> float:
         return float(log_mean_exp(self.replicates))
 
-    @property
+    @cached_property
     def se(self) -> float | None:
         return jackknife_se(self.replicates) if self.particles else 0.0
 

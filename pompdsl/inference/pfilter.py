@@ -197,6 +197,8 @@ def _summaries(model: Model, outcomes: list[Outcome], levels: tuple[float, ...])
 
 def pooled_conditional(conditional: np.ndarray) -> np.ndarray:
     """The steps of the replicates' combined log likelihood. After all have failed, the plain combination."""
+    if len(conditional) == 1:
+        return conditional[0].copy()
     running = log_mean_exp(np.cumsum(conditional, axis=1))
     with np.errstate(invalid="ignore"):
         steps = np.diff(running, prepend=0.0)

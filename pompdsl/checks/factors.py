@@ -36,9 +36,10 @@ class Vanishing:
         if isinstance(node, f.Choose):
             return min(map(self.order, node.args[1:]))
         if node.is_Pow:
-            # S^alpha is taken to have S as a factor, and S^(alpha - 1) not to.
-            base = self.order(node.base)
-            return base and base * (float(node.exp) if node.exp.is_Number else float(node.exp.is_Symbol))
+            # S^alpha is taken to have S as a factor, (S/N)^r to vanish more slowly, and S^(alpha - 1) not at all.
+            base, is_state = self.order(node.base), node.base.is_Symbol and node.base.name in self._names
+            unknown = node.exp.is_Symbol * (1.0 if is_state else 0.5)
+            return base and base * (float(node.exp) if node.exp.is_Number else unknown)
         if isinstance(node, f.Sqrt):
             return self.order(node.args[0]) / 2
         return 0.0

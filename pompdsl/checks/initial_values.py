@@ -40,6 +40,8 @@ def _problem(subject: Subject, search: Search, state: State) -> Diagnostic | Non
     if allowed.whole and 0 < found.value < allowed.high:
         text = subject.model.source.quote(initial.span)
         hint = f"Arrows move whole individuals, so write `round({text})`. For fractions, use `process ode`."
+    elif allowed.whole and found.value > allowed.high:
+        hint = "Whole numbers are exact only up to 2^53, about 9e15. For more, use `d/dt` or `process ode`."
     # `at_start` is NaN for a random value, of which one bad draw proves nothing about the next.
     is_random = any(math.isnan(subject.at_start(symbol)) for symbol in subject.states_in(expression))
     if found.always or (found.at_defaults and not is_random):

@@ -27,11 +27,12 @@ def check_rate_kinds(subject: Subject) -> Iterator[Diagnostic]:
         if arrow.source is None or arrow.span in reported:
             continue
         source = subject.compartments[arrow.source]
-        has_factor = 1 <= Vanishing(subject, {source.name}).order(arrow.rate.expr) < math.inf
+        order = Vanishing(subject, {source.name}).order(arrow.rate.expr)
+        has_factor = 1 <= order < math.inf
         if has_factor and not arrow.total and not _is_crowding(subject, arrow, source, touching[source.name]):
             reported.add(arrow.span)
             yield _has_source(subject, arrow, source)
-        elif arrow.total and not has_factor and _is_force_of_infection(subject, arrow, source):
+        elif arrow.total and order <= 0 and _is_force_of_infection(subject, arrow, source):
             reported.add(arrow.span)
             message = (
                 f"`{route(arrow)}` is a total flow, but its rate looks like the rate for one individual: "

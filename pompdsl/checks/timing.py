@@ -8,7 +8,7 @@ import numpy as np
 
 from pompdsl.checks.subject import Subject
 from pompdsl.data.timetable import Planner
-from pompdsl.language.diagnostics import Diagnostic, ModelError
+from pompdsl.language.diagnostics import Diagnostic, ModelError, warning
 
 
 def check_timing(subject: Subject) -> Iterator[Diagnostic]:
@@ -20,3 +20,23 @@ def check_timing(subject: Subject) -> Iterator[Diagnostic]:
             planner.start_and_step(subject.defaults, np.zeros(1))
     except ModelError as failure:
         yield from failure.diagnostics
+    else:
+        yield from _early_events(subject)
+
+
+def _early_events(subject: Subject) -> Iterator[Diagnostic]:
+    """Only where the file fixes both times: a constant may be set early on purpose, to switch an event off."""
+    model = subject.model
+    if model.start and model.start.expr.is_Number:
+        start = float(model.start.expr)
+    elif not model.start and subject.start_and_step:
+        start = subject.start_and_step[0]
+    else:
+        return
+    for timing in [move.timing for move in model.moves] + [change.timing for change in model.assignments]:
+        if timing.first and not timing.period and timing.first.expr.is_Number:
+            time = float(timing.first.expr)
+            if time < start - 1e-9 * max(abs(start), 1):
+                message = f"this event never happens: it is at {time:g}, and the process starts at {start:g}"
+                hint = "Move the event or the `start`, or put its effect into the initial values."
+                yield warning("event-before-start", timing.first.span, message, hint)

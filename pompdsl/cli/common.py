@@ -10,6 +10,7 @@ import functools
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -237,4 +238,6 @@ def time_list(text: str) -> list[float]:
         raise UsageError(
             f"Write times as FIRST:LAST or FIRST:LAST:STEP, running forwards, such as 1:52, not {text!r}."
         )
-    return [first + k * step for k in range(int((last - first) / step + 1e-9) + 1)]
+    # In decimal arithmetic, so that 0.1:1:0.1 has 0.3 and not 0.30000000000000004.
+    count = int((last - first) / step + 1e-9) + 1
+    return [float(Decimal(repr(first)) + k * Decimal(repr(step))) for k in range(count)]

@@ -1,13 +1,13 @@
 import click
 
 import pompdsl
-from pompdsl.cli.common import COUNT_OR_ZERO, Invocation, count_option, given, shared
+from pompdsl.cli.common import COUNT, COUNT_OR_ZERO, Invocation, count_option, given, shared
 
 
 @click.command("pmcmc")
 @shared()
 @click.argument("model")
-@count_option("--draws", "Kept from each chain. Default: 2,000.")
+@click.option("--draws", "--iterations", "draws", type=COUNT, help="Kept from each chain. Default: 2,000.")
 @count_option("--chains", "Default: 4.")
 @click.option("--warmup", type=COUNT_OR_ZERO, help="Iterations in which each chain adapts. Default: 500.")
 @count_option("--particles", "In each filter. Default: chosen from the likelihood's variance.")

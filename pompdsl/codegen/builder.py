@@ -10,7 +10,7 @@ import sympy
 from pompdsl.codegen.function import Function, Kind, Piece, in_order
 from pompdsl.codegen.printing import Printer, Varies
 from pompdsl.codegen.rolling import Tables, hole, shape_of
-from pompdsl.codegen.storage import Slot, Storage
+from pompdsl.codegen.storage import Pool, Slot, Storage
 from pompdsl.data.timetable import Planner
 from pompdsl.kernels.layout import FIRST_MODEL_CHECK
 from pompdsl.language import distributions as d
@@ -37,6 +37,8 @@ class Check:
     requirement: str
     is_rate: bool = False
     shows_value: bool = True
+    earlier_states: Pool | None = None  # where they were kept, if it runs after the step's changes
+    after_tick: bool = False
 
 
 @dataclass

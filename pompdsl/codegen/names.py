@@ -10,7 +10,7 @@ TOOLKIT = frozenset(
     Block LANES REJECTED ceil cos exp expit expm1 floor greater inf integrate is_count is_finite
     is_non_negative is_positive is_probability leave leave_alike linear_covariate log log1p log_add
     logit maximum minimum modulo nan next_events power reject require rint sin splat spline_weight split
-    sqrt stepwise_covariate suspect tanh tick where whole_power component all_finite require_unless
+    sqrt stepwise_covariate suspect tanh tick where whole_power component all_finite require_unless keep_states
     """.split()  # noqa: SIM905
 )
 DISTRIBUTION_KERNEL = re.compile(r"(?:sample|density)_[a-z_]+")

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import sympy
 
 from pompdsl.codegen.builder import Builder, Check, Module
@@ -9,7 +12,7 @@ from pompdsl.codegen.flows import Changes, Compartments, Flow, apply_changes, ne
 from pompdsl.codegen.function import Function, Piece, in_order, indent
 from pompdsl.codegen.printing import Varies
 from pompdsl.codegen.rolling import hole
-from pompdsl.codegen.storage import CLOCK, Slot, lag_symbol, stage_symbols
+from pompdsl.codegen.storage import CLOCK, Pool, Slot, lag_symbol, stage_symbols
 from pompdsl.language import functions as f
 from pompdsl.language.distributions import NON_NEGATIVE, REAL
 from pompdsl.language.model import Draw, Formula, State
@@ -98,14 +101,29 @@ def _finite_check(state: State) -> Check:
     )
 
 
-def _behind_one_test(checks: list[Piece], values: list[Slot]) -> list[Piece]:
-    """A sum is finite only if all its terms are. Many checks are better left to be rolled into loops."""
+def _if_not_finite(values: list[Slot], body: str, comment: str = "") -> Piece:
+    """A sum is finite only if all its terms are, so one test serves several values."""
+    total = " + ".join(slot.value for slot in values)
+    return Piece(f"if not all_finite({total}):\n{indent(body)}", "lanes", comment)
+
+
+def _finite_checks(module: Module, updated: list[tuple[State, Slot]], **timing: Any) -> list[Piece]:
+    checks = []
+    for state, slot in updated:
+        assert state.update_span is not None
+        number = module.number(replace(_finite_check(state), **timing))
+        text = f"require(block, i, is_finite({slot.value}), {number})"
+        checks.append(Piece(text, "lanes", module.comment(state.update_span)))
     if not 1 < len(checks) <= _MOST_SUMMED:
-        return checks
-    body = "\n".join(f"# {check.comment}\n{check.text}" for check in checks)
-    return [
-        Piece(f"if not all_finite({' + '.join(slot.value for slot in values)}):\n{indent(body)}", "lanes")
-    ]
+        return in_order(checks)
+    body = "\n".join(f"# {check.comment}\n{check.text}" for check in in_order(checks))
+    return [_if_not_finite([slot for _, slot in updated], body)]
+
+
+def _keep_states(values: list[Slot], before: Pool) -> list[Piece]:
+    groups = [values] if 0 < len(values) <= _MOST_SUMMED else [[value] for value in values]
+    call, comment = f"keep_states(block, i, {before.name})", "For the message, should `reject` not apply."
+    return in_order(_if_not_finite(group, call, comment) for group in groups)
 
 
 def _shift_lags(module: Module) -> list[Piece]:
@@ -139,32 +157,25 @@ def steps(module: Module, function: Function) -> str:
     model, slots = module.model, module.storage.slots
     builder = Builder(module, function, in_steps=True)
     moved = apply_changes(builder, _draw_flows(builder))
-    updated = {state.symbol: _next_value(builder, state) for state in model.states if state.update}
-    builder.postpone(updated.values())
-    # A rejected particle raises no fault, so with `reject` the check waits, and sees the new state.
-    late = bool(model.rejections)
-    checks, stores = [], []
-    for state in (state for state in model.states if state.update_span):
-        assert state.update_span is not None
-        comment, check = module.comment(state.update_span), _finite_check(state)
-        if late:
-            check = Check(
-                f"`{state.name}`, after this step,", Formula(state.symbol, check.formula.span), REAL.words
-            )
-        text = f"require(block, i, is_finite({updated[state.symbol].value}), {module.number(check)})"
-        checks.append(Piece(text, "lanes", comment))
-        stores.append(Piece(f"{slots[state.symbol].value} = {updated[state.symbol].value}", "lanes", comment))
-    checks = _behind_one_test(in_order(checks), list(updated.values()))
+    updated = [(state, _next_value(builder, state)) for state in model.states if state.update]
+    builder.postpone(slot for _, slot in updated)
+    stores = [
+        Piece(f"{slots[state.symbol].value} = {slot.value}", "lanes", module.comment(state.update_span))
+        for state, slot in updated
+        if state.update_span
+    ]
     commit = _shift_lags(module) + in_order(stores) + moved
-    if not late:
-        ending = [*checks, *commit, _TICK]
-    elif any(
-        symbol == f.TIME or symbol in [c.symbol for c in model.covariates]
-        for symbol in model.inputs_of(model.rejections)
-    ):
-        ending = [*commit, _TICK, *_rejections(module, function), *checks]
+    if model.rejections:
+        # A rejected particle raises no fault, so the checks wait for the test of the new state.
+        timed = bool({f.TIME, *(c.symbol for c in model.covariates)} & model.inputs_of(model.rejections))
+        before = function.pool("before", "scratch", "states")
+        before.size = module.storage.size("states") if updated else 0
+        checks = _finite_checks(module, updated, earlier_states=before, after_tick=timed)
+        tests = _rejections(module, function) + checks
+        ending = _keep_states([slot for _, slot in updated], before) + commit
+        ending += [_TICK, *tests] if timed else [*tests, _TICK]
     else:
-        ending = [*commit, *_rejections(module, function), *checks, _TICK]
+        ending = [*_finite_checks(module, updated), *commit, _TICK]
     step = function.render(builder.section(Varies.BY_STEP) + builder.section(Varies.FREELY) + ending)
     return f"{_before_steps(builder)}\nfor _ in range(block.steps):\n{indent(step)}".lstrip()
 

@@ -14,6 +14,7 @@ from pompdsl.kernels.faults import (
     is_non_negative,
     is_positive,
     is_probability,
+    keep_states,
     reject,
     require,
     require_unless,

@@ -18,7 +18,7 @@ _HALVINGS = 52
 class TimeDependence:
     """`thresholds` are differences, linear in t, whose sign a rate tests. `switches` are the other terms of
     time alone that jump, such as a school term. A rate `drifts` if it changes between thresholds and knots,
-    and `pulses` if it jumps there."""
+    and `pulses` if the time takes part in that, so that a long step could pass over a brief change."""
 
     def __init__(self, model: ResolvedModel, *, continuous: bool) -> None:
         self._model = model
@@ -40,10 +40,10 @@ class TimeDependence:
         if isinstance(node, f.Less | f.LessEqual) and self._is_linear(node.args[0] - node.args[1]):
             self.thresholds.append(node.args[0] - node.args[1])
             return []
-        self.drifts |= node in (f.TIME, f.STEP) or (isinstance(variable, Covariate) and not variable.stepwise)
+        self.pulses |= node == f.TIME or (isinstance(variable, Covariate) and not variable.stepwise)
+        self.drifts |= self.pulses or node == f.STEP
         if isinstance(node, f.Less | f.LessEqual | f.Floor | f.Ceil | f.Round | f.Mod):
             used = self._model.inputs(node)
-            self.pulses |= bool(used & self._timed)
             # The ODE solver finds these by itself, for each parameter set.
             if (
                 used & self._timed

@@ -52,6 +52,12 @@ def typical_interval(times: np.ndarray) -> float | None:
     return float(gaps[(len(gaps) - 1) // 2]) if len(gaps) else None
 
 
+def as_decimals(times: np.ndarray) -> np.ndarray:
+    """3*0.1 as 0.3, so that a test of `t` against a written number does not hang on rounding."""
+    decimals = np.round(times, 6)
+    return np.where(np.abs(decimals - times) <= 1e-15 * np.abs(times).max(initial=0), decimals, times)
+
+
 def trigger_of(cause: Timing | Formula) -> tuple[object, ...]:
     """Events with equal timings, and counts with equal windows, share a trigger."""
     if isinstance(cause, Formula):
@@ -135,6 +141,7 @@ class Planner:
             start = self._number(model.start, values, "the start time")
         else:
             start = float(times[0]) - (interval or (step if step and self.is_gridded else 1.0))
+            start = float(as_decimals(np.array([start, times[-1]]))[0])
         if step is None:
             step = (float(np.median(np.diff(times))) if interval else max(times[0] - start, 0.0) or 1.0) / 10
         return start, step
@@ -222,7 +229,7 @@ class Planner:
                 raise self._fail(
                     "overlapping-windows", cause.span, message, f"Use a window of at most {gaps.min():g}."
                 )
-            return times - window
+            return as_decimals(times - window)
         first = self._number(cause.first, values, "the event's time") if cause.first else None
         if cause.period is None:
             return np.array([first])
@@ -232,7 +239,7 @@ class Planner:
         if high - low > MOST_EVENTS:
             message = f"an event every {period:g} happens {high - low:.3g} times"
             raise self._fail("too-many-steps", cause.period.span, message, f"The limit is {MOST_EVENTS:,}.")
-        return first + period * np.arange(np.floor(low), max(high, 0.0))
+        return as_decimals(first + period * np.arange(np.floor(low), max(high, 0.0)))
 
     def _check_covariates(self, dataset: Dataset, start: float, end: float) -> None:
         model, problems = self.model, []

@@ -83,8 +83,10 @@ class Clock:
         else:
             count = math.ceil((end - start) / self.step / (1 + 1.49e-8))
             dt = (end - start) / max(count, 1)
-        # One rounding, so that the eighth step of 0.1 starts at 0.8 and not just before it.
-        return [((start * (count - k) + end * k) / count if k else start, dt) for k in range(count)]
+        # The eighth step of 0.1 starts at 0.8, and not just before it.
+        times = ((start * (count - k) + end * k) / count if k else start for k in range(count))
+        noise = 1e-15 * max(abs(start), abs(end))
+        return [(round(time, 6) if abs(round(time, 6) - time) <= noise else time, dt) for time in times]
 
     def smooth_pieces(self, start: float, end: float) -> list[tuple[float, float]]:
         """Cut wherever a covariate or a test of the time makes a rate jump or bend."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -253,13 +254,21 @@ class Interpreter:
             try:
                 return slopes(time, vector)
             except Fault as fault:
+                if self.model.rejections and np.isfinite(vector).all():
+                    # Particles that have crossed the edge which `reject` guards stand still.
+                    crossed = np.tile(
+                        self._rejected(self.scope(unpacked(vector), time), quietly=True), len(moving)
+                    )
+                    with suppress(Fault):
+                        return np.where(crossed, 0.0, slopes(time, np.where(crossed, first, vector)))
                 if np.isfinite(vector).all():
                     faults[:] = [fault]
                 return np.full(len(vector), np.nan)
 
         # Particles share their steps, so each one's kinks slow them all. A crowd is only compared in law.
         method, tolerance = ("DOP853", 1e-9) if size < _CROWD else ("RK45", 3e-7)
-        accuracy = {"rtol": tolerance, "atol": 0.1 * tolerance}
+        longest = self.clock.step if self.clock.rates_vary else np.inf
+        accuracy = {"rtol": tolerance, "atol": 0.1 * tolerance, "max_step": longest}
         with np.errstate(all="ignore"):
             opening = min(self.clock.step, end - start)
             solution = solve_ivp(attempt, (start, end), first, method, first_step=opening, **accuracy)

@@ -61,7 +61,8 @@ def _as_rows(run: Run, states: Mapping[str, Any], time: float) -> np.ndarray:
     for state in model.states:
         value, allowed = columns[state.name], NON_NEGATIVE if skeleton else COUNT
         if state.rule == "arrows" and not (allowed.contains(value) | np.isnan(value)).all():
-            raise UsageError(f"`{state.name}` is a compartment, so it must be {allowed.words}.")
+            limit = ", and at most 2^53" * bool((value > allowed.high).any())
+            raise UsageError(f"`{state.name}` is a compartment, so it must be {allowed.words}{limit}.")
         rows[0, np.isnan(value)] = layout.REJECTED
         for k, stage in enumerate(stage_symbols(state)):
             whole = state.stages > 1 and not skeleton

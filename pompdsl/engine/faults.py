@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 import sympy
 
+from pompdsl.codegen.builder import Check
 from pompdsl.codegen.storage import CLOCK, lag_symbol, previous_symbol
 from pompdsl.engine.run import Run, Workspace
 from pompdsl.kernels import layout
 from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import Diagnostic, ModelError, error
+from pompdsl.language.distributions import COUNT, REAL
 from pompdsl.language.model import Let
 from pompdsl.language.values import Values
 
@@ -36,29 +38,35 @@ def values_at(run: Run, time: float, known: dict[str, object]) -> Values:
     return values
 
 
-def _saved_particle(run: Run, workspace: Workspace) -> tuple[float, Values]:
+def _saved_particle(run: Run, workspace: Workspace) -> tuple[str, Values]:
+    """When the fault happened, in words, and the values there."""
     fault, storage = workspace.fault, run.storage
     known: dict[str, object] = {f.STEP.name: fault[layout.FAULT_STEP]}
     first = {"states": layout.FAULT_HEADER}
     first["scratch"] = first["states"] + run.state_rows
     first["parameters"] = first["scratch"] + run.program.generated.scratch_rows
+    time, check = float(fault[layout.FAULT_TIME]), _model_check(run, int(fault[layout.FAULT_CHECK]))
+    if check and check.earlier_states:
+        first["states"] = first["scratch"] + check.earlier_states.offset
+        time -= check.after_tick * fault[layout.FAULT_STEP]
     for symbol, slot in storage.slots.items():
         # Under ode no noise is drawn, so it is left to stand at its mean.
         if slot.pool.home in first and not (slot.pool.home == "scratch" and run.model.process.kind == "ode"):
             known[symbol.name] = fault[first[slot.pool.home] + slot.place]
-    time = float(fault[layout.FAULT_TIME])
-    check = int(fault[layout.FAULT_CHECK])
-    if CLOCK in storage.slots and (check < layout.FIRST_MODEL_CHECK or _in_solver(run, check)):
+    when, in_solver = f"at t = {time:.10g}", check is None or check.is_rate
+    if CLOCK in storage.slots and in_solver:
         time = float(fault[first["states"] + storage.slots[CLOCK].place])
-    elif run.model.process.kind == "gillespie" and _in_solver(run, check):
+        when = f"at t = {time:.10g}"
+    elif run.model.process.kind == "gillespie" and in_solver:
+        when = f"between t = {time:.10g} and {time + fault[layout.FAULT_STEP]:.10g}"
         time += fault[layout.FAULT_STEP] / 2 if run.compiled.planner.time_dependence.drifts else 0.0
-    values = values_at(run, time, known)
-    return time, values
+    return when, values_at(run, time, known)
 
 
-def _in_solver(run: Run, check: int) -> bool:
-    checks = run.program.generated.checks
-    return check >= layout.FIRST_MODEL_CHECK and checks[check - layout.FIRST_MODEL_CHECK].is_rate
+def _model_check(run: Run, number: int) -> Check | None:
+    """None for a solver's own trouble."""
+    place = number - layout.FIRST_MODEL_CHECK
+    return run.program.generated.checks[place] if place >= 0 else None
 
 
 def _listing(symbols: list[sympy.Expr], values: Values) -> str:
@@ -84,7 +92,7 @@ def _names_in(run: Run, expression: sympy.Expr, values: Values) -> list[sympy.Ex
     return names
 
 
-def _solver_trouble(run: Run, check: int, time: float, values: Values) -> Diagnostic:
+def _solver_trouble(run: Run, check: int, when: str, values: Values) -> Diagnostic:
     states = _listing([state.symbol for state in run.model.states], values)
     code, message, hint = {
         layout.TOO_STIFF: (
@@ -104,23 +112,26 @@ def _solver_trouble(run: Run, check: int, time: float, values: Values) -> Diagno
             "Check that no compartment grows without limit, or use `process euler`.",
         ),
     }[check]
-    return error(code, run.model.process.span, f"at t = {time:.10g} {message}, with {states}", hint)
+    return error(code, run.model.process.span, f"{when} {message}, with {states}", hint)
 
 
 def explain(run: Run, workspace: Workspace) -> ModelFault:
     number = int(workspace.fault[layout.FAULT_CHECK])
-    time, values = _saved_particle(run, workspace)
-    if number < layout.FIRST_MODEL_CHECK:
-        return ModelFault(run.model.source, [_solver_trouble(run, number, time, values)])
-    check = run.program.generated.checks[number - layout.FIRST_MODEL_CHECK]
+    (when, values), check = _saved_particle(run, workspace), _model_check(run, number)
+    if check is None:
+        return ModelFault(run.model.source, [_solver_trouble(run, number, when, values)])
     names = _names_in(run, check.formula.expr, values)
-    found = f"is {float(values.of(check.formula.expr)):.10g}" if check.shows_value else "is impossible"
-    message = f"at t = {time:.10g}, {check.subject} {found}, but it must be {check.requirement}"
+    value = float(values.of(check.formula.expr)) if check.shows_value else 0.0
+    found = f"is {value:.10g}" if check.shows_value else "is impossible"
+    message = f"{when}, {check.subject} {found}, but it must be {check.requirement}"
+    if check.requirement == REAL.words and np.isfinite(value):
+        message = f"{when}, {check.subject} takes the state past the largest number, 1.8e308"
     if names:
         message += f"; there, {_listing(names, values)}"
     hint = "Change the expression, or the parameters' domains, so that it cannot take this value."
     if "whole" in check.requirement:
         hint = "If it is not whole, wrap it in round(...)."
+        hint = "Whole numbers are exact only up to 2^53, about 9e15." if value > COUNT.high else hint
     elif any(state.rule in ("derivative", "next") and state.symbol in names for state in run.model.states):
         hint += " If a state has strayed, use a shorter step, max(..., 0) or `reject if`."
     return ModelFault(run.model.source, [error("invalid-value", check.formula.span, message, hint)])

@@ -35,7 +35,7 @@ from pompdsl.kernels.special import stirling_error
 
 _ODDS, _HAZARD, _TRIALS, _COMPLEMENT = range(FIRST_FREE_ROW, FIRST_FREE_ROW + 4)
 _WHOLE_ROW, _FIRST_LANES = -1, 0  # masks for an index
-_LARGEST = 2.0**53
+_NO_SPREAD = 2.0**80  # with a greater mean the test loses its precision, and the sd is 1e-12 of the mean
 
 
 @inline
@@ -128,8 +128,11 @@ def draw_rarer(block: Block, out: Row, trials: Row, hazard: Row, reach: int) -> 
         for i in range(0, size, LANES):
             n, ratio = trials[i], odds[i & reach]
             odds[i] = ratio
-            valid = (n > 0.0) & (n <= _LARGEST) & (ratio <= 1.0)
-            out[i] = where(is_large(fma(n, ratio, ratio)) & valid, WANTED, out[i])
+            growth = fma(n, ratio, ratio)
+            large = is_large(growth) & (n > 0.0) & (ratio <= 1.0)
+            out[i] = where(large, WANTED, out[i])
+            if any_lane(growth > _NO_SPREAD):
+                out[i] = where(large & (growth > _NO_SPREAD), growth / (1.0 + ratio), out[i])
         draw_large(block, out, trials, odds)
 
 

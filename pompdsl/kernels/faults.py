@@ -64,6 +64,13 @@ def all_finite(x: Lanes) -> bool:
     return not any_lane(~is_finite(x))
 
 
+@kernel
+def keep_states(block: Block, i: int, before: Rows) -> None:
+    """For a check that must wait until the states have moved on."""
+    for row in range(block.state_rows):
+        before[row, i] = block.states[row, i]
+
+
 @inline
 def reject(block: Block, i: int, test: Mask) -> None:
     if any_lane(test):

@@ -13,7 +13,7 @@ BLOCK = 448  # with 512, rows would lie 4,096 bytes apart and all compete for th
 GENERATOR_WORDS = 4 * LANES
 SAMPLER_ROWS = 16
 SOLVER_ROWS_PER_STATE = 8
-SOLVER_EXTRA_ROWS = 3
+SOLVER_EXTRA_ROWS = 4
 
 # Row 0 of the states. A positive status is the number of the check that the particle failed.
 ALIVE = 0.0

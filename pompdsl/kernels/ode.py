@@ -6,7 +6,7 @@ The states being integrated are rows 1 to `count`; the two rows after them are t
 import numpy as np
 
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.faults import record_fault, require
+from pompdsl.kernels.faults import record_fault, reject, require
 from pompdsl.kernels.lanes import Mask, any_lane, fma, greater, lane_flags, lesser, splat, where
 from pompdsl.kernels.layout import (
     ALIVE,
@@ -36,7 +36,7 @@ _WEIGHTS = np.array(
     ]
 )
 _ERROR_WEIGHTS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-_NOW, _TRIAL_STEP, _TROUBLE = range(SOLVER_EXTRA_ROWS)
+_NOW, _TRIAL_STEP, _TROUBLE, _STRAYED = range(SOLVER_EXTRA_ROWS)
 _SAVED = 7  # after the slopes of the seven stages
 
 
@@ -56,6 +56,7 @@ def _evaluate_stage(block: Block, count: int, stage: int) -> None:
         states[count, i] = greater(
             lesser(own[_NOW, i] + _NODES[stage] * step, block.end - inset), block.t + inset
         )
+        own[_STRAYED, i] = lesser(own[_TROUBLE, i], own[_STRAYED, i]) if stage > 1 else splat(ALIVE)
         own[_TROUBLE, i] = ALIVE
     block.slopes = stages + stage * count
     call(block.derivatives, block)
@@ -99,7 +100,10 @@ def _judge_step(block: Block, count: int, i: int) -> None:
     arrived = kept & (step >= block.end - now)
     own[_NOW, i] = where(arrived, block.end, where(kept, now + step, now))
     states[count, i] = own[_NOW, i]
-    require(block, i, kept | ~at_limit, STEP_UNDERFLOW)
+    # The equations may be undefined just past the edge that `reject` guards.
+    stuck = at_limit & ~kept
+    reject(block, i, stuck & (lesser(own[_TROUBLE, i], own[_STRAYED, i]) == REJECTED))
+    require(block, i, ~stuck, STEP_UNDERFLOW)
     factor = lesser(greater(0.9 * exp_moderate(-0.2 * log_moderate(worst)), 0.2), 5.0)
     # A step cut short to land on the end says little about the size that the solution allows.
     proposed = where(

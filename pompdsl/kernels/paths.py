@@ -1,7 +1,7 @@
 """Carrying one block of particles through the timetable, by calls to the model's generated functions."""
 
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.lanes import where
+from pompdsl.kernels.lanes import rint, where
 from pompdsl.kernels.layout import ALIVE, BLOCK, LANES, PADDING
 from pompdsl.kernels.maths import INF
 from pompdsl.kernels.memory import Block, Plan, Row, Rows, call, singly, stopped
@@ -27,7 +27,10 @@ def _fill(block: Block, row: Row, value: float) -> None:
 def tick(block: Block) -> float:
     """The time after one more step. Adding dt would drift, and `t >= 0.8` would then switch a step late."""
     done = block.steps_done = block.steps_done + 1
-    block.t = (block.begin * (block.steps_in_all - done) + block.end * done) / block.steps_in_all
+    t = (block.begin * (block.steps_in_all - done) + block.end * done) / block.steps_in_all
+    # The ends are rounded too: two thirds of the way to 0.3 falls just short of 0.2.
+    decimal = rint(t * 1e6) / 1e6
+    block.t = decimal if abs(decimal - t) <= 1e-15 * max(abs(block.begin), abs(block.end)) else t
     return block.t
 
 

@@ -92,6 +92,8 @@ WRONG = {
 }
 
 RIGHT = [
+    "param r = 0.5 in (0, 1); const N = 99; state S = 98, I = 1; S -> I at I/N*(S/N)^r; y ~ Poisson(I)",
+    "state S = 98, I = 1; let N = S + I; S -> I at total sqrt(S)*I/N; y ~ Poisson(I)",
     "param r = 1 positive, K = 9 positive; state N = 5; none -> N at r*N; N -> none at r*N/K; y ~ Poisson(N)",
     "param b = 2 positive, d = 1 positive, c = 0.01 positive; state N = 5\n"
     "none -> N at b*N; N -> none at d; N -> none at c*N; y ~ Poisson(N)",

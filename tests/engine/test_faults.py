@@ -97,3 +97,23 @@ def test_more_than_memory_holds_is_refused():
     for call in (pompdsl.pfilter, pompdsl.mif2, pompdsl.simulate):
         with pytest.raises(pompdsl.UsageError, match="GB of memory"):
             call(model, 10**13)
+
+
+@pytest.mark.parametrize("test", ["X > 100", "X > 100 + t"])
+@pytest.mark.parametrize("others", [1, 20])
+def test_a_reject_elsewhere_takes_nothing_from_the_message(test, others):
+    idle = f"index a = 1 to {others}; state W[a] = 0; next W[j] = W[j] + 1 for j in a; reject if {test}"
+    with pytest.raises(pompdsl.ModelFault, match=r"t = 3, the next value of `Z` is nan.* X = -0.5"):
+        paths_of(model_of(f"{DRIFT}state Z = 0; next Z = log(X); {idle}"), [6], 100)
+
+
+@pytest.mark.parametrize("rule", ["d/dt X = 1e308", "next X ~ LogNormal(1000, 1)"])
+def test_a_state_that_overflows(rule):
+    with pytest.raises(pompdsl.ModelFault, match="takes the state past the largest number"):
+        paths_of(model_of(f"start 0; process euler step 1; state X = 1e308; {rule}"), [2])
+
+
+def test_gillespie_names_the_stretch_that_the_fault_lies_in():
+    model = model_of("start 0; process gillespie; state S = 10, I = 0; S -> I at 0.1*(1 - I/3.5)")
+    with pytest.raises(pompdsl.ModelFault, match=r"between t = 0 and 100, .* I = 4"):
+        paths_of(model, [100], 50)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from model_support import model_of, paths_of
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import pompdsl
 from pompdsl.engine.paths import exact_log_likelihoods
@@ -72,3 +72,25 @@ def test_trouble_is_reported_and_never_hangs(equation, code):
 def test_reject_sees_the_path_between_observations():
     model = model_of("start 0; process ode; state X = 0; d/dt X = cos(t); reject if X < -0.5")
     assert np.isnan(paths_of(model, [1, 7])["X"][0]).tolist() == [False, True]
+
+
+def test_smooth_pulses_are_not_stepped_over():
+    births = model_of("start 0; process ode; state X = 0; none -> X at 1000*exp(-400*sin(pi*(t - 0.55))^2)")
+    years = np.arange(1, 6)
+    np.testing.assert_allclose(paths_of(births, years)["X"][0], 1000 * special.i0e(200) * years, rtol=1e-6)
+    for day in range(10, 90, 9):
+        text = "start 0; process ode; const day = 0; state I = 0; none -> I at 10*max(0, 1 - abs(t - day))"
+        assert paths_of(model_of(text, {"day": day}), range(7, 99, 7))["I"][0, -1] == pytest.approx(10, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        "d/dt X = -sqrt(X) - 0.1; reject if X < 0",
+        "state Y = 0; d/dt X = -0.7; d/dt Y = log(X); reject if X <= 0",
+    ],
+)
+def test_reject_guards_the_edge_of_where_the_equations_hold(rules):
+    model = model_of(f"start 0; process ode; state X = 1; {rules}")
+    assert np.isnan(paths_of(model, [1, 2, 3])["X"][0]).tolist() == [False, True, True]
+    assert pompdsl.verify(model, times=[1, 2, 3], seed=1).passed

@@ -209,3 +209,14 @@ def test_the_skeleton_of_a_map_uses_each_mean():
 def test_a_threshold_on_the_grid_of_steps_switches_on_time():
     model = model_of("start 0; process euler step 0.1; state X = 0; next X = X + (t >= 0.8) + 10*(t == 2.3)")
     assert paths_of(model, [1, 3])["X"][0].tolist() == [2, 32]
+
+
+@pytest.mark.parametrize("kind", ["discrete", "euler"])
+def test_a_threshold_does_not_depend_on_when_we_look(kind):
+    text = (
+        f"start 0; process {kind} step 0.1; const c = 0; state X = 0; next X = X + (t >= c) + 1000*(t == c)"
+    )
+    random = np.random.default_rng(1)
+    for tenths in random.integers(1, 200, 40):
+        times = np.unique([*random.integers(1, 200, 12), 200]) / 10
+        assert paths_of(model_of(text, {"c": tenths / 10}), times)["X"][0, -1] == 1200 - tenths

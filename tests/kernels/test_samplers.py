@@ -30,9 +30,14 @@ def test_binomial_on_each_side_of_the_change_of_method(n, growth):
     assert_follows(sample("binomial", n, p, size=2_000_000), stats.binom(n, p))
 
 
-def test_binomial_at_the_largest_exact_count():
-    n, p = 2.0**53, 0.3
+@pytest.mark.parametrize(("n", "p"), [(2.0**53, 0.3), (1e20, 0.3), (1e20, 0.9), (1e24, 0.5), (1e200, 1e-188)])
+def test_binomial_at_and_past_the_largest_exact_count(n, p):
     assert_follows(sample("binomial", n, p), stats.norm(n * p, np.sqrt(n * p * (1 - p))))
+
+
+@pytest.mark.parametrize("n", [1e25, 1e40, 1e300])
+def test_binomial_whose_spread_is_next_to_nothing(n):
+    np.testing.assert_allclose(sample("binomial", n, 0.3, size=1000), 0.3 * n, rtol=1e-11)
 
 
 @pytest.mark.parametrize("used", [32, 96, 256])

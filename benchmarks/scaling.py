@@ -28,7 +28,7 @@ def one_filter(model, particles, threads=1):
 def threads(school):
     work = {
         "10 filters of 50,000": partial(pompdsl.pfilter, school, 50_000, 10, seed=1),
-        "fit, 8 starts": partial(pompdsl.fit, school, 8, iterations=20, particles=1000, seed=1),
+        "`fit`, with its defaults": partial(pompdsl.fit, school, seed=1),
         "one filter of 500,000": partial(pompdsl.pfilter, school, 500_000, 1, seed=1),
     }
     for label, call in work.items():

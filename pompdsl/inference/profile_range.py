@@ -19,6 +19,7 @@ _TO_A_BOUND = math.log(1e6)  # a bound is reached once the distance to it has sh
 _TO_INFINITY = 1e4  # a factor, or a number of units
 _SLACK = 4.0  # how much deeper than was asked an edge may lie
 _ABOVE_NOISE = 3.0  # log units
+_CLEARANCE = 1e-11
 _CLIFF = 0.01  # of the width
 _CURVED, _WIDE = 2.0, 10.0  # how much a scale must stretch a range to be used: one of ours, and a user's
 
@@ -47,13 +48,12 @@ class Range:
         if scale.is_plain:
             return centre + sign * _TO_INFINITY * self._points.quantity.unit
         bound, here = (scale.low, scale.high)[side], scale.forward(centre)
+        # An estimate that has run to the other end says nothing about the quantity's size.
+        usual = scale.forward(self._points.quantity.of(self._points.quantity.space.values))
+        outermost = max(sign * here, sign * usual, 0.0)
         if math.isinf(bound):
-            # An estimate that sits on the other bound says nothing about the quantity's size.
-            usual = scale.forward(self._points.quantity.of(self._points.quantity.space.values))
-            return float(scale.back(sign * (max(sign * here, sign * usual) + math.log(_TO_INFINITY))))
-        if math.isfinite(scale.high - scale.low):
-            here = sign * max(sign * here, 0.0)
-        far = float(scale.back(here + sign * _TO_A_BOUND))
+            return float(scale.back(sign * (outermost + math.log(_TO_INFINITY))))
+        far = float(scale.back(sign * (outermost + _TO_A_BOUND)))
         return far if far != bound else float(np.nextafter(bound, centre))
 
     def at_bound(self, side: int) -> bool:
@@ -82,11 +82,18 @@ class Range:
             self._points.visit(wanted, "Finding the range", fewest=2)
         raise AssertionError("the last step settles both edges")
 
+    def _clear_of_bounds(self, values: np.ndarray) -> np.ndarray:
+        """Hard against a bound other than 0, a step on the quantity's scale would be lost in rounding."""
+        low, high = self._scale.low, self._scale.high
+        inner_low = low + _CLEARANCE * abs(low) if math.isfinite(low) else low
+        inner_high = high - _CLEARANCE * abs(high) if math.isfinite(high) else high
+        return np.clip(values, inner_low, inner_high)
+
     def _next(self, side: int, last: bool) -> Edge | float:
         """The edge, or the value to try next."""
         quantity, scale, sign, depth = self._points.quantity, self._scale, 2 * side - 1, self.depths[side]
         values, heights = (column[::sign] for column in self._points.heights())
-        places, drops = sign * scale.forward(values), heights.max() - heights
+        places, drops = sign * scale.forward(self._clear_of_bounds(values)), heights.max() - heights
         top, inner = int(drops.argmin()), int(np.flatnonzero(drops < depth)[-1])
         here, aim = float(values[inner]), math.sqrt(depth + _SLACK / 3)
         if inner + 1 == len(values):

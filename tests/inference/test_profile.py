@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from model_support import model_of
 from scipy import optimize, stats
 
 import pompdsl
@@ -180,3 +181,32 @@ def test_the_command(tmp_path, capsys):
     assert (printed["parameter"], printed["upper"], printed["domain"]) == ("a", None, [0, None])
     assert (printed["mle"], printed["lower"]) == pytest.approx((0.094974, 0.07802), abs=1e-5)
     assert len(printed["points"]) == 6 and {path.name for path in tmp_path.iterdir()} == {"a.nc", "a.png"}
+
+
+@pytest.mark.parametrize(
+    ("domain", "bound", "bracket"),
+    [("0.5 in (0, 1)", 1, (0.1, 1)), ("5 in (3, 10)", 3, (3, 10)), ("5 in (3, inf)", 3, (3, 10))],
+)
+def test_a_maximum_hard_against_a_bound_that_is_not_zero(domain, bound, bracket):
+    def loglik(a):
+        return stats.poisson.logpmf([1, 2, 3], a).sum()
+
+    end = optimize.brentq(lambda a: loglik(bound) - loglik(a) - stats.chi2.ppf(0.95, 1) / 2, *bracket)
+    model = model_of(f"param a = {domain}; y ~ Poisson(a)", y=[1, 2, 3])
+    for name, factor in (("a", 1), ("R=2*a", 2)):
+        found = pompdsl.profile(model, name, seed=1)
+        crossed, at_bound = (
+            (found.lower, found.upper_at_bound) if end < bound else (found.upper, found.lower_at_bound)
+        )
+        assert crossed == pytest.approx(factor * end, rel=1e-4) and at_bound
+
+
+@pytest.mark.parametrize("fitted_first", [False, True])
+def test_an_estimate_that_runs_to_infinity_still_has_a_lower_end(fitted_first):
+    def drop(k):
+        return (stats.poisson.logpmf([1, 2, 3], 2) - stats.nbinom.logpmf([1, 2, 3], k, k / (k + 2))).sum()
+
+    model = model_of("param m = 2 positive, k = 5 positive; y ~ NegBinomial(mean=m, size=k)", y=[1, 2, 3])
+    found = pompdsl.profile(model, "k", fit=pompdsl.fit(model, seed=1) if fitted_first else None, seed=1)
+    lower = optimize.brentq(lambda k: drop(k) - stats.chi2.ppf(0.95, 1) / 2, 0.01, 100)
+    assert (found.lower, found.upper) == (pytest.approx(lower, rel=1e-3), None)

@@ -114,8 +114,7 @@ class Model:
 
     @property
     def constants(self) -> dict[str, float]:
-        values = self._values()
-        return {name: values[name] for name in _names(self._resolved.constants)}
+        return self._constants_of(self._values())
 
     @property
     def is_deterministic(self) -> bool:
@@ -271,6 +270,9 @@ class Model:
 
     def _parameters_of(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return {name: values[name] for name in self.parameter_names}
+
+    def _constants_of(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: values[name] for name in _names(self._resolved.constants)}
 
     def _derived_of(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The `let`s of parameters and constants. The values may be arrays."""

@@ -22,6 +22,7 @@ def check_timing(subject: Subject) -> Iterator[Diagnostic]:
         yield from failure.diagnostics
     else:
         yield from _early_events(subject)
+        yield from _distant_covariates(subject)
 
 
 def _early_events(subject: Subject) -> Iterator[Diagnostic]:
@@ -40,3 +41,18 @@ def _early_events(subject: Subject) -> Iterator[Diagnostic]:
                 message = f"this event never happens: it is at {time:g}, and the process starts at {start:g}"
                 hint = "Move the event or the `start`, or put its effect into the initial values."
                 yield warning("event-before-start", timing.first.span, message, hint)
+
+
+def _distant_covariates(subject: Subject) -> Iterator[Diagnostic]:
+    if not subject.start_and_step:
+        return
+    start, end = subject.start_and_step[0], subject.dataset.times[-1]
+    for covariate in subject.model.covariates:
+        times = subject.dataset.covariates[covariate.name].times
+        if covariate.extend and len(times) > 1 and (times[0] > end or times[-1] < start):
+            message = (
+                f"`{covariate.name}` never changes: its table runs from {times[0]:.10g} to {times[-1]:.10g}, "
+                f"and the model from {start:.10g} to {end:.10g}"
+            )
+            hint = "Check that the table and the data count time in the same unit, from the same zero."
+            yield warning("covariate-elsewhere", covariate.span, message, hint)

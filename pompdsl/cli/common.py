@@ -7,6 +7,7 @@ A command is `@click.command()`, then `@shared(...)`, then its own options. Its 
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from pompdsl.model import Model
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+_DATE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2\d{4}")
 
 
 class _Count(click.ParamType):
@@ -229,11 +231,20 @@ def interval(text: str) -> tuple[float, float]:
     return low, high
 
 
-def time_list(text: str) -> list[float]:
+def moment(text: str, model: Model) -> float:
+    """A number or a date, which must not be taken for a subtraction."""
+    from pompdsl.inference.times import time_of_date
+
+    return time_of_date(model, text.strip()) if _DATE.fullmatch(text.strip()) else number(text)
+
+
+def time_list(text: str, model: Model) -> list[float]:
     """FIRST:LAST, FIRST:LAST:STEP, or times with commas between them."""
     if ":" not in text:
-        return [number(part) for part in text.split(",")]
-    first, last, step, *extra = [*map(number, text.split(":")), *([1.0] if text.count(":") == 1 else [])]
+        return [moment(part, model) for part in text.split(",")]
+    parts = text.split(":")
+    first, last = (moment(part, model) for part in parts[:2])
+    step, *extra = [number(part) for part in parts[2:]] or [1.0]
     if extra or not step > 0 or not 0 <= (last - first) / step < 1e7:
         raise UsageError(
             f"Write times as FIRST:LAST or FIRST:LAST:STEP, running forwards, such as 1:52, not {text!r}."

@@ -22,7 +22,7 @@ def command(
     loaded = invocation.load(model)
     options = given(
         **options,
-        times=None if times is None else time_list(times),
+        times=None if times is None else time_list(times, loaded),
         quantiles=None if quantiles is None else [number(level) for level in quantiles.split(",")],
     )
     invocation.show(

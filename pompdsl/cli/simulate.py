@@ -15,5 +15,5 @@ def command(
 ) -> None:
     """Simulate the states and the observations."""
     loaded = invocation.load(model)
-    options = given(n=n, times=None if times is None else time_list(times)) | invocation.running()
+    options = given(n=n, times=None if times is None else time_list(times, loaded)) | invocation.running()
     invocation.show(pompdsl.simulate(loaded.with_code(code_file) if code_file else loaded, **options))

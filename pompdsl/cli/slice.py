@@ -36,4 +36,5 @@ def command(
         raise UsageError("Give at most one --range for each name.")
     box |= zip(waiting, unnamed, strict=False)
     loaded = invocation.load(model)
-    invocation.show(pompdsl.slice(loaded, name, name2, range=box, **given(**options), **invocation.running()))
+    options = given(**options) | invocation.running()
+    invocation.show(pompdsl.slice(loaded, name, name2, range=box, fixed=invocation.fixed, **options))

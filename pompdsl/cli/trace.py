@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 import pompdsl
-from pompdsl.cli.common import COUNT_OR_ZERO, MODEL_FLAGS, OUTPUT_FLAGS, Invocation, number, shared, time_list
+from pompdsl.cli.common import COUNT_OR_ZERO, MODEL_FLAGS, OUTPUT_FLAGS, Invocation, moment, shared, time_list
 
 
 @click.command("trace")
@@ -17,11 +17,12 @@ from pompdsl.cli.common import COUNT_OR_ZERO, MODEL_FLAGS, OUTPUT_FLAGS, Invocat
 @click.option("--times", metavar="1:52", help="The observation times. Default: the data's.")
 def command(invocation: Invocation, model: str, steps: int | None, times: str | None, **limits: Any) -> int:
     """Follow one particle step by step: each let, rate, draw and state."""
+    loaded = invocation.load(model)
     result = pompdsl.trace(
-        invocation.load(model),
+        loaded,
         steps,
-        times=None if times is None else time_list(times),
-        **{name: number(text) for name, text in limits.items() if text is not None},
+        times=None if times is None else time_list(times, loaded),
+        **{name: moment(text, loaded) for name, text in limits.items() if text is not None},
         **invocation.running(),
     )
     invocation.show(result)

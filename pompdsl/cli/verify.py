@@ -15,7 +15,7 @@ def command(
 ) -> int:
     """Compare the compiled model with a plain interpreter. Exits with 1 if they disagree."""
     loaded = invocation.load(model)
-    options = given(particles=particles, times=None if times is None else time_list(times))
+    options = given(particles=particles, times=None if times is None else time_list(times, loaded))
     result = pompdsl.verify(
         loaded.with_code(code_file) if code_file else loaded, **options, **invocation.running()
     )

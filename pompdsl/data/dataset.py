@@ -35,5 +35,6 @@ class Dataset:
     covariates: dict[str, CovariateTable] = field(default_factory=dict)
     rows: tuple[int, ...] = ()  # where each time stood in its file, counting as an editor does
     origin: str | None = None  # the ISO date of t = 0, when the time column holds dates
+    unit: str | None = None  # likewise, what one unit of time is
     summary: str = ""  # what was read, for `check`
     warnings: tuple[Diagnostic, ...] = ()

@@ -82,6 +82,7 @@ class _Loader:
                 if each.name in self.covariates
             },
             origin=as_text(self.calendar.origin) if self.calendar.origin else None,
+            unit=self.calendar.unit,
             summary="\n".join(map(printable, self.summary)),
             warnings=tuple(dict.fromkeys(self.diagnostics)),
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime, time
 from typing import Any
@@ -50,8 +51,24 @@ def select_rows(table: Table, test: RowTest, order: Order | None) -> list[int]:
     for column in columns:
         if empty := sum(map(is_missing, table.cells(column, dropped))):
             note += f", leaving out {empty} with no {table.title(column)}"
+            _doubt_blanks_below(table, column, kept, dropped)
     table.remarks.note(note)
     return kept
+
+
+def _doubt_blanks_below(table: Table, column: int, kept: list[int], dropped: set[int]) -> None:
+    """A merged cell, or a label written only once, leaves the rest of its rows blank."""
+    cells, uses = table.columns[column], Counter(table.columns[column])
+    for at in kept:
+        is_label = at + 1 in dropped and cells[at + 1] == "" != cells[at] and not looks_like_date(cells[at])
+        if is_label and uses[cells[at]] == 1:
+            table.remarks.doubt(
+                "blank-label",
+                f"`where` leaves out {table.place(at + 1)}, whose {table.title(column)} is blank, "
+                f"though it may belong to the `{as_text(cells[at])}` above it",
+                "If so, unmerge the cells and repeat the label in every row.",
+            )
+            return
 
 
 def _values(table: Table, column: int) -> str:

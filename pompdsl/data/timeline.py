@@ -92,6 +92,10 @@ def read_times(table: Table, column: int, positions: Sequence[int], calendar: Ca
     return np.array([(moment - origin) / unit if moment and origin else np.nan for moment in moments])
 
 
+def time_since(origin: str, unit: str, moment: datetime) -> float:
+    return (moment - datetime.fromisoformat(origin)) / _UNITS[unit]
+
+
 def in_time_order(
     table: Table, column: int, positions: Sequence[int], times: np.ndarray, used: Sequence[int]
 ) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pompdsl.debugging.interpreter import Interpreter
 from pompdsl.debugging.scope import Listener, Scope, Setting
-from pompdsl.inference.simulate import checked_times
+from pompdsl.inference.times import checked_times
 from pompdsl.model import Model, Params, checked_model
 
 _DEFAULT_INTERVALS = 10
@@ -20,7 +20,7 @@ def prepared(model: Model, params: Params, times: Iterable[float] | None) -> Mod
     """The model with these values, and with blank data where it has none or other times are asked for."""
     model = checked_model(model).with_params(params or {})
     if times is not None or not len(model._dataset.times):
-        chosen = _default_times(model) if times is None else checked_times(times)
+        chosen = _default_times(model) if times is None else checked_times(model, times)
         blank = {name: np.full(len(chosen), np.nan) for name in model.observation_names}
         model = model._with_dataset(replace(model._dataset, times=chosen, observations=blank, rows=()))
     model._compiled.timetable(model._values())  # refuses what every other method would refuse

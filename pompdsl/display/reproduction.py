@@ -163,7 +163,8 @@ def _stop_imports(
             system.given = before
         else:
             raise Unclear(
-                f"There is no disease-free state: {system.describe(transfer)} goes on with nobody infected."
+                f"There is no disease-free state: {system.describe(transfer)} goes on with nobody infected. "
+                "If it starts from an infected compartment, name them all with --infected."
             )
     return zeroed
 

@@ -56,7 +56,9 @@ class BootstrapResult(IntervalTable):
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each simulated data set, numbered from 1, with the log likelihood of its fit."""
-        return frame_of([("replicate", np.arange(1, self.n + 1))], self.draws, [("loglik", self._logliks)])
+        named = self.params | self.draws | self.constants
+        # Not `loglik`, by which `--params` would pick a row: these belong to other data.
+        return frame_of([("replicate", np.arange(1, self.n + 1))], named, [("refit_loglik", self._logliks)])
 
     def plot(self) -> Figure:
         """A histogram for each quantity."""
@@ -86,6 +88,7 @@ class BootstrapResult(IntervalTable):
 def with_simulated_data(model: Model, values: dict[str, float], seed: int, control: Control) -> Model | None:
     """What is missing in the data stays missing. A simulation that meets `reject` is drawn again."""
     run, data = Run(model._compiled, values, needs=("rmeasure",), stop=control.stop), model._dataset
+    run.plan.keeps_gaps = True
     for attempt in range(_MOST_REJECTED):
         paths = simulate_paths(run, 1, derive_seed(seed, "data", attempt))
         if not any(

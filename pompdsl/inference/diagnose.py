@@ -64,6 +64,7 @@ class Diagnosis(Result):
     loglik: float
     se: float | None
     params: dict[str, float]
+    constants: dict[str, float]
     hardest: list[dict[str, Any]]
     by_particles: list[dict[str, Any]]
     recommended_particles: int | None
@@ -151,7 +152,16 @@ class Diagnosis(Result):
         return f"Use {wanted:,} particles or more: one filter's sd is then about {_TARGET_SD:g} or less."
 
     def _fields(self) -> dict[str, Any]:
-        keys = ("loglik", "se", "params", "hardest", "by_particles", "recommended_particles", "halved_step")
+        keys = (
+            "loglik",
+            "se",
+            "params",
+            "constants",
+            "hardest",
+            "by_particles",
+            "recommended_particles",
+            "halved_step",
+        )
         return {key: getattr(self, key) for key in keys}
 
 
@@ -320,6 +330,7 @@ def diagnose(
         loglik=largest.estimate.loglik,
         se=largest.estimate.se,
         params=model._parameters_of(values),
+        constants=model._constants_of(values),
         hardest=_hardest(model, largest),
         by_particles=by_particles,
         recommended_particles=0 if exact else _recommended(ladder),

@@ -21,9 +21,9 @@ from pompdsl.inference import filter_warnings
 from pompdsl.inference.likelihood import dropped_warning, first_line, tally_faults
 from pompdsl.inference.parameter_draws import parameter_sets, read_draws, without
 from pompdsl.inference.result import Result, frame_of
-from pompdsl.inference.simulate import checked_times
 from pompdsl.inference.space import Fixed, settle
 from pompdsl.inference.starting_point import best_known
+from pompdsl.inference.times import checked_times
 from pompdsl.language import settings
 from pompdsl.model import Model, Params, with_data
 from pompdsl.runs.runner import Control, Evaluation, Outcome, Runner, Task
@@ -54,6 +54,7 @@ class Forecast(Result):
     states: dict[str, np.ndarray]
     observations: dict[str, np.ndarray]
     params: dict[str, float]
+    constants: dict[str, float]
     particles: int
     draws: int
     _basis: str
@@ -111,7 +112,7 @@ class Forecast(Result):
         return "\n".join(lines)
 
     def _fields(self) -> dict[str, Any]:
-        keys = ("times", "mean", "quantile_levels", "quantiles", "params", "particles", "draws")
+        keys = ("times", "mean", "quantile_levels", "quantiles", "params", "constants", "particles", "draws")
         return {key: getattr(self, key) for key in keys}
 
 
@@ -171,7 +172,7 @@ def _future(model: Model, horizon: int | None, times: Iterable[float] | None) ->
             typical_interval(data.times) or data.times[0] - model._compiled.timetable(model._values()).start
         )
         return known, np.append(blank, data.times[-1] + (interval or 1.0) * np.arange(1, count + 1))[:count]
-    future, known_until = checked_times(times), data.times[known - 1]
+    future, known_until = checked_times(model, times), data.times[known - 1]
     if future[0] <= known_until:
         raise UsageError(
             f"A forecast begins after the last observation ({data.time_name} {known_until:.10g}), "
@@ -248,6 +249,7 @@ def forecast(
             sets = parameter_sets(model.with_params(base), table, max_draws, runner.seed)
             each = min(particles, -(-_PATHS_FROM_DRAWS // len(sets)))
             particles = each if model.is_deterministic else particles
+        middle = {name: float(np.median([one[name] for one in sets])) for name in sets[0]}
         shared = {
             "known": known,
             "times": future,
@@ -289,7 +291,8 @@ def forecast(
             },
             states={name: paths[name] for name in model.state_names},
             observations={name: paths[name] for name in model.observation_names},
-            params={name: float(np.median([one[name] for one in sets])) for name in model.parameter_names},
+            params=model._parameters_of(middle),
+            constants=model._constants_of(middle),
             particles=particles,
             draws=len(sets) if table else 0,
             _basis=f"over {len(sets):,} draws of the parameters" if table else f"at {point}, taken as known",

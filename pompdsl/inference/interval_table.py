@@ -87,7 +87,7 @@ def table_fields(space: Space, names: Sequence[str], covariance: np.ndarray) -> 
     return {
         "model": model,
         "params": model._parameters_of(values),
-        "constants": {name: values[name] for name in model.constants},
+        "constants": model._constants_of(values),
         "derived": model._derived_of(values),
         "sd": dict(zip(names, map(known, sds), strict=True)),
         "correlation": by_names(space.estimated, correlation),

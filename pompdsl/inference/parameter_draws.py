@@ -78,7 +78,22 @@ def read_draws(source: Any, model: Model) -> dict[str, np.ndarray]:
     lengths = {len(column) for column in columns.values()}
     if 0 in lengths or len(lengths - {1}) > 1:
         raise UsageError("Every parameter needs the same number of draws, and at least one.")
-    return dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True))
+    table = dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True))
+    if (header := "weight_" if "weight" in columns else "weight") in source:
+        rows = _equally_likely_rows(source[header], max(lengths))
+        return {name: column[rows] for name, column in table.items()}
+    return table
+
+
+def _equally_likely_rows(weights: Any, count: int) -> np.ndarray:
+    """Systematic resampling, for a table such as a sweep's."""
+    try:
+        weights = np.broadcast_to(np.asarray(weights, float), count)
+    except (TypeError, ValueError):
+        weights = np.full(1, np.nan)
+    if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
+        raise UsageError("The column `weight` needs a number, 0 or more, for each draw, and some above 0.")
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
 
 
 def without(table: dict[str, np.ndarray], overridden: set[str], model: Model) -> dict[str, np.ndarray]:

@@ -49,6 +49,7 @@ class FilterResult(Result):
     particles: int
     method: str = "particle"
     params: dict[str, float]
+    constants: dict[str, float]
     times: np.ndarray
     conditional_loglik: np.ndarray
     ess: np.ndarray
@@ -131,6 +132,7 @@ class FilterResult(Result):
             "particles",
             "method",
             "params",
+            "constants",
             "times",
             "conditional_loglik",
             "ess",
@@ -284,6 +286,7 @@ def pfilter(
         particles=estimate.particles,
         method="exact" if exact and method != "kalman" else method,
         params=model._parameters_of(values),
+        constants=model._constants_of(values),
         times=times,
         conditional_loglik=pooled_conditional(conditional),
         ess=ess.mean(axis=0),

@@ -217,7 +217,7 @@ def pmcmc(
         params=model._parameters_of(
             space.values | {name: summary[name]["median"] for name in space.estimated}
         ),
-        constants={name: space.values[name] for name in model.constants},
+        constants=model._constants_of(space.values),
         estimated=space.estimated,
         priors=prior.descriptions,
         chains=chains,

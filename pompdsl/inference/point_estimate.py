@@ -92,7 +92,7 @@ def estimate_fields(space: Space, estimate: Estimate) -> dict[str, Any]:
         "loglik": estimate.loglik,
         "se": estimate.se,
         "params": model._parameters_of(values),
-        "constants": {name: values[name] for name in model.constants},
+        "constants": model._constants_of(values),
         "derived": model._derived_of(values),
         "estimated": space.estimated,
         "n_params": space.degrees_of_freedom,

@@ -212,7 +212,7 @@ def _result(
         logliks=np.array([estimate.loglik for estimate in estimates]),
         domain=(quantity.scale.low, quantity.scale.high),
         params=model._parameters_of(highest.values),
-        constants={name: highest.values[name] for name in model.constants},
+        constants=model._constants_of(highest.values),
         _estimates=estimates,
         **fields,
     )

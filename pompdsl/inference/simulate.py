@@ -15,6 +15,7 @@ from pompdsl.engine.paths import simulate_paths
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.errors import UsageError
 from pompdsl.inference.result import Result, frame_of
+from pompdsl.inference.times import checked_times
 from pompdsl.kernels.layout import BLOCK
 from pompdsl.model import Model, Params, checked_model
 from pompdsl.runs.runner import Control, Outcome, Runner, Task
@@ -32,6 +33,7 @@ class Simulation(Result):
     """`states` and `observations` map each name to an array of simulations by times."""
 
     params: dict[str, float]
+    constants: dict[str, float]
     times: np.ndarray
     states: dict[str, np.ndarray]
     observations: dict[str, np.ndarray]
@@ -81,22 +83,13 @@ class Simulation(Result):
             "states": self.states,
             "observations": self.observations,
             "params": self.params,
+            "constants": self.constants,
         }
 
 
 def simulate_unit(model: Model, task: Task, control: Control) -> Outcome:
     run = Run(model._compiled, task["values"], needs=("rmeasure",), times=task["times"], stop=control.stop)
     return simulate_paths(run, task["n"], task["seed"])
-
-
-def checked_times(times: Iterable[float]) -> np.ndarray:
-    try:
-        array = np.array(list(times), float)
-    except (TypeError, ValueError):
-        raise UsageError(f"times must be a list of numbers, such as range(1, 53), not {times!r}.") from None
-    if array.ndim != 1 or not len(array) or not np.isfinite(array).all() or (np.diff(array) <= 0).any():
-        raise UsageError("times must be one or more finite numbers, each larger than the one before.")
-    return array
 
 
 def simulate(
@@ -116,7 +109,7 @@ def simulate(
         raise UsageError(
             "The model has no data to take times from. Give them with --times 1:52 (times= in Python)."
         )
-    chosen = None if times is None else checked_times(times)
+    chosen = None if times is None else checked_times(model, times)
     moments = model._dataset.times if chosen is None else chosen
     names = (*model.state_names, *model.observation_names)
     check_memory(
@@ -144,6 +137,7 @@ def simulate(
         if rejected
         else (),
         params=model._parameters_of(values),
+        constants=model._constants_of(values),
         times=moments,
         states={name: paths[name] for name in model.state_names},
         observations={name: paths[name] for name in model.observation_names},

@@ -13,12 +13,14 @@ from pompdsl.arguments import finite_number, whole_number
 from pompdsl.display import plots_surfaces
 from pompdsl.display.tables import brief
 from pompdsl.errors import UsageError
+from pompdsl.inference.best_point import settled
 from pompdsl.inference.boxes import Box, checked_box, domains, plausible_range
 from pompdsl.inference.designs import grid_columns
 from pompdsl.inference.evaluate import ScoredPoints, scored_fields
+from pompdsl.inference.space import Fixed
 from pompdsl.inference.table_likelihood import Scores, check_table_size, filter_effort, score_table
 from pompdsl.language import settings
-from pompdsl.model import Model, Params, with_data
+from pompdsl.model import Model, Params
 from pompdsl.runs.runner import Runner
 
 if TYPE_CHECKING:
@@ -138,6 +140,7 @@ def slice(
     reps: int = 3,
     depth: float = 25.0,
     params: Params = None,
+    fixed: Fixed = None,
     seed: int | None = None,
     threads: int | None = None,
     executor: Any = None,
@@ -148,8 +151,9 @@ def slice(
 
     `range` is (low, high), one such for each name, or a mapping from names to them; the default is the
     `search` box. Each axis has `points` values, evenly spaced, or evenly in the logarithm with `log`.
+    The other members of a simplex share what is left, unless they are `fixed`.
     """
-    model = with_data(model).with_params({} if params is None else params)
+    model, held = settled(model, None, params, fixed)
     names = [_scalar_name(model, one) for one in ([name] if name2 is None else [name, name2])]
     if len(set(names)) < len(names):
         raise UsageError(f"A slice in two dimensions needs two different names, not `{names[0]}` twice.")
@@ -165,7 +169,7 @@ def slice(
             raise UsageError(f"A logarithmic axis needs a positive range, but `{one}` starts at {low:g}.")
         axes[one] = np.geomspace(low, high, count) if log else np.linspace(low, high, count)
     with Runner(model, "slice", seed, threads, executor, store, progress) as runner:
-        scores = score_table(runner, grid_columns(axes), *effort, "Slicing")
+        scores = score_table(runner, grid_columns(axes), *effort, "Slicing", held=held)
     current = model._values()
     return SliceResult(
         **scored_fields(model, scores, (count,) * len(names)),

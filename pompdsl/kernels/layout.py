@@ -121,6 +121,7 @@ PlanRecord = _record(
     data="Floats",
     columns="int",
     previous_rows="Ints",  # for each column, the state row that remembers it, or -1
+    keeps_gaps="int",  # in a simulation, `previous` passes over the times at which the data are missing
 )
 
 # One particle filter. States, weights and their summaries alternate between two halves.

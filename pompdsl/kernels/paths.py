@@ -83,7 +83,8 @@ def measure(plan: Plan, block: Block, interval: int) -> None:
     block.t = block.end = plan.times[interval]
     call(plan.rmeasure, block)
     for column in range(plan.columns):
-        if plan.previous_rows[column] >= 0:
+        real = plan.data[interval * plan.columns + column]
+        if plan.previous_rows[column] >= 0 and (real == real or not plan.keeps_gaps):
             for i in range(0, block.size, LANES):
                 block.states[plan.previous_rows[column], i] = block.measured[column, i]
 

@@ -269,7 +269,7 @@ def report(
         seed=seed,
         warnings=tuple(f"{topic}: {text}" for topic, text in remarks),
         params=model._parameters_of(values),
-        constants={name: values[name] for name in model.constants},
+        constants=model._constants_of(values),
         fit=fit,
         profiles=made,
         simulation=simulation,

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from model_support import assert_mean, model_of
+from scipy import signal
 
 import pompdsl
 from pompdsl.cli.main import run
@@ -77,3 +79,12 @@ def test_the_command(tmp_path, capsys):
     printed = json.loads(capsys.readouterr().out)
     assert (printed["n"], printed["failures"], list(printed["intervals"])) == (5, 0, ["a"])
     assert {path.name for path in tmp_path.iterdir()} == {"a.nc", "a.png"}
+
+
+def test_previous_passes_over_the_gaps_as_the_likelihood_does():
+    series = signal.lfilter([1], [1, -0.7], np.random.default_rng(1).normal(size=200))
+    y = np.column_stack([series, np.full(200, np.nan)]).ravel()
+    model = model_of("param a = 0.5; y ~ Normal(a*previous(y, 0), 1)", y=y)
+    slope = series[1:] @ series[:-1] / (series[:-1] @ series[:-1])
+    draws = pompdsl.bootstrap(model, 60, seed=1).draws["a"]
+    assert_mean(draws, slope * (1 - 2 / 200))  # least squares is biased by -2a/n

@@ -83,16 +83,16 @@ def cost_of_checks():
 
 
 def floor(school):
-    """A boarding-school step needs three uniforms; each observation must copy the states and a weight."""
+    """A boarding-school step needs the first bits of three uniforms; each observation must copy the states and a weight."""
     from pompdsl.codegen import machine as machine_code
     from pompdsl.engine.run import Run, Workspace
-    from pompdsl.kernels.generator import fill_uniform
+    from pompdsl.kernels.generator import fill_coarse
     from pompdsl.kernels.layout import BLOCK
     from pompdsl.kernels.memory import Block
 
     def uniforms(block: Block, rows: int) -> None:
         for _ in range(rows):
-            fill_uniform(block, block.spare[0], BLOCK)
+            fill_coarse(block, block.spare[0])
 
     draw = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(
         machine_code.load("benchmark_uniforms", lambda: uniforms)
@@ -103,6 +103,7 @@ def floor(school):
         100_000 * SCHOOL_STEPS,
     )
     workspace.seed(np.random.default_rng(1))
+    workspace.record.size = BLOCK
     bits, copying, ours = medians(
         partial(draw, workspace.address, 3 * steps // BLOCK),
         lambda: [np.copyto(new, old) for _ in range(14)],

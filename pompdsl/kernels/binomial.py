@@ -1,11 +1,13 @@
 """Binomial draws: inversion for small means, and transformed rejection (BTRS, Hörmann 1993) for large ones.
 
-Every entry point comes down to n, the odds p/(1 - p) and the hazard -log(1 - p), counting whichever
-outcome is the rarer so that the odds are at most 1. Invalid arguments, which only dead particles have, give 0.
+Every entry point comes down to n and the hazard -log(1 - p), counting whichever outcome is the rarer so that
+the odds p/(1 - p) are at most 1. Invalid arguments, which only dead particles have, give 0.
 """
 
+import math
+
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.generator import fill_uniform
+from pompdsl.kernels.generator import fill_coarse, fill_uniform, refine
 from pompdsl.kernels.inversion import invert_exactly, invert_quickly, is_large, prepare_inversion
 from pompdsl.kernels.lanes import (
     Lanes,
@@ -22,19 +24,19 @@ from pompdsl.kernels.lanes import (
 )
 from pompdsl.kernels.layout import LANES
 from pompdsl.kernels.maths import (
-    SMALL_EXPONENT,
     expm1,
     expm1_small,
     log1p_moderate,
     log_moderate,
 )
-from pompdsl.kernels.memory import Block, Row
+from pompdsl.kernels.memory import Block, Row, half_row
 from pompdsl.kernels.rejection import FIRST_FREE_ROW, WANTED, rejection_sampler
-from pompdsl.kernels.singles import ROUNDING, narrow, rough_log, rough_log_ratio
+from pompdsl.kernels.singles import ROUNDING, narrow, rough_expm1, rough_log, rough_log_ratio
 from pompdsl.kernels.special import stirling_error
 
-_ODDS, _HAZARD, _TRIALS, _COMPLEMENT = range(FIRST_FREE_ROW, FIRST_FREE_ROW + 4)
+_ODDS, _ROUGH, _HAZARD, _TRIALS, _COMPLEMENT = range(FIRST_FREE_ROW, FIRST_FREE_ROW + 5)
 _WHOLE_ROW, _FIRST_LANES = -1, 0  # masks for an index
+_EVEN = math.log(2)  # the hazard at which half leave
 _NO_SPREAD = 2.0**80  # with a greater mean the test loses its precision, and the sd is 1e-12 of the mean
 
 
@@ -90,7 +92,7 @@ def rough_excess(height: Lanes, n: Lanes, odds: Lanes, k: Lanes, mode: Lanes) ->
 def _decide(n: Lanes, odds: Lanes, u: Lanes, v: Lanes) -> Lanes:
     proposed, margin, a, b, sd = _propose(n, odds, u)
     outside = (proposed < 0.0) | (proposed > n)
-    mode = floor((n + 1.0) * odds / (1.0 + odds))
+    mode = floor((n + 1.0) * (odds * (1.0 / (1.0 + odds))))  # as `_propose` divides, to share the division
     k = where(outside, mode, proposed)
     height = v * (2.83 * b + 5.1) * sd * margin * margin / (b * (a + b * margin * margin))
     excess, error = rough_excess(height, n, odds, k, mode)
@@ -108,28 +110,42 @@ def draw_large(block: Block, out: Row, trials: Row, odds: Row) -> None:
     _reject(block, out, trials, odds)
 
 
+@inline
+def _set_rough(block: Block, i: int, hazard: Lanes) -> None:
+    rough = narrow(hazard)
+    half_row(block.spare[_ROUGH], 0)[i], half_row(block.spare[_ROUGH], 1)[i] = rough_expm1(rough), rough
+
+
+@inline
+def _odds(hazard: Lanes) -> Lanes:
+    """By doubling, for a hazard up to log(2)."""
+    root = expm1_small(0.5 * hazard)
+    return fma(root, root, root + root)
+
+
 @kernel
 def draw_rarer(block: Block, out: Row, trials: Row, hazard: Row, reach: int) -> None:
-    """Draw with the odds that stand in their spare row. `reach` says how much of it, and of `hazard`, is filled."""
-    size, odds = block.size, block.spare[_ODDS]
-    fill_uniform(block, out, size)
+    """The hazard has been through `_set_rough`. `reach` says how much of it is filled."""
+    size, odds, coarse = block.size, block.spare[_ODDS], half_row(out, 0)
+    rough_odds, rough_hazard = half_row(block.spare[_ROUGH], 0), half_row(block.spare[_ROUGH], 1)
+    fill_coarse(block, out)
     any_large = False
     for i in range(0, size, LANES):
-        n, ratio = trials[i], odds[i & reach]
-        any_large |= prepare_inversion(block, i, out[i], n * hazard[i & reach], fma(n, ratio, ratio), ratio)
+        rough_n, rough_ratio = narrow(trials[i]), rough_odds[i & reach]
+        exponent, rough_growth = rough_n * rough_hazard[i & reach], fma(rough_n, rough_ratio, rough_ratio)
+        any_large |= prepare_inversion(block, i, coarse[i], exponent, rough_growth, rough_n)
     for i in range(0, size, LANES):
-        count, in_doubt = invert_quickly(block, i)
+        count, in_doubt = invert_quickly(block, i, rough_odds[i & reach])
         if in_doubt:
-            n, ratio = trials[i], odds[i & reach]
-            count = invert_exactly(out[i], n * hazard[i & reach], fma(n, ratio, ratio), ratio)
+            n, ratio, uniform = trials[i], _odds(hazard[i & reach]), refine(block, coarse[i])
+            count = invert_exactly(uniform, n * hazard[i & reach], fma(n, ratio, ratio), ratio)
             count = greater(lesser(count, n), 0.0)
         out[i] = count
     if any_large:
         for i in range(0, size, LANES):
-            n, ratio = trials[i], odds[i & reach]
-            odds[i] = ratio
-            growth = fma(n, ratio, ratio)
-            large = is_large(growth) & (n > 0.0) & (ratio <= 1.0)
+            n, ratio = trials[i], _odds(hazard[i]) if i == 0 or reach else odds[0]
+            odds[i], growth = ratio, fma(n, ratio, ratio)
+            large = is_large(growth) & (n > 0.0)
             out[i] = where(large, WANTED, out[i])
             if any_lane(growth > _NO_SPREAD):
                 out[i] = where(large & (growth > _NO_SPREAD), growth / (1.0 + ratio), out[i])
@@ -137,11 +153,10 @@ def draw_rarer(block: Block, out: Row, trials: Row, hazard: Row, reach: int) -> 
 
 
 @inline
-def _odds_of_hazard(hazard: Lanes) -> tuple[Lanes, Lanes]:
-    odds = expm1(hazard)
-    if any_lane(odds > 1.0):
-        return lesser(odds, 1.0 / odds), where(odds > 1.0, log1p_moderate(1.0 / odds), hazard)
-    return odds, hazard
+def _rarer_hazard(hazard: Lanes) -> Lanes:
+    if any_lane(hazard > _EVEN):
+        return where(hazard > _EVEN, log1p_moderate(1.0 / expm1(hazard)), greater(hazard, 0.0))
+    return greater(hazard, 0.0)
 
 
 @inline
@@ -162,14 +177,15 @@ def leave(block: Block, out: Row, present: Row, hazard: Row) -> None:
     size, spare = block.size, block.spare
     any_steep = False
     for i in range(0, size, LANES):
-        spare[_ODDS, i] = expm1_small(hazard[i])
-        any_steep |= any_lane(~(abs(hazard[i]) <= SMALL_EXPONENT))
+        _set_rough(block, i, hazard[i])
+        any_steep |= any_lane(~(abs(hazard[i]) <= _EVEN))
     if not any_steep:
         draw_rarer(block, out, present, hazard, _WHOLE_ROW)
         return
     any_flipped = False
     for i in range(0, size, LANES):
-        spare[_ODDS, i], rarer = _odds_of_hazard(greater(hazard[i], 0.0))
+        rarer = _rarer_hazard(hazard[i])
+        _set_rough(block, i, rarer)
         spare[_HAZARD, i] = rarer
         any_flipped |= any_lane(rarer < hazard[i])
     draw_rarer(block, out, present, spare[_HAZARD], _WHOLE_ROW)
@@ -184,8 +200,9 @@ def leave_alike(block: Block, out: Row, present: Row, hazard: float) -> None:
     if _is_empty(block, out, present):
         return
     size, spare = block.size, block.spare
-    odds, rarer = _odds_of_hazard(greater(hazard, 0.0))
-    spare[_ODDS, 0], spare[_HAZARD, 0] = odds, rarer
+    rarer = _rarer_hazard(hazard)
+    _set_rough(block, 0, rarer)
+    spare[_HAZARD, 0] = rarer
     draw_rarer(block, out, present, spare[_HAZARD], _FIRST_LANES)
     if any_lane(rarer < hazard):
         for i in range(0, size, LANES):
@@ -198,7 +215,7 @@ def split(block: Block, out: Row, undecided: Row, weight: Row, other_weight: Row
     if _is_empty(block, out, undecided):
         return
     size, spare = block.size, block.spare
-    odds, hazard = splat(0.0), splat(0.0)
+    hazard = splat(0.0)
     for i in range(0, size, LANES):
         # The weights are often the same for every particle.
         if i == 0 or any_lane(
@@ -206,7 +223,8 @@ def split(block: Block, out: Row, undecided: Row, weight: Row, other_weight: Row
         ):
             odds = greater(lesser(weight[i], other_weight[i]) / greater(weight[i], other_weight[i]), 0.0)
             hazard = log1p_moderate(odds)
-        spare[_ODDS, i], spare[_HAZARD, i] = odds, hazard
+        _set_rough(block, i, hazard)
+        spare[_HAZARD, i] = hazard
     draw_rarer(block, out, undecided, spare[_HAZARD], _WHOLE_ROW)
     for i in range(0, size, LANES):
         chosen = where(weight[i] > other_weight[i], undecided[i] - out[i], out[i])

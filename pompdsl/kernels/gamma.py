@@ -36,7 +36,9 @@ def draw_lifted(block: Block, out: Row, shapes: Row) -> None:
     for i in range(0, block.size, LANES):
         shape = where((shapes[i] > 0.0) & (shapes[i] < INF), shapes[i], 1.0)
         offset[i] = where(shape < 1.0, shape + 1.0, shape) - 1 / 3
-        spread[i] = (1 / 3) / sqrt(offset[i])
+        # The shape is usually the same for every particle.
+        is_new = i == 0 or any_lane(offset[i] != offset[i - LANES])
+        spread[i] = (1 / 3) / sqrt(offset[i]) if is_new else spread[i - LANES]
         out[i] = WANTED
     _reject(block, out, offset, spread)
 

@@ -3,10 +3,11 @@
 import math
 
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.lanes import Bits, Lanes, from_bits, sqrt, to_bits, where
+from pompdsl.kernels.lanes import Bits, Lanes, Singles, fma, from_bits, sqrt, to_bits, where
 from pompdsl.kernels.layout import LANES
 from pompdsl.kernels.maths import log_moderate, sin_cos_reduced
-from pompdsl.kernels.memory import Block, Row, Words
+from pompdsl.kernels.memory import Block, Row, Words, half_row
+from pompdsl.kernels.singles import COARSE_CELL, coarse_fraction, widen
 
 _ONE_BITS = 1023 << 52
 
@@ -47,6 +48,23 @@ def fill_uniform(block: Block, out: Row, size: int) -> None:
         bits, s0, s1, s2, s3 = _advance(s0, s1, s2, s3)
         out[i] = _open_unit(bits)
     state[0], state[LANES], state[2 * LANES], state[3 * LANES] = s0, s1, s2, s3
+
+
+@kernel
+def fill_coarse(block: Block, out: Row) -> None:
+    """The first 23 bits of a uniform for each lane, in half 0 of the row. They come in pairs, like normals."""
+    state, coarse = block.generator, half_row(out, 0)
+    s0, s1, s2, s3 = state[0], state[LANES], state[2 * LANES], state[3 * LANES]
+    for i in range(0, block.size, 2 * LANES):
+        bits, s0, s1, s2, s3 = _advance(s0, s1, s2, s3)
+        coarse[i], coarse[i + LANES] = coarse_fraction(bits, False), coarse_fraction(bits, True)
+    state[0], state[LANES], state[2 * LANES], state[3 * LANES] = s0, s1, s2, s3
+
+
+@inline
+def refine(block: Block, coarse: Singles) -> Lanes:
+    """The whole uniform: its later bits are only drawn when they can matter."""
+    return fma(next_uniform(block.generator), COARSE_CELL, widen(coarse))
 
 
 @kernel

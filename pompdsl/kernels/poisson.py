@@ -1,13 +1,14 @@
 """Poisson draws: inversion for small means, and transformed rejection (PTRS, Hörmann 1993) for large ones."""
 
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.generator import fill_uniform
+from pompdsl.kernels.generator import fill_coarse, fill_uniform, refine
 from pompdsl.kernels.inversion import invert_exactly, invert_quickly, is_large, prepare_inversion
 from pompdsl.kernels.lanes import Lanes, floor, sqrt, where
 from pompdsl.kernels.layout import LANES
 from pompdsl.kernels.maths import INF, log1p_moderate, log_moderate
-from pompdsl.kernels.memory import Block, Row
+from pompdsl.kernels.memory import Block, Row, half_row
 from pompdsl.kernels.rejection import WANTED, rejection_sampler
+from pompdsl.kernels.singles import narrow
 from pompdsl.kernels.special import HALF_LOG_TWO_PI, stirling_error
 
 # Above this mean the standard deviation is less than the gap between neighbouring doubles.
@@ -44,14 +45,14 @@ _reject = rejection_sampler(_squeeze, _decide, fill_uniform)
 
 @kernel
 def draw_poisson(block: Block, out: Row, means: Row) -> None:
-    size = block.size
-    fill_uniform(block, out, size)
+    size, coarse = block.size, half_row(out, 0)
+    fill_coarse(block, out)
     any_large = False
     for i in range(0, size, LANES):
-        any_large |= prepare_inversion(block, i, out[i], means[i], means[i], 0.0)
+        any_large |= prepare_inversion(block, i, coarse[i], narrow(means[i]), narrow(means[i]), 0.0)
     for i in range(0, size, LANES):
-        count, in_doubt = invert_quickly(block, i)
-        out[i] = invert_exactly(out[i], means[i], means[i], 0.0) if in_doubt else count
+        count, in_doubt = invert_quickly(block, i, 0.0)
+        out[i] = invert_exactly(refine(block, coarse[i]), means[i], means[i], 0.0) if in_doubt else count
     if any_large:
         for i in range(0, size, LANES):
             mean = means[i]

@@ -6,10 +6,11 @@ from typing import Any
 from llvmlite import ir
 
 from pompdsl.kernels.extend import inline, primitive
-from pompdsl.kernels.lanes import DOUBLES, Lanes, Singles, fma, lesser, repeat, where
+from pompdsl.kernels.lanes import DOUBLES, Bits, Lanes, Singles, fma, lesser, repeat, where
 from pompdsl.kernels.layout import LANES
 
 ROUNDING = 2.0**-24  # the most relative error of one operation
+COARSE_CELL = 2.0**-23
 LARGEST_LABEL = 255
 
 _I32 = ir.IntType(32)
@@ -18,6 +19,13 @@ _ROUNDER = 1.5 * 2.0**23
 _ROOT_HALF_BITS = 0x3F3504F3
 # Interpolated at Chebyshev points: exp(r) for |r| <= log(2)/2, and (2 atanh(s) - 2s)/s^3 in powers of s^2.
 _EXP = (1.0000000756, 1.0000000108, 0.4999886773, 0.1666650502, 0.0419176907, 0.0083691747)
+_EXPM1 = (
+    0.5000000773,
+    0.1666610993,
+    0.0417303479,
+    0.0080811421,
+    0.0017866291,
+)  # (exp(h) - 1 - h)/h^2, from 0 to log(2)
 _ATANH = (0.6666668505, 0.3998877828, 0.2958005304)
 
 
@@ -27,14 +35,29 @@ def narrow(builder: Any, x: Lanes) -> Singles:
 
 
 @primitive
-def least_positive(builder: Any, least: Singles, x: Singles, label: int) -> Singles:
-    """`least`, or x with the label in place of its last eight bits if that is smaller and not negative.
+def widen(builder: Any, x: Singles) -> Lanes:
+    return builder.fpext(x, DOUBLES)
+
+
+@primitive
+def coarse_fraction(builder: Any, bits: Bits, half: bool) -> Singles:
+    """A multiple of COARSE_CELL in [0, 1), from each 32 bits in one half of these."""
+    words = builder.bitcast(bits, ir.VectorType(_I32, 2 * LANES))
+    halves = [ir.VectorType(_I32, LANES)(list(range(first, first + LANES))) for first in (LANES, 0)]
+    chosen = builder.select(half, *(builder.shuffle_vector(words, words, places) for places in halves))
+    above_one = builder.or_(builder.lshr(chosen, repeat(builder, _I32(9))), repeat(builder, _I32(127 << 23)))
+    return builder.fsub(builder.bitcast(above_one, _SINGLES), repeat(builder, ir.FloatType()(1)))
+
+
+@primitive
+def least_positive(builder: Any, least: Singles, x: Singles, label: Singles) -> Singles:
+    """`least`, or x with the label's bits in place of its last eight if that is smaller and not negative.
 
     Read as unsigned integers, the positive numbers are in order and all the negative ones come after.
     """
     held, bits = builder.bitcast(least, _BITS), builder.bitcast(x, _BITS)
     bits = builder.and_(bits, repeat(builder, _I32(~LARGEST_LABEL)))
-    bits = builder.or_(bits, repeat(builder, builder.trunc(label, _I32)))
+    bits = builder.or_(bits, builder.bitcast(label, _BITS))
     return builder.bitcast(builder.select(builder.icmp_unsigned("<", bits, held), bits, held), _SINGLES)
 
 
@@ -58,6 +81,14 @@ def decay(x: Singles) -> Singles:
     r = fma(rounded - _ROUNDER, -math.log(2), -x)
     higher = fma(fma(r, _EXP[5], _EXP[4]), r * r, fma(r, _EXP[3], _EXP[2]))
     return _times_two_to(fma(higher, r * r, fma(r, _EXP[1], _EXP[0])), rounded)
+
+
+@inline
+def rough_expm1(h: Singles) -> Singles:
+    """For h from 0 to log(2), within 3 roundings."""
+    square = h * h
+    higher = fma(square, _EXPM1[4], fma(h, _EXPM1[3], _EXPM1[2]))
+    return fma(square, fma(square, higher, fma(h, _EXPM1[1], _EXPM1[0])), h)
 
 
 @primitive

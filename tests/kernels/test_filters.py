@@ -10,9 +10,10 @@ from pompdsl.codegen import machine
 from pompdsl.engine.run import aligned
 from pompdsl.kernels.binomial import is_above_mass, rough_excess
 from pompdsl.kernels.inversion import SMALL_GROWTH, invert_exactly, invert_quickly, prepare_inversion
-from pompdsl.kernels.lanes import splat, where
+from pompdsl.kernels.lanes import floor, fma, splat, where
 from pompdsl.kernels.layout import BLOCK, LANES, SAMPLER_ROWS, BlockRecord
 from pompdsl.kernels.memory import Block, Floats, singly
+from pompdsl.kernels.singles import COARSE_CELL, narrow, rough_expm1
 
 CASES = 200_000
 IN_DOUBT = -1.0
@@ -21,8 +22,13 @@ IN_DOUBT = -1.0
 def inversions(block: Block, table: Floats) -> None:
     for case in range(CASES):
         row = table + 6 * case
-        prepare_inversion(block, 0, row[0], row[1], row[2], row[3])
-        count, in_doubt = invert_quickly(block, 0)
+        coarse, n, odds = narrow(floor(row[0] / COARSE_CELL) * COARSE_CELL), narrow(row[4]), narrow(0.0)
+        if row[3]:
+            odds = rough_expm1(narrow(row[1] / row[4]))
+        # As the two samplers round them: a Poisson is given one trial, with its mean for a hazard.
+        growth = fma(n, odds, odds) if row[3] else narrow(row[2])
+        prepare_inversion(block, 0, coarse, n * narrow(row[1] / row[4]), growth, n)
+        count, in_doubt = invert_quickly(block, 0, odds)
         block.spare[3, 0] = splat(IN_DOUBT) if in_doubt else count
         block.spare[4, 0] = invert_exactly(row[0], row[1], row[2], row[3])
         row[0], row[1] = singly(block.spare[3])[LANES - 1], singly(block.spare[4])[0]
@@ -63,7 +69,7 @@ def test_inversion_beside_every_step_of_the_distribution(family):
     step, nudge = truth.cdf(truth.rvs(random_state=random)), nudges(random, 1e-11 + 1e-15 * n)
     uniform = np.clip(step + nudge, 1e-9, 1 - 1e-9)
 
-    quick, exact = quick_and_exact(inversions, uniform, exponent, growth, odds)
+    quick, exact = quick_and_exact(inversions, uniform, exponent, growth, odds, np.where(odds, n, 1))
     assert ((truth.cdf(exact - 1) < uniform) & (uniform <= truth.cdf(exact))).all()
     sure = quick != IN_DOUBT
     assert (quick == exact)[sure].all()

@@ -83,7 +83,7 @@ def cost_of_checks():
 
 
 def floor(school):
-    """A boarding-school step needs the first bits of three uniforms; each observation must copy the states and a weight."""
+    """A step needs the first bits of three uniforms; each observation must copy the states and a weight."""
     from pompdsl.codegen import machine as machine_code
     from pompdsl.engine.run import Run, Workspace
     from pompdsl.kernels.generator import fill_coarse

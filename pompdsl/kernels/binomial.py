@@ -137,7 +137,7 @@ def draw_rarer(block: Block, out: Row, trials: Row, hazard: Row, reach: int) -> 
     for i in range(0, size, LANES):
         count, in_doubt = invert_quickly(block, i, rough_odds[i & reach])
         if in_doubt:
-            n, ratio, uniform = trials[i], _odds(hazard[i & reach]), refine(block, coarse[i])
+            n, ratio, uniform = trials[i], _odds(hazard[i & reach]), refine(block, i, coarse[i])
             count = invert_exactly(uniform, n * hazard[i & reach], fma(n, ratio, ratio), ratio)
             count = greater(lesser(count, n), 0.0)
         out[i] = count

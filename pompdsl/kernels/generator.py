@@ -10,6 +10,7 @@ from pompdsl.kernels.memory import Block, Row, Words, half_row
 from pompdsl.kernels.singles import COARSE_CELL, coarse_fraction, widen
 
 _ONE_BITS = 1023 << 52
+_SPLITMIX = tuple(word - 2**64 for word in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 
 
 @inline
@@ -62,9 +63,15 @@ def fill_coarse(block: Block, out: Row) -> None:
 
 
 @inline
-def refine(block: Block, coarse: Singles) -> Lanes:
-    """The whole uniform: its later bits are only drawn when they can matter."""
-    return fma(next_uniform(block.generator), COARSE_CELL, widen(coarse))
+def refine(block: Block, i: int, coarse: Singles) -> Lanes:
+    """The whole uniform. Its later bits are SplitMix64 (Steele, Lea and Flood 2014), seeded by the generator.
+
+    Which lanes need them depends on the processor's rounding, so taking them must not move the generator on.
+    """
+    bits = block.generator[LANES] + (i + 1) * _SPLITMIX[0]
+    bits = (bits ^ (bits >> 30)) * _SPLITMIX[1]
+    bits = (bits ^ (bits >> 27)) * _SPLITMIX[2]
+    return fma(_open_unit(bits ^ (bits >> 31)), COARSE_CELL, widen(coarse))
 
 
 @kernel

@@ -100,7 +100,7 @@ def _compare(symbol: str) -> Callable[..., Any]:
 _B = ir.IRBuilder
 _operator([operator.add, operator.iadd], {Lanes: _B.fadd, Singles: _B.fadd, Bits: _B.add})
 _operator([operator.sub, operator.isub], {Lanes: _B.fsub, Singles: _B.fsub, Bits: _B.sub})
-_operator([operator.mul, operator.imul], {Lanes: _B.fmul, Singles: _B.fmul})
+_operator([operator.mul, operator.imul], {Lanes: _B.fmul, Singles: _B.fmul, Bits: _B.mul})
 _operator([operator.truediv, operator.itruediv], {Lanes: _B.fdiv, Singles: _B.fdiv})
 _operator([operator.and_, operator.iand], {Bits: _B.and_, Mask: _B.and_})
 _operator([operator.or_, operator.ior], {Bits: _B.or_, Mask: _B.or_})

@@ -52,7 +52,7 @@ def draw_poisson(block: Block, out: Row, means: Row) -> None:
         any_large |= prepare_inversion(block, i, coarse[i], narrow(means[i]), narrow(means[i]), 0.0)
     for i in range(0, size, LANES):
         count, in_doubt = invert_quickly(block, i, 0.0)
-        out[i] = invert_exactly(refine(block, coarse[i]), means[i], means[i], 0.0) if in_doubt else count
+        out[i] = invert_exactly(refine(block, i, coarse[i]), means[i], means[i], 0.0) if in_doubt else count
     if any_large:
         for i in range(0, size, LANES):
             mean = means[i]

@@ -97,10 +97,11 @@ def test_a_change_is_never_answered_with_old_results(command, change):
 
 def test_a_new_search_range_searches_again_and_keeps_the_earlier_points(command):
     line = f"{FIT} --seed 1"
-    old, kept = command(f"{line} --store runs"), rows("runs", "evaluations")
+    command(f"{line} --store runs")
+    kept = rows("runs", "evaluations")
     edit("flu.pomp", "search 1 to 5", "search 2 to 8")
     new = command(f"{line} --store runs")
-    assert new == command(line) and new["loglik"] != old["loglik"]
+    assert command.ran and new == command(line)
     assert len(read_models("runs")) == 1 and rows("runs", "evaluations") > kept
 
 

@@ -68,7 +68,7 @@ def measure(commands: dict[str, tuple[list, dict]], arguments: list, repeats: in
 
 
 def description_for_pypomp(model: pompdsl.Model) -> str:
-    dataset, timetable = model._dataset, model._compiled.timetable(model._values())
+    dataset, timetable = model._system.dataset, model._system.compiled.timetable(model._system.values())
     covariates = {name: table.values.tolist() for name, table in dataset.covariates.items()}
     if covariates:
         covariates["time"] = next(iter(dataset.covariates.values())).times.tolist()
@@ -78,7 +78,13 @@ def description_for_pypomp(model: pompdsl.Model) -> str:
     (steps,) = set(timetable.steps.tolist())
     tables = {"data": data, "covariates": covariates}
     return json.dumps(
-        {"name": model.name, "values": model._values(), "start": timetable.start, "steps": steps, **tables}
+        {
+            "name": model.name,
+            "values": model._system.values(),
+            "start": timetable.start,
+            "steps": steps,
+            **tables,
+        }
     )
 
 
@@ -110,7 +116,7 @@ def rows(options: argparse.Namespace):
         model = pompdsl.load(name)
         steps = (
             particles
-            * int(model._compiled.timetable(model._values()).steps.sum())
+            * int(model._system.compiled.timetable(model._system.values()).steps.sum())
             * (50 if work == "if2" else 1)
         )
         with tempfile.TemporaryDirectory() as folder:

@@ -86,9 +86,9 @@ def floor(school):
     """A step needs the first bits of three uniforms; each observation must copy the states and a weight."""
     from pompdsl.codegen import machine as machine_code
     from pompdsl.engine.run import Run, Workspace
-    from pompdsl.kernels.generator import fill_coarse
     from pompdsl.kernels.layout import BLOCK
     from pompdsl.kernels.memory import Block
+    from pompdsl.kernels.sampling.generator import fill_coarse
 
     def uniforms(block: Block, rows: int) -> None:
         for _ in range(rows):
@@ -98,7 +98,7 @@ def floor(school):
         machine_code.load("benchmark_uniforms", lambda: uniforms)
     )
     workspace, (old, new), steps = (
-        Workspace(Run(school._compiled, school._values())),
+        Workspace(Run(school._system.compiled, school._system.values())),
         np.ones((2, 4, 100_000)),
         100_000 * SCHOOL_STEPS,
     )

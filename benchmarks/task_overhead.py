@@ -1,8 +1,8 @@
-"""What a unit of work costs beyond its own arithmetic: on threads, with a store, in processes and on Dask.
+"""What a task costs beyond its own arithmetic: on threads, with a store, in processes and on Dask.
 
 python benchmarks/task_overhead.py
 
-The units are real filters of `boarding_school` with a single particle, so nearly all their time is overhead.
+The tasks are real filters of `boarding_school` with a single particle, so nearly all their time is overhead.
 """
 
 import json
@@ -19,11 +19,11 @@ from pathlib import Path
 from common import machine, medians, pin, print_table
 
 import pompdsl
-from pompdsl.inference.likelihood import replicate_unit
+from pompdsl.inference.core.likelihood import replicate_task
 from pompdsl.runs.cluster import connect
 from pompdsl.runs.runner import Control, Runner
 
-UNITS, ROUNDS, WORKERS = 200, 3, 2
+TASKS, ROUNDS, WORKERS = 200, 3, 2
 
 
 def start_dask(folder, cleanup):
@@ -54,15 +54,21 @@ def cpu_clocks(client):
 
 def main(folder, cleanup):
     model = pompdsl.load("boarding_school")
-    tasks = [{"values": model._values(), "particles": 1, "seed": 1, "rep": rep} for rep in range(UNITS)]
+    tasks = [
+        {"values": model._system.values(), "particles": 1, "seed": 1, "rep": rep} for rep in range(TASKS)
+    ]
 
     def loop():
-        return [replicate_unit(model, task, Control()) for task in tasks]
+        return [replicate_task(model, task, Control()) for task in tasks]
 
     def run(threads=WORKERS, executor=None, stored=False):
         store = tempfile.mkdtemp(dir=folder) if stored else None
-        with Runner(model, "pfilter", 1, threads, executor, store, progress=False) as runner:
-            assert runner.map(replicate_unit, tasks) == expected
+        with Runner(
+            model._system,
+            "pfilter",
+            dict(seed=1, threads=threads, executor=executor, store=store, progress=False),
+        ) as runner:
+            assert runner.map(replicate_task, tasks) == expected
 
     expected = loop()
     pool = cleanup.enter_context(ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn")))
@@ -77,18 +83,18 @@ def main(folder, cleanup):
         "Two Dask workers, with a store": partial(run, executor=client, stored=True),
     }
 
-    def per_unit(seconds):
-        return f"{1e3 * seconds / UNITS:.2f}"
+    def per_task(seconds):
+        return f"{1e3 * seconds / TASKS:.2f}"
 
-    times = map(per_unit, medians(*ways.values(), rounds=ROUNDS))
-    print_table(["Where the units run", "Elapsed ms per unit"], zip(ways, times, strict=True))
+    times = map(per_task, medians(*ways.values(), rounds=ROUNDS))
+    print_table(["Where the tasks run", "Elapsed ms per task"], zip(ways, times, strict=True))
 
     before = cpu_clocks(client)
     for _ in range(ROUNDS):
         run(executor=client, stored=True)
-    used = [per_unit((end - start) / ROUNDS) for start, end in zip(before, cpu_clocks(client), strict=True)]
+    used = [per_task((end - start) / ROUNDS) for start, end in zip(before, cpu_clocks(client), strict=True)]
     parts = ["The driver", "The scheduler", "A worker, with the filter"]
-    print_table(["Dask, with a store", "CPU ms per unit"], zip(parts, used, strict=True))
+    print_table(["Dask, with a store", "CPU ms per task"], zip(parts, used, strict=True))
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ def test_compartments_stay_whole_and_closed_populations_are_conserved(seed):
     living = ~np.isnan(next(iter(states.values())))
     assert living.any()
     assert all(np.isfinite(paths[living]).all() for paths in states.values())
-    flows = model._resolved.process.kind == "ode"
+    flows = model._system.resolved.process.kind == "ode"
     for name in written.whole:
         assert (states[name][living] >= (-1e-6 if flows else 0)).all()
         assert flows or (states[name][living] % 1 == 0).all()

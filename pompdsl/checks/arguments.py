@@ -9,14 +9,14 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-from pompdsl.checks.scenarios import Unknown
-from pompdsl.checks.subject import Subject, route
-from pompdsl.checks.witnesses import Place, Search
+from pompdsl.checks.analysis.situations import Unknown
+from pompdsl.checks.analysis.subject import Subject, route
+from pompdsl.checks.analysis.witnesses import Place, Search
 from pompdsl.data.timetable import trigger_of
 from pompdsl.language import distributions as d
-from pompdsl.language.arithmetic import add
 from pompdsl.language.diagnostics import Diagnostic, error, warning
 from pompdsl.language.model import Draw, Formula, Move
+from pompdsl.language.resolving.arithmetic import add
 
 _WHOLE = d.Range("a whole number", high=d.COUNT.high, whole=True)
 

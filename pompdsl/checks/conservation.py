@@ -9,8 +9,8 @@ from fractions import Fraction
 
 import sympy
 
-from pompdsl.checks.budget import Budget, Exhausted
-from pompdsl.checks.groups import joined_groups
+from pompdsl.checks.analysis.budget import Budget, Exhausted
+from pompdsl.checks.analysis.groups import joined_groups
 from pompdsl.data.timetable import trigger_of
 from pompdsl.language.model import Arrow, Draw, Formula, Let, Move, ResolvedModel, as_declared
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pompdsl.checks.subject import Subject, shown
+from pompdsl.checks.analysis.subject import Subject, shown
 from pompdsl.language.diagnostics import Diagnostic, warning
 from pompdsl.language.model import Count, State, Variable, formulas_in
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import sympy
 
-from pompdsl.checks.subject import Subject, shown
+from pompdsl.checks.analysis.subject import Subject, shown
 from pompdsl.language.diagnostics import Diagnostic, error
 from pompdsl.language.model import Formula, Parameter
 

@@ -7,8 +7,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from pompdsl.checks.analysis.budget import Exhausted
+from pompdsl.checks.analysis.subject import Subject
 from pompdsl.checks.arguments import check_arguments
-from pompdsl.checks.budget import Exhausted
 from pompdsl.checks.confounded import check_confounded
 from pompdsl.checks.count_periods import check_count_periods
 from pompdsl.checks.declarations import check_declarations
@@ -19,7 +20,6 @@ from pompdsl.checks.population import check_population
 from pompdsl.checks.rate_kinds import check_rate_kinds
 from pompdsl.checks.rates import check_rates
 from pompdsl.checks.silencing import without_silenced
-from pompdsl.checks.subject import Subject
 from pompdsl.checks.timing import check_timing
 from pompdsl.checks.unobserved import check_unobserved
 from pompdsl.data.dataset import Dataset

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 
-from pompdsl.checks.subject import Subject, route
+from pompdsl.checks.analysis.subject import Subject, route
 from pompdsl.data.timetable import trigger_of
 from pompdsl.language.diagnostics import Diagnostic, warning
 from pompdsl.language.model import Arrow, Move

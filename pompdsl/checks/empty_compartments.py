@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-from pompdsl.checks.factors import Vanishing
-from pompdsl.checks.subject import Subject, route
+from pompdsl.checks.analysis.factors import Vanishing
+from pompdsl.checks.analysis.subject import Subject, route
 from pompdsl.language.diagnostics import Diagnostic, warning
 from pompdsl.language.model import Arrow, Formula, Move
-from pompdsl.language.problems import listing
+from pompdsl.language.resolving.problems import listing
 
 
 def check_empty_compartments(subject: Subject) -> Iterator[Diagnostic]:

@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 
-from pompdsl.checks.scenarios import Unknown
-from pompdsl.checks.subject import Subject
-from pompdsl.checks.witnesses import Search
+from pompdsl.checks.analysis.situations import Unknown
+from pompdsl.checks.analysis.subject import Subject
+from pompdsl.checks.analysis.witnesses import Search
 from pompdsl.language.diagnostics import Diagnostic, error, warning
 from pompdsl.language.distributions import COUNT, NON_NEGATIVE, REAL
 from pompdsl.language.model import Draw, Formula, State

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import sympy
 
-from pompdsl.checks.factors import Vanishing, fraction, prevalence
-from pompdsl.checks.subject import Subject, route
+from pompdsl.checks.analysis.factors import Vanishing, fraction, prevalence
+from pompdsl.checks.analysis.subject import Subject, route
 from pompdsl.language.diagnostics import Diagnostic, Span, warning
 from pompdsl.language.model import Arrow, State
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 
-from pompdsl.checks.scenarios import Unknown
-from pompdsl.checks.subject import Subject, route
-from pompdsl.checks.witnesses import Search
+from pompdsl.checks.analysis.situations import Unknown
+from pompdsl.checks.analysis.subject import Subject, route
+from pompdsl.checks.analysis.witnesses import Search
 from pompdsl.language.diagnostics import Diagnostic, error, warning
 from pompdsl.language.distributions import NON_NEGATIVE
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pompdsl.checks.subject import Subject
+from pompdsl.checks.analysis.subject import Subject
 from pompdsl.data.timetable import Planner
 from pompdsl.language.diagnostics import Diagnostic, ModelError, warning
 

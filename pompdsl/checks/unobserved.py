@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-from pompdsl.checks.influence import influence_on_observations
-from pompdsl.checks.subject import Subject
+from pompdsl.checks.analysis.influence import influence_on_observations
+from pompdsl.checks.analysis.subject import Subject
 from pompdsl.language.diagnostics import Diagnostic, Span, warning
-from pompdsl.language.problems import listing
+from pompdsl.language.resolving.problems import listing
 
 
 def check_unobserved(subject: Subject) -> Iterator[Diagnostic]:

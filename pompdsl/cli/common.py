@@ -19,8 +19,8 @@ import click
 from pompdsl.errors import UsageError
 
 if TYPE_CHECKING:
-    from pompdsl.inference.result import Result
-    from pompdsl.model import Model
+    from pompdsl.inference.core.result import Result
+    from pompdsl.model.model import Model
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 _DATE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2\d{4}")
@@ -123,22 +123,25 @@ class Invocation:
     def load(self, path: str, *, quiet: bool = False, changes: dict[str, Any] | None = None) -> Model:
         """The model under the flags. Its warnings go to standard error, and into the JSON."""
         from pompdsl.language.settings import members
-        from pompdsl.loading import load
+        from pompdsl.model.loading import load
+        from pompdsl.model.model import system_of
 
         options = {name: self.flags.get(name) for name in ("data", "covariates", "process", "step")}
         own = changes is None
         changes = self.changes if changes is None else changes
         model = load(path, params=changes, **options)
         if self.flags.get("params"):
-            from pompdsl.inference.saved_params import read_params
+            from pompdsl.inference.core.saved_params import read_params
 
-            model = model.with_params(read_params(self.flags["params"], model)).with_params(changes)
+            model = model.with_params(read_params(self.flags["params"], system_of(model))).with_params(
+                changes
+            )
         for name in self.fixed if own else ():
-            members(model._resolved, name)
+            members(system_of(model).resolved, name)
         for found in model.warnings:
             self.model_warnings.append(f"line {found.line}: {found.message}")
             if not quiet:
-                click.echo(found.render(model._resolved.source) + "\n", err=True)
+                click.echo(found.render(system_of(model).resolved.source) + "\n", err=True)
         return model
 
     def running(self) -> dict[str, Any]:
@@ -152,14 +155,14 @@ class Invocation:
 
     def check_outputs(self) -> None:
         if self.flags.get("out") or self.flags.get("plot"):
-            from pompdsl.display import files
+            from pompdsl.export import files
 
             for name, suffixes in (("out", files.RESULT_SUFFIXES), ("plot", files.FIGURE_SUFFIXES)):
                 if self.flags.get(name):
                     files.check_writable(self.flags[name], suffixes)
 
     def print_json(self, fields: dict[str, Any]) -> None:
-        from pompdsl.display.files import strict_json
+        from pompdsl.export.files import strict_json
 
         click.echo(strict_json(fields | {"warnings": [*self.model_warnings, *fields.get("warnings", ())]}))
 
@@ -169,7 +172,7 @@ class Invocation:
             if self.flags.get("out"):
                 result.save(self.flags["out"])
             if self.flags.get("plot"):
-                from pompdsl.display.files import write_figure
+                from pompdsl.export.files import write_figure
 
                 write_figure(result.plot(), self.flags["plot"])
         except BaseException:
@@ -233,9 +236,10 @@ def interval(text: str) -> tuple[float, float]:
 
 def moment(text: str, model: Model) -> float:
     """A number or a date, which must not be taken for a subtraction."""
-    from pompdsl.inference.times import time_of_date
+    from pompdsl.inference.core.times import time_of_date
+    from pompdsl.model.model import system_of
 
-    return time_of_date(model, text.strip()) if _DATE.fullmatch(text.strip()) else number(text)
+    return time_of_date(system_of(model), text.strip()) if _DATE.fullmatch(text.strip()) else number(text)
 
 
 def time_list(text: str, model: Model) -> list[float]:

@@ -17,29 +17,15 @@ from pompdsl.errors import PompError, UsageError
 
 BAD_MODEL, BAD_USAGE, INTERRUPTED = 1, 2, 130
 
-# Each is `command` in the module of its name, which is imported only when it is run.
-COMMANDS = (
-    "new",
-    "check",
-    "explain",
-    "show",
-    "simulate",
-    "pfilter",
-    "fit",
-    "profile",
-    "sweep",
-    "slice",
-    "fisher",
-    "bootstrap",
-    "compare",
-    "pmcmc",
-    "forecast",
-    "report",
-    "trace",
-    "verify",
-    "diagnose",
+# Each is `command` in the module of its name, in its folder, which is imported only when it is run.
+_FOLDERS = {
+    "authoring": "new check explain show trace verify",
+    "methods": "simulate pfilter fit profile sweep slice fisher bootstrap compare pmcmc forecast report diagnose "
     "results",
-)
+}
+COMMANDS = {
+    name: f"pompdsl.cli.{folder}.{name}" for folder, names in _FOLDERS.items() for name in names.split()
+}
 
 
 class _Commands(click.Group):
@@ -47,7 +33,7 @@ class _Commands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, context: click.Context, name: str) -> click.Command | None:
-        return importlib.import_module(f"pompdsl.cli.{name}").command if name in COMMANDS else None
+        return importlib.import_module(COMMANDS[name]).command if name in COMMANDS else None
 
 
 @click.group(
@@ -64,7 +50,7 @@ def group() -> None:
 def _report(message: str, diagnostics: Sequence[object], as_json: bool) -> None:
     click.echo(message, err=True)
     if as_json:
-        from pompdsl.display.files import strict_json
+        from pompdsl.export.files import strict_json
 
         click.echo(strict_json({"error": message, "diagnostics": diagnostics, "warnings": []}))
 

@@ -60,7 +60,7 @@ def library_key() -> str:
     """All that machine code depends on, apart from the function itself and the processor."""
     here = Path(__file__)
     sources = [
-        *sorted(Path(pompdsl.kernels.__file__).parent.glob("*.py")),
+        *sorted(Path(pompdsl.kernels.__file__).parent.rglob("*.py")),
         here,
         here.with_name("compiler.py"),
     ]

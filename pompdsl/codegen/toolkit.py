@@ -5,7 +5,6 @@
 from collections.abc import Callable
 from math import inf, nan
 
-from pompdsl.kernels.binomial import leave, leave_alike, split
 from pompdsl.kernels.covariates import linear_covariate, stepwise_covariate
 from pompdsl.kernels.faults import (
     all_finite,
@@ -21,9 +20,13 @@ from pompdsl.kernels.faults import (
     suspect,
 )
 from pompdsl.kernels.gillespie import next_events
-from pompdsl.kernels.lanes import ceil, floor, greater, rint, splat, sqrt, where
 from pompdsl.kernels.layout import LANES, REJECTED
-from pompdsl.kernels.maths import (
+from pompdsl.kernels.memory import Block
+from pompdsl.kernels.ode import integrate
+from pompdsl.kernels.paths import tick
+from pompdsl.kernels.sampling.binomial import leave, leave_alike, split
+from pompdsl.kernels.vectors.lanes import ceil, floor, greater, rint, splat, sqrt, where
+from pompdsl.kernels.vectors.maths import (
     cos,
     exp,
     expit,
@@ -40,10 +43,7 @@ from pompdsl.kernels.maths import (
     tanh,
     whole_power,
 )
-from pompdsl.kernels.memory import Block
-from pompdsl.kernels.ode import integrate
-from pompdsl.kernels.paths import tick
-from pompdsl.kernels.special import log_add
+from pompdsl.kernels.vectors.special import log_add
 
 
 def component(function: Callable[[Block], None]) -> Callable[[Block], None]:

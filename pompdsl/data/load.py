@@ -8,16 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pompdsl.data.cells import as_text
-from pompdsl.data.dataset import CovariateTable, Dataset
-from pompdsl.data.dates import holds_dates, parse_date
-from pompdsl.data.files import TableSource, open_table
-from pompdsl.data.numerals import read_numbers
-from pompdsl.data.observed import read_observed
-from pompdsl.data.problems import TableError, counted, listed
-from pompdsl.data.selection import operands_in, select_rows
-from pompdsl.data.table import Request, Table
-from pompdsl.data.timeline import (
+from pompdsl.data.calendars.dates import holds_dates, parse_date
+from pompdsl.data.calendars.timeline import (
     Calendar,
     as_name,
     find_time_column,
@@ -26,6 +18,14 @@ from pompdsl.data.timeline import (
     read_times,
     require_distinct_times,
 )
+from pompdsl.data.dataset import CovariateTable, Dataset
+from pompdsl.data.files.cells import as_text
+from pompdsl.data.files.numerals import read_numbers
+from pompdsl.data.files.opening import TableSource, open_table
+from pompdsl.data.files.table import Request, Table
+from pompdsl.data.observed import read_observed
+from pompdsl.data.problems import TableError, counted, listed
+from pompdsl.data.shapes.selection import operands_in, select_rows
 from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import WHOLE_MODEL, Diagnostic, ModelError, Span, error, printable, warning
 from pompdsl.language.model import Column, Covariate, ResolvedModel, TimeColumn, as_declared

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pompdsl.data.cells import as_text
-from pompdsl.data.numerals import read_numbers
+from pompdsl.data.files.cells import as_text
+from pompdsl.data.files.numerals import read_numbers
+from pompdsl.data.files.table import Table
 from pompdsl.data.problems import TableError, likewise
-from pompdsl.data.table import Table
 from pompdsl.language.distributions import Distribution, is_nearly_whole
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from pompdsl.data.cells import as_text, is_missing, looks_like_number
-from pompdsl.data.files import TableSource, open_table
-from pompdsl.data.numerals import read_numbers
-from pompdsl.data.table import DecimalMark, Request
+from pompdsl.data.files.cells import as_text, is_missing, looks_like_number
+from pompdsl.data.files.numerals import read_numbers
+from pompdsl.data.files.opening import TableSource, open_table
+from pompdsl.data.files.table import DecimalMark, Request
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -18,10 +18,11 @@ from pompdsl.debugging.scope import Fault, Row, Rows, rows_of
 from pompdsl.engine.faults import ModelFault
 from pompdsl.engine.paths import simulate_paths, weigh_paths
 from pompdsl.engine.run import Run
-from pompdsl.inference.likelihood import first_line
+from pompdsl.inference.core.likelihood import first_line
 from pompdsl.language.diagnostics import ModelError
 from pompdsl.language.model import Draw, Noise, formulas_in
-from pompdsl.model import Model
+from pompdsl.model.model import model_of
+from pompdsl.model.system import System
 
 Named = dict[str, np.ndarray]
 First = TypeVar("First")
@@ -63,11 +64,11 @@ class Examination:
     """With `varying`, the model runs the code that IF2 uses."""
 
     def __init__(
-        self, model: Model, particles: int, rng: np.random.Generator, evidence: Evidence, *, varying: bool
+        self, system: System, particles: int, rng: np.random.Generator, evidence: Evidence, *, varying: bool
     ) -> None:
-        self.model, self.resolved, self.rng, self.evidence = model, model._resolved, rng, evidence
-        self.varying, self.times = varying, model._dataset.times
-        self.interpreter = interpreter_for(model, rng)
+        self.system, self.resolved, self.rng, self.evidence = system, system.resolved, rng, evidence
+        self.varying, self.times = varying, system.dataset.times
+        self.interpreter = interpreter_for(system, rng)
         self.clock = self.interpreter.clock
         self.particles = particles - particles % (2 * _GROUPS)
         self.skeleton = self.resolved.process.kind == "ode"
@@ -91,7 +92,7 @@ class Examination:
         part = self._part("initial states")
         compiled, rows = self._both(
             part,
-            lambda: self.model.rinit(self.particles, seed=self._seed()),
+            lambda: model_of(self.system).rinit(self.particles, seed=self._seed()),
             lambda: self.interpreter.initial(self.particles),
         )
         self._layout = [row for row in rows if row != ALIVE]
@@ -108,7 +109,7 @@ class Examination:
             tests_noise = turn == 0 and used_noises
             rows = self._repeated(source, self.particles) if tests_noise else source
             time, dt = self._some_moment(interval)
-            found, noises = self.model._rates(self._named(rows), time, dt, per_particle=self.varying)
+            found, noises = self.system.rates(self._named(rows), time, dt, per_particle=self.varying)
             scope, where = self.interpreter.scope(rows, time, dt), f"at t = {time:.10g}"
             scope.known |= noises
             try:
@@ -138,7 +139,7 @@ class Examination:
         rows = self._repeated(interval.before, _GROUPS if exact else self.particles)
         compiled, after = self._both(
             part,
-            lambda: self.model.rprocess(self._named(rows), start, end, seed=self._seed()),
+            lambda: model_of(self.system).rprocess(self._named(rows), start, end, seed=self._seed()),
             lambda: self.interpreter.advance(rows, start, end),
         )
         where = f"from t = {start:.10g} to {end:.10g}"
@@ -152,7 +153,7 @@ class Examination:
             name, support = observation.name, observation.draw.distribution.support
             low, high = simulated[name].min(), simulated[name].max()
             tails = [0.0, 5 * high + 20, low - 4 * (high - low), *([] if support.whole else [low / 30])]
-            candidates = [*tails, self.model._dataset.observations[name][place], high, simulated[name][0]]
+            candidates = [*tails, self.system.dataset.observations[name][place], high, simulated[name][0]]
             # At the ends of a continuous range a density may be infinite.
             ends = () if support.whole else (support.low, support.high)
             for y in dict.fromkeys(y for y in candidates if support.contains(y) and y not in ends):
@@ -186,7 +187,7 @@ class Examination:
         times = self.times[: sum(cost <= _MOST_PATH_STEPS for cost in costs)]
         names = [observation.name for observation in self.resolved.observations]
         data = np.array(
-            [[self.model._dataset.observations[name][k] for name in names] for k in range(len(times))]
+            [[self.system.dataset.observations[name][k] for name in names] for k in range(len(times))]
         )
         if not len(times):
             times = np.array([self._affordable_end(intervals[0], _MOST_PATH_STEPS)])
@@ -196,11 +197,13 @@ class Examination:
         # The sets of parameters are dealt out at random, and `order` gathers the particles of each again.
         dealt = self.rng.permutation(size) % len(sides)
         order = np.argsort(dealt)
-        table = {name: np.array([s.setting.values[name] for s in sides])[dealt] for name in self.model.params}
+        table = {
+            name: np.array([s.setting.values[name] for s in sides])[dealt] for name in self.system.params
+        }
         run = partial(
             Run,
-            self.model._compiled,
-            self.model._values(),
+            self.system.compiled,
+            self.system.values(),
             varying=self.varying,
             times=times,
             start=self.clock.start,
@@ -267,18 +270,18 @@ class Examination:
 
     def _measured(self, rows: Rows, time: float) -> Named:
         if named := self._named(rows):
-            return self.model.rmeasure(named, time, seed=self._seed())
+            return model_of(self.system).rmeasure(named, time, seed=self._seed())
         # With no states, only a simulation can be asked for many draws.
-        run = Run(self.model._compiled, self.model._values(), needs=("rmeasure",), times=np.array([time]))
+        run = Run(self.system.compiled, self.system.values(), needs=("rmeasure",), times=np.array([time]))
         return {name: paths[:, 0] for name, paths in simulate_paths(run, size_of(rows), self._seed()).items()}
 
     def _other_parameters(self, times: np.ndarray) -> list[Interpreter]:
         """A nearby set, where particles may differ, and if the model allows it."""
         if not self.varying:
             return []
-        resolved, values = self.resolved, self.model._values()
+        resolved, values = self.resolved, self.system.values()
         timing = resolved.inputs_of([*resolved.timing_formulas(), *formulas_in(resolved.start)])
-        held = {symbol.name for symbol in timing} | set(self.model._compiled.planner.threshold_inputs)
+        held = {symbol.name for symbol in timing} | set(self.system.compiled.planner.threshold_inputs)
         scope = self.interpreter.scope({ALIVE: np.ones(1)}, self.clock.start)
         for parameter in resolved.parameters:
             if parameter.name not in held and not parameter.simplex:
@@ -296,7 +299,7 @@ class Examination:
         present = [observation for observation in self.resolved.observations if observation.name in observed]
         compiled, expected = self._both(
             part,
-            lambda: self.model.dmeasure(observed, self._named(rows), time),
+            lambda: model_of(self.system).dmeasure(observed, self._named(rows), time),
             lambda: sum(self.interpreter.log_density(o, observed[o.name], rows, time) for o in present),
         )
         # scipy subtracts log-gammas of the counts and sizes, so its rounding error grows with them.
@@ -364,7 +367,7 @@ class Examination:
             return rows
         rows = take(rows, np.arange(_SCOUTS) % size_of(rows))
         try:
-            named = self.model.rprocess(self._named(rows), start, end, seed=self._seed())
+            named = model_of(self.system).rprocess(self._named(rows), start, end, seed=self._seed())
         except ModelFault as fault:
             raise self._one_sided(
                 self._part("transitions"), fault, lambda: self.interpreter.advance(rows, start, end)

@@ -16,11 +16,12 @@ from pompdsl.arguments import finite_number, whole_number
 from pompdsl.debugging.interpreter import ALIVE, Interpreter
 from pompdsl.debugging.preparation import interpreter_for, prepared
 from pompdsl.debugging.scope import Fault, Scope, rounding_of
-from pompdsl.display import plots_diagnosis
 from pompdsl.errors import UsageError
-from pompdsl.inference.result import Result
+from pompdsl.inference.core.result import Result
 from pompdsl.language.diagnostics import Diagnostic, Span, printable
-from pompdsl.model import Model, Params
+from pompdsl.model.model import Model, model_of
+from pompdsl.model.system import Params, System
+from pompdsl.plots import diagnosis as plots_diagnosis
 from pompdsl.runs.seeds import choose_seed, generator
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ class Trace(Result):
             for name in self.model.state_names
         }
         return plots_diagnosis.particle(
-            f"{self.model.name}: one particle", self.model._dataset.time_name, series
+            f"{self.model.name}: one particle", self._system.dataset.time_name, series
         )
 
     def to_inference_data(self) -> Any:
@@ -99,7 +100,7 @@ class Trace(Result):
                     sign = ":" if "->" in entry.name else " ="
                     text = f"  {kind:<12}{printable(entry.name)}{sign} {entry.value:.10g}"
                     lines.append(f"{text:<68}  line {entry.line}")
-        ending = self.fault.render(self.model._resolved.source) if self.fault else self._ending
+        ending = self.fault.render(self._system.resolved.source) if self.fault else self._ending
         return "\n".join([*lines, "", ending])
 
     def _fields(self) -> dict[str, Any]:
@@ -151,9 +152,9 @@ class _Recorder:
         (self.skipped[-1] if self.skipped else self.entries).append(entry)
 
 
-def _follow(model: Model, interpreter: Interpreter) -> str:
+def _follow(system: System, interpreter: Interpreter) -> str:
     """Run to the last observation, and say how it ended."""
-    data, resolved, now = model._dataset, model._resolved, interpreter.clock.start
+    data, resolved, now = system.dataset, system.resolved, interpreter.clock.start
     interpreter.scope({ALIVE: np.ones(1)}, now).tell("start", "", np.nan, resolved.process.span)
     rows = interpreter.initial(1)
     for place, time in enumerate(data.times.tolist()):
@@ -187,13 +188,13 @@ def trace(
     It stops after `steps` of them, or at the time `until`; with neither, after 20 steps. At a fault it stops
     and keeps the explanation in `fault`.
     """
-    model, seed = prepared(model, params, times), choose_seed(seed)
+    system, seed = prepared(model, params, times), choose_seed(seed)
     first = -math.inf if since is None else finite_number(since, "since")
     last = math.inf if until is None else finite_number(until, "until")
     default = _DEFAULT_STEPS if until is None else math.inf
     recorder = _Recorder(first, last, default if steps is None else whole_number(steps, "steps", 0))
-    interpreter = interpreter_for(model, generator(seed, "trace"), recorder)
-    start, end = interpreter.clock.start, model._dataset.times[-1]
+    interpreter = interpreter_for(system, generator(seed, "trace"), recorder)
+    start, end = interpreter.clock.start, system.dataset.times[-1]
     if max(first, start) > min(last, end):
         raise UsageError(
             f"since and until leave no time to trace: the model runs from {start:.10g} to {end:.10g}."
@@ -201,10 +202,15 @@ def trace(
     fault, ending = None, "Stopped here. To see more, use --steps or --until (steps= or until= in Python)."
     try:
         with suppress(_Enough):
-            ending = _follow(model, interpreter)
+            ending = _follow(system, interpreter)
     except Fault as problem:
         fault = problem.diagnostics[0]
     entries = recorder.entries or [entry for step in recorder.skipped for entry in step]
     return Trace(
-        model=model, seed=seed, params=model.params, fault=fault, _entries=tuple(entries), _ending=ending
+        model=model_of(system),
+        seed=seed,
+        params=system.params,
+        fault=fault,
+        _entries=tuple(entries),
+        _ending=ending,
     )

@@ -14,11 +14,12 @@ from pompdsl.codegen.compiled import CompiledModel, Program
 from pompdsl.debugging.evidence import Evidence, Part
 from pompdsl.debugging.examination import Abandoned, Examination
 from pompdsl.debugging.preparation import prepared
-from pompdsl.display import plots_diagnosis
-from pompdsl.display.tables import text_table
 from pompdsl.engine.run import check_memory
-from pompdsl.inference.result import Result
-from pompdsl.model import Model, Params
+from pompdsl.export.tables import text_table
+from pompdsl.inference.core.result import Result
+from pompdsl.model.model import Model, model_of
+from pompdsl.model.system import Params, System
+from pompdsl.plots import diagnosis as plots_diagnosis
 from pompdsl.runs.seeds import choose_seed, generator
 
 if TYPE_CHECKING:
@@ -106,7 +107,7 @@ class Verification(Result):
             f"A statistical test fails below p = {self.threshold:.2g}.",
             *self._problems(_PROBLEMS_SHOWN),
         ]
-        if not self.passed and not self.model._compiled.code:
+        if not self.passed and not self._system.compiled.code:
             lines.append("Please report this as a fault in pompdsl, with the model and the seed.")
         return "\n".join(lines)
 
@@ -140,29 +141,29 @@ def verify(
     More `particles` detect smaller differences. `per_particle` also compares the form of the code that IF2
     runs, which saved code does not have. A fault that both sides meet is the model's, and is raised.
     """
-    model, seed = prepared(model, params, times), choose_seed(seed)
+    system, seed = prepared(model, params, times), choose_seed(seed)
     particles, evidence = whole_number(particles, "particles", _LEAST_PARTICLES), Evidence()
-    rows = len(model.state_names) + len(model.observation_names) + len(model._resolved.arrows)
+    rows = len(system.state_names) + len(system.observation_names) + len(system.resolved.arrows)
     check_memory(600 * particles * rows, f"{particles:,} particles", "Use fewer.")
-    forms = {False: model}
-    if per_particle and model.parameter_names and not model._compiled.code:
-        forms[True] = Model(model._recipe, _PerParticle(model._compiled), model.warnings, model._chosen)
+    forms = {False: system}
+    if per_particle and system.parameter_names and not system.compiled.code:
+        forms[True] = System(system.recipe, _PerParticle(system.compiled), system.warnings, system.chosen)
     for varying, form in forms.items():
         with suppress(Abandoned):
             rng = generator(seed, "verify", int(varying))
             Examination(form, particles, rng, evidence, varying=varying).run()
     threshold, warnings = evidence.conclude(), []
     failed = any(part.problems for part in evidence.parts.values())
-    if model.observation_names and "densities" not in evidence.parts and not failed:
+    if system.observation_names and "densities" not in evidence.parts and not failed:
         warnings.append(
             "Every path met `reject` before it was observed, so the observations were not compared."
         )
     return Verification(
-        model=model,
+        model=model_of(system),
         seed=seed,
         warnings=tuple(warnings),
         particles=particles,
         threshold=threshold,
-        params=model.params,
+        params=system.params,
         _parts=evidence.parts,
     )

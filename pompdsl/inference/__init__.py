@@ -1,1 +1,1 @@
-"""One method a file, each a function of a model that returns a result."""
+"""The methods, by what a modeller wants to do. Each is a function of a model that returns a result."""

@@ -1,8 +1,8 @@
 """Covariate tables, read at a time. Beyond a table's ends its end values hold."""
 
 from pompdsl.kernels.extend import inline, kernel, lanewise
-from pompdsl.kernels.lanes import Lanes, greater
 from pompdsl.kernels.memory import Block
+from pompdsl.kernels.vectors.lanes import Lanes, greater
 
 
 @kernel

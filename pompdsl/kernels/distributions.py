@@ -4,16 +4,16 @@
 Arguments are rows, already checked by the caller.
 """
 
-from pompdsl.kernels.binomial import draw_binomial
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.gamma import draw_beta, draw_gamma
-from pompdsl.kernels.generator import fill_normal, fill_uniform
-from pompdsl.kernels.lanes import Lanes, any_lane, greater, lesser, rint, sqrt, where
 from pompdsl.kernels.layout import LANES, SAMPLER_ROWS
-from pompdsl.kernels.maths import INF, exp, expm1, log, log1p
 from pompdsl.kernels.memory import Block, Row
-from pompdsl.kernels.poisson import draw_poisson
-from pompdsl.kernels.special import (
+from pompdsl.kernels.sampling.binomial import draw_binomial
+from pompdsl.kernels.sampling.gamma import draw_beta, draw_gamma
+from pompdsl.kernels.sampling.generator import fill_normal, fill_uniform
+from pompdsl.kernels.sampling.poisson import draw_poisson
+from pompdsl.kernels.vectors.lanes import Lanes, any_lane, greater, lesser, rint, sqrt, where
+from pompdsl.kernels.vectors.maths import INF, exp, expm1, log, log1p
+from pompdsl.kernels.vectors.special import (
     HALF_LOG_TWO_PI,
     log_normal_tail,
     log_poisson,

@@ -3,7 +3,6 @@
 import sys
 
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.lanes import Lanes, Mask, any_lane, greater, lane_flags, lowest_flag, rint, where
 from pompdsl.kernels.layout import (
     ALIVE,
     BLOCK,
@@ -15,6 +14,7 @@ from pompdsl.kernels.layout import (
     REJECTED,
 )
 from pompdsl.kernels.memory import Block, Floats, Rows, singly
+from pompdsl.kernels.vectors.lanes import Lanes, Mask, any_lane, greater, lane_flags, lowest_flag, rint, where
 from pompdsl.language.distributions import WHOLE_TOLERANCE
 
 _LARGEST = sys.float_info.max  # LLVM would turn `< inf` into several integer instructions

@@ -5,12 +5,12 @@ only meet once for each observation, in `combine`.
 """
 
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.lanes import greater, lane_max, lane_sum, splat, where
 from pompdsl.kernels.layout import ALIVE, BLOCK, FAULT_COUNT, GENERATOR_WORDS, LANES
-from pompdsl.kernels.maths import INF, exp, log
 from pompdsl.kernels.memory import Block, Filter, Ints, Plan, singly, stopped
 from pompdsl.kernels.paths import advance, initialise, occupy, weigh
 from pompdsl.kernels.perturbation import perturb
+from pompdsl.kernels.vectors.lanes import greater, lane_max, lane_sum, splat, where
+from pompdsl.kernels.vectors.maths import INF, exp, log
 
 
 @inline

@@ -2,11 +2,11 @@
 
 from pompdsl.kernels.extend import kernel
 from pompdsl.kernels.faults import require
-from pompdsl.kernels.generator import next_uniform
-from pompdsl.kernels.lanes import any_lane, splat, where
 from pompdsl.kernels.layout import ALIVE, LANES, TOO_MANY_EVENTS
-from pompdsl.kernels.maths import log_moderate
 from pompdsl.kernels.memory import Block, Row, Rows, stopped
+from pompdsl.kernels.sampling.generator import next_uniform
+from pompdsl.kernels.vectors.lanes import any_lane, splat, where
+from pompdsl.kernels.vectors.maths import log_moderate
 
 MOST_EVENTS = 1e8  # expected in what is left of one step of one particle
 

@@ -15,7 +15,7 @@ from numba.extending import models, register_model
 
 from pompdsl.kernels import layout
 from pompdsl.kernels.extend import primitive, register
-from pompdsl.kernels.lanes import Bits, Lanes, Singles
+from pompdsl.kernels.vectors.lanes import Bits, Lanes, Singles
 
 _WORD = ir.IntType(64)
 _ADDRESS = _WORD.as_pointer()

@@ -7,7 +7,6 @@ import numpy as np
 
 from pompdsl.kernels.extend import inline, kernel
 from pompdsl.kernels.faults import record_fault, reject, require
-from pompdsl.kernels.lanes import Mask, any_lane, fma, greater, lane_flags, lesser, splat, where
 from pompdsl.kernels.layout import (
     ALIVE,
     LANES,
@@ -16,8 +15,9 @@ from pompdsl.kernels.layout import (
     STEP_UNDERFLOW,
     TOO_STIFF,
 )
-from pompdsl.kernels.maths import INF, exp_moderate, log_moderate
 from pompdsl.kernels.memory import Block, call, singly, stopped
+from pompdsl.kernels.vectors.lanes import Mask, any_lane, fma, greater, lane_flags, lesser, splat, where
+from pompdsl.kernels.vectors.maths import INF, exp_moderate, log_moderate
 
 RELATIVE_TOLERANCE = 1e-8
 ABSOLUTE_TOLERANCE = 1e-12

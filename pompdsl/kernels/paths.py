@@ -1,10 +1,10 @@
 """Carrying one block of particles through the timetable, by calls to the model's generated functions."""
 
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.lanes import rint, where
 from pompdsl.kernels.layout import ALIVE, BLOCK, LANES, PADDING
-from pompdsl.kernels.maths import INF
 from pompdsl.kernels.memory import Block, Plan, Row, Rows, call, singly, stopped
+from pompdsl.kernels.vectors.lanes import rint, where
+from pompdsl.kernels.vectors.maths import INF
 
 _STEPS_BETWEEN_POLLS = 512
 

@@ -1,11 +1,11 @@
 """IF2's random walk of the parameters (Ionides, Nguyen, Atchadé, Stoev and King 2015)."""
 
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.generator import fill_normal
-from pompdsl.kernels.lanes import Lanes, fma, lesser, splat
 from pompdsl.kernels.layout import ABOVE, BELOW, BETWEEN, LANES, SIMPLEX
-from pompdsl.kernels.maths import exp
 from pompdsl.kernels.memory import Block, Filter, Rows
+from pompdsl.kernels.sampling.generator import fill_normal
+from pompdsl.kernels.vectors.lanes import Lanes, fma, lesser, splat
+from pompdsl.kernels.vectors.maths import exp
 
 
 @inline

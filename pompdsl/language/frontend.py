@@ -10,17 +10,18 @@ from pathlib import Path
 import sympy
 
 from pompdsl.errors import UsageError
-from pompdsl.language import limits, syntax
-from pompdsl.language.decoding import decode, plain_lines
+from pompdsl.language import limits
 from pompdsl.language.diagnostics import WHOLE_MODEL, ModelError, Source, closest, error, printable
-from pompdsl.language.expressions import Translator
 from pompdsl.language.functions import number
 from pompdsl.language.model import Formula, ResolvedModel
-from pompdsl.language.names import Names
-from pompdsl.language.parser import parse
-from pompdsl.language.problems import Abandoned, Problems, listing
-from pompdsl.language.processes import KINDS
-from pompdsl.language.resolver import resolve_statements
+from pompdsl.language.parsing import syntax
+from pompdsl.language.parsing.decoding import decode, plain_lines
+from pompdsl.language.parsing.parser import parse
+from pompdsl.language.resolving.expressions import Translator
+from pompdsl.language.resolving.names import Names
+from pompdsl.language.resolving.problems import Abandoned, Problems, listing
+from pompdsl.language.resolving.processes import KINDS
+from pompdsl.language.resolving.resolver import resolve_statements
 
 _MOST_BYTES = 4 * limits.FILE_SIZE + 4  # no encoding takes more than four bytes for a character
 

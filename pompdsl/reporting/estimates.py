@@ -6,9 +6,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pompdsl.display.tables import brief
-from pompdsl.inference.profile import ProfileResult
-from pompdsl.model import Model
+from pompdsl.export.tables import brief
+from pompdsl.inference.intervals.profile import ProfileResult
+from pompdsl.model.system import System
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,16 @@ class Row:
 
 
 def estimate_rows(
-    model: Model, values: dict[str, float], estimated: Collection[str], profiles: Mapping[str, ProfileResult]
+    system: System,
+    values: dict[str, float],
+    estimated: Collection[str],
+    profiles: Mapping[str, ProfileResult],
 ) -> list[Row]:
     """The parameters, the derived quantities, and whatever else has a profile."""
     known = {
-        name: ("estimated" if name in estimated else "fixed", values[name]) for name in model.parameter_names
+        name: ("estimated" if name in estimated else "fixed", values[name]) for name in system.parameter_names
     }
-    known |= {name: ("derived", value) for name, value in model._derived_of(values).items()}
+    known |= {name: ("derived", value) for name, value in system.derived_of(values).items()}
     for name, found in profiles.items():
         known.setdefault(name, ("constant", values[name]) if name in values else ("derived", found.mle))
     return [Row(name, kind, value, profiles.get(name)) for name, (kind, value) in known.items()]

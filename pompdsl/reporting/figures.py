@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pompdsl.display.plots import ACCENT_COLOUR, DATA_COLOUR, FAINT_COLOUR, MODEL_COLOUR, label, panels
-from pompdsl.inference.fit import FitResult
-from pompdsl.inference.simulate import Simulation
+from pompdsl.inference.filtering.simulate import Simulation
+from pompdsl.inference.fitting.fit import FitResult
+from pompdsl.model.model import system_of
+from pompdsl.plots.panels import ACCENT_COLOUR, DATA_COLOUR, FAINT_COLOUR, MODEL_COLOUR, label, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +23,7 @@ _DEEPEST = 50  # log units below the best search
 def simulations_and_data(simulation: Simulation) -> Figure:
     """For each observed column: pointwise bands, a few whole simulations, and the data."""
     data, times, names = (
-        simulation.model._dataset,
+        system_of(simulation.model).dataset,
         simulation.times,
         list(simulation.observations)[:MOST_OBSERVED],
     )

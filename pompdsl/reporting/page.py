@@ -18,10 +18,11 @@ from markupsafe import Markup
 from pygments.formatters.html import HtmlFormatter
 
 import pompdsl
-from pompdsl.display.html import model_html
-from pompdsl.display.tables import brief, with_error
+from pompdsl.explain.html import model_html
+from pompdsl.export.tables import brief, with_error
 from pompdsl.language.diagnostics import printable
 from pompdsl.language.highlight import PompLexer
+from pompdsl.model.model import system_of
 from pompdsl.reporting import figures
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ def _hardest_times(report: Report) -> list[float]:
     """The three that the model finds least likely, among those with data."""
     if report.filter is None:
         return []
-    seen = np.flatnonzero(~np.isnan(list(report.model._dataset.observations.values())).all(axis=0))
+    seen = np.flatnonzero(~np.isnan(list(system_of(report.model).dataset.observations.values())).all(axis=0))
     order = np.argsort(report.filter.conditional_loglik[seen], kind="stable")
     return report.filter.times[seen[order[:3]]].tolist()
 
@@ -96,14 +97,15 @@ def render(report: Report) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"brief": brief, "grouped": "{:,}".format, "time": "{:.10g}".format}
-    model, data = report.model, report.model._dataset
-    source = "\n".join(map(printable, model.text.expandtabs(4).split("\n")))
+    system = system_of(report.model)
+    data = system.dataset
+    source = "\n".join(map(printable, system.text.expandtabs(4).split("\n")))
     of_model = [
-        (f"Line {found.line} of the model", f"{found.message}. {found.hint}") for found in model.warnings
+        (f"Line {found.line} of the model", f"{found.message}. {found.hint}") for found in system.warnings
     ]
     return environment.get_template("page.html").render(
         report=report,
-        model=model,
+        model=report.model,
         fit=report.fit,
         data=data,
         missing=int(np.isnan(list(data.observations.values())).sum()),
@@ -115,9 +117,9 @@ def render(report: Report) -> str:
         hardest_times=_hardest_times(report),
         most_paired=figures.MOST_PAIRED,
         most_observed=figures.MOST_OBSERVED,
-        equations=Markup(model_html(model._resolved)),
+        equations=Markup(model_html(system.resolved)),
         source=Markup(pygments.highlight(source, PompLexer(stripnl=False), HtmlFormatter(linenos="inline"))),
-        overrides={"process": model._recipe.process, "step": model._recipe.step},
+        overrides={"process": system.recipe.process, "step": system.recipe.step},
         settings=report._settings,
         versions={"pompdsl": pompdsl.__version__, "Python": platform.python_version()}
         | {name: version(name) for name in _LIBRARIES},

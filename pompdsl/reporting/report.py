@@ -7,26 +7,28 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 from pompdsl.arguments import fraction, whole_number
-from pompdsl.display import files
-from pompdsl.display.tables import listing, text_table, with_error
 from pompdsl.errors import PompError, UsageError
-from pompdsl.inference.fit import PARTICLES, REPS, FitResult, fit_with
-from pompdsl.inference.likelihood import Estimate, first_line
-from pompdsl.inference.local_regression import FEWEST_VALUES
-from pompdsl.inference.pfilter import FilterResult, pfilter
-from pompdsl.inference.profile import ProfileResult, profile
-from pompdsl.inference.result import Result
-from pompdsl.inference.simulate import Simulation, simulate
-from pompdsl.inference.space import Fixed, Space, settle
-from pompdsl.inference.starting_point import best_known
+from pompdsl.export import files
+from pompdsl.export.tables import listing, text_table, with_error
+from pompdsl.inference.core.likelihood import Estimate, first_line
+from pompdsl.inference.core.result import Result
+from pompdsl.inference.core.space import Fixed, Space, settle
+from pompdsl.inference.core.starting_point import best_known
+from pompdsl.inference.filtering.pfilter import FilterResult, pfilter
+from pompdsl.inference.filtering.simulate import Simulation, simulate
+from pompdsl.inference.fitting.fit import PARTICLES, REPS, FitResult, fit_with
+from pompdsl.inference.intervals.local_regression import FEWEST_VALUES
+from pompdsl.inference.intervals.profile import ProfileResult, profile
 from pompdsl.language.diagnostics import ModelError, closest
 from pompdsl.language.model import as_declared
-from pompdsl.model import Model, Params, with_data
+from pompdsl.model.model import Model, model_of, with_data
+from pompdsl.model.system import Params, System
 from pompdsl.reporting import figures
 from pompdsl.reporting.estimates import Row, estimate_rows
+from pompdsl.runs.options import RunOptions, run_options
 from pompdsl.runs.runner import Runner
 from pompdsl.runs.seeds import derive_seed
 
@@ -98,7 +100,7 @@ class Report(Result):
     @property
     def _rows(self) -> list[Row]:
         estimated = self.fit.estimated if self.fit else ()
-        return estimate_rows(self.model, self.constants | self.params, estimated, self.profiles)
+        return estimate_rows(self._system, self.constants | self.params, estimated, self.profiles)
 
     def _describe(self) -> str:
         rows = [(row.name, row.estimate, row.interval, row.kind) for row in self._rows]
@@ -122,23 +124,23 @@ class Report(Result):
         }
 
 
-def _space(model: Model, fit: Any, params: Params, fixed: Fixed) -> Space:
+def _space(system: System, fit: Any, params: Params, fixed: Fixed) -> Space:
     if fit is None:
-        return Space(model, *settle(model, params, fixed))
+        return Space(system, *settle(system, params, fixed))
     if not isinstance(fit, FitResult):
         raise UsageError(f"fit must be the result of pompdsl.fit, not {type(fit).__name__}.")
-    if fit.model.fingerprint != model.fingerprint:
+    if fit.model.fingerprint != system.fingerprint:
         raise UsageError("fit is of another model, or of other data.")
     if params or fixed:
         raise UsageError(
             "A fit has settled the values and what is fixed. Give params and fixed to it instead."
         )
-    return Space(model, fit.constants | fit.params, set(fit.params).difference(fit.estimated))
+    return Space(system, fit.constants | fit.params, set(fit.params).difference(fit.estimated))
 
 
 def _wanted_profiles(space: Space, profiles: Profiles) -> list[str | ProfileResult]:
     """A misspelt name is refused now, before any work."""
-    model, resolved = space.model, space.model._resolved
+    system, resolved = space.system, space.system.resolved
     if profiles is True:
         moving = [
             let.name
@@ -152,7 +154,7 @@ def _wanted_profiles(space: Space, profiles: Profiles) -> list[str | ProfileResu
     variables = as_declared(resolved.variables.values())
     wanted: list[str | ProfileResult] = []
     for entry in entries if profiles is not None and profiles is not False else ():
-        if isinstance(entry, ProfileResult) and entry.model.fingerprint != model.fingerprint:
+        if isinstance(entry, ProfileResult) and entry.model.fingerprint != system.fingerprint:
             raise UsageError(f"The profile of {entry.parameter} is of another model, or of other data.")
         if not isinstance(entry, str | ProfileResult):
             raise UsageError(f"profiles lists names, or results of pompdsl.profile, not {entry!r}.")
@@ -184,6 +186,7 @@ def _attempt(remarks: list[tuple[str, str]], topic: str, make: Callable[[], Part
     return part
 
 
+@run_options()
 def report(
     model: Model,
     fit: FitResult | None = None,
@@ -197,11 +200,7 @@ def report(
     points: int | None = None,
     params: Params = None,
     fixed: Fixed = None,
-    seed: int | None = None,
-    threads: int | None = None,
-    executor: Any = None,
-    store: str | os.PathLike[str] | None = None,
-    progress: bool | None = None,
+    **run: Unpack[RunOptions],
 ) -> Report:
     """Fit, profile, simulate and filter. `.save("report.html")` writes it all as one page.
 
@@ -209,21 +208,22 @@ def report(
     list of names and finished profiles. `starts` goes to `fit` and `points` to `profile`; `particles`,
     `iterations` and `reps` go to both.
     """
-    space = _space(with_data(model), fit, params, fixed)
+    system = with_data(model)
+    space = _space(system, fit, params, fixed)
     wanted, level = _wanted_profiles(space, profiles), fraction(level, "level")
     asked = {"starts": starts, "particles": particles, "iterations": iterations, "reps": reps}
     effort = {name: whole_number(count, name) for name, count in asked.items() if count is not None}
     points = None if points is None else whole_number(points, "points", FEWEST_VALUES)
     settings = effort | ({"points": points} if points else {})
     remarks: list[tuple[str, str]] = []
-    running: dict[str, Any] = {"threads": threads, "executor": executor, "progress": progress}
+    running: RunOptions = run | {"store": None}
 
-    with Runner(model, "report", seed, store=store, **running) as runner:
+    with Runner(system, "report", **run) as runner:
         seed = runner.seed
         if fit is None and space.names:
             # The profiles below are recorded under their own name, and must not move a resumed run's start.
-            best = best_known(runner, model, params, fixed, excluding=["report", "profile"])
-            fit = fit_with(runner, Space(model, best or space.values, space.fixed), **effort)
+            best = best_known(runner, system, params, fixed, excluding=["report", "profile"])
+            fit = fit_with(runner, Space(system, best or space.values, space.fixed), **effort)
         remarks += [("The fit", warning) for warning in fit.warnings] if fit else []
         values = fit.constants | fit.params if fit else space.values
 
@@ -234,8 +234,7 @@ def report(
             effort.get("reps", REPS),
             params=values,
             quantiles=(0.025, 0.5, 0.975),
-            seed=derive_seed(seed, "filter"),
-            **running,
+            **(running | {"seed": derive_seed(seed, "filter")}),
         )
         # With no fit, the filter is all that there is to report.
         filtered = _attempt(remarks, "The filter", run_filter) if fit else run_filter()
@@ -243,10 +242,11 @@ def report(
             remarks += [] if fit else [("The filter", warning) for warning in filtered.warnings]
             estimate = Estimate(values, filtered.replicates, filtered.particles, filtered.seed)
             runner.record(estimate.as_evaluation(runner.method))
+    shared: dict[str, Any] = {name: value for name, value in run.items() if name not in ("seed", "store")}
     run_simulations = partial(
-        simulate, model, _SIMULATIONS, params=values, seed=derive_seed(seed, "simulate")
+        simulate, model, _SIMULATIONS, params=values, seed=derive_seed(seed, "simulate"), **shared
     )
-    simulation = _attempt(remarks, "The simulations", partial(run_simulations, **running))
+    simulation = _attempt(remarks, "The simulations", run_simulations)
 
     if profiles is True and len(wanted) > _MOST_PROFILES:
         left_out = (
@@ -254,8 +254,10 @@ def report(
         )
         remarks.append(("The profiles", left_out))
         del wanted[_MOST_PROFILES:]
-    options: dict[str, Any] = {name: count for name, count in settings.items() if name != "starts"} | running
-    options |= {"level": level, "fit": fit, "seed": seed, "store": store}
+    options: dict[str, Any] = {name: count for name, count in settings.items() if name != "starts"} | dict(
+        run
+    )
+    options |= {"level": level, "fit": fit, "seed": seed}
     options |= {} if fit else {"params": params, "fixed": fixed}
     made = {}
     for entry in wanted:
@@ -265,11 +267,11 @@ def report(
             made[result.parameter] = result
 
     return Report(
-        model=model,
+        model=model_of(system),
         seed=seed,
         warnings=tuple(f"{topic}: {text}" for topic, text in remarks),
-        params=model._parameters_of(values),
-        constants=model._constants_of(values),
+        params=system.parameters_of(values),
+        constants=system.constants_of(values),
         fit=fit,
         profiles=made,
         simulation=simulation,

@@ -1,1 +1,1 @@
-"""Running units of work: seeds, threads and clusters, and the store of results."""
+"""Running tasks: seeds, threads and clusters, and the store of results."""

@@ -1,4 +1,4 @@
-"""Units on a Dask cluster, whose scheduler itself reruns what a lost worker held."""
+"""Tasks on a Dask cluster, whose scheduler itself reruns what a lost worker held."""
 
 import pickle
 import time
@@ -12,7 +12,7 @@ from distributed import KilledWorker, WorkerPlugin
 from pompdsl.errors import PompError, UsageError
 from pompdsl.runs import remote
 from pompdsl.runs.executors import Dispatcher
-from pompdsl.runs.units import Batch
+from pompdsl.runs.tasks import Batch
 
 RECOUNT_SECONDS = 2.0
 LEAST_IN_FLIGHT = 64  # a cluster that scales with demand must see some
@@ -21,7 +21,7 @@ LEAST_IN_FLIGHT = 64  # a cluster that scales with demand must see some
 class ModelDelivery(WorkerPlugin):
     """Brings a model once to every worker, those that join later included.
 
-    Scattered data would be lost with its worker, and would draw every unit to the workers that hold it.
+    Scattered data would be lost with its worker, and would draw every task to the workers that hold it.
     """
 
     def __init__(self, name: str, pickled: bytes) -> None:
@@ -66,7 +66,7 @@ class DaskDispatcher(Dispatcher):
         self._plugins.append(parcel.name)
         try:
             self.executor.register_plugin(ModelDelivery(parcel.name, parcel.pickled), name=parcel.name)
-        except OSError:  # a worker died during the delivery, so each unit carries the model instead
+        except OSError:  # a worker died during the delivery, so each task carries the model instead
             return parcel
         except ImportError as error:
             raise PompError(f"pompdsl must be installed on every machine of the cluster: {error}.") from error
@@ -74,7 +74,7 @@ class DaskDispatcher(Dispatcher):
 
     def submit(self, batch: Batch, name: str, index: int) -> Any:
         arguments = (name, batch.work, self.parcel(batch.model), pickle.dumps(batch.tasks[index]))
-        return self.executor.submit(remote.run_unit, *arguments, key=(f"pompdsl-{name}", index))
+        return self.executor.submit(remote.run_task, *arguments, key=(f"pompdsl-{name}", index))
 
     def prefetch(self, futures: list[Any]) -> dict[Any, bytes]:
         finished = [future for future in futures if future.status == "finished"]
@@ -88,7 +88,7 @@ class DaskDispatcher(Dispatcher):
             return future.result()
         except KilledWorker as error:
             raise PompError(
-                "One unit of work was running on several workers when they died. They may be short of "
+                "One task was running on several workers when they died. They may be short of "
                 "memory: give them more, or use fewer particles."
             ) from error
         except (CancelledError, OSError) as error:
@@ -97,7 +97,7 @@ class DaskDispatcher(Dispatcher):
     def cancel(self, name: str, futures: list[Any]) -> None:
         with suppress(Exception):  # the cluster may be what failed
             self.executor.cancel(futures)
-            self.executor.run(remote.stop_units, name, on_error="ignore")
+            self.executor.run(remote.stop_tasks, name, on_error="ignore")
 
     def close(self) -> None:
         while self._plugins and self.executor.status == "running":

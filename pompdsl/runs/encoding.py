@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import pompdsl
-from pompdsl.runs.units import RunnableModel, Task, Work
+from pompdsl.runs.tasks import RunnableModel, Task, Work
 
 _PLAIN = (type(None), bool, int, str)
 _ARRAY_KINDS = "biufcSUMm"
@@ -38,10 +38,10 @@ def decode(encoded: bytes) -> Any:
     return json.loads(header, object_hook=restore)
 
 
-def unit_key(work: Work, model: RunnableModel, task: Task) -> bytes:
-    """The address of a unit: a hash of all that its outcome depends on."""
+def task_key(work: Work, model: RunnableModel, task: Task) -> bytes:
+    """The address of a task: a hash of all that its outcome depends on."""
     function = f"{work.__module__}.{work.__qualname__}"
-    identity = [function, pompdsl.__version__, model.fingerprint, model._guidance, task]
+    identity = [function, pompdsl.__version__, model.fingerprint, model.guidance, task]
     return hashlib.sha256(_encode(identity, for_key=True)).digest()
 
 

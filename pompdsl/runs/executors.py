@@ -1,4 +1,4 @@
-"""Units on the user's executor: threads, processes or a Dask cluster."""
+"""Tasks on the user's executor: threads, processes or a Dask cluster."""
 
 import pickle
 import sys
@@ -13,7 +13,7 @@ from typing import Any
 import pompdsl
 from pompdsl.errors import PompError, UsageError
 from pompdsl.runs import remote
-from pompdsl.runs.units import Batch, RunnableModel
+from pompdsl.runs.tasks import Batch, RunnableModel
 
 POLL_SECONDS = 0.05
 
@@ -34,7 +34,7 @@ def dispatcher_for(executor: Any) -> "Dispatcher":
 
 
 class Dispatcher:
-    """Feeds batches to any concurrent.futures executor, a bounded number of units at a time."""
+    """Feeds batches to any concurrent.futures executor, a bounded number of tasks at a time."""
 
     def __init__(self, executor: Any) -> None:
         self.executor = executor
@@ -79,7 +79,7 @@ class Dispatcher:
 
     def submit(self, batch: Batch, name: str, index: int) -> Any:
         task = pickle.dumps(batch.tasks[index])
-        return self.executor.submit(remote.run_unit, name, batch.work, self.parcel(batch.model), task)
+        return self.executor.submit(remote.run_task, name, batch.work, self.parcel(batch.model), task)
 
     def parcel(self, model: RunnableModel) -> remote.Parcel:
         if id(model) not in self._parcels:
@@ -88,7 +88,7 @@ class Dispatcher:
         return self._parcels[id(model)][1]
 
     def deliver(self, parcel: remote.Parcel) -> remote.Parcel:
-        """Send the model ahead if the executor allows, and return what each unit must still carry."""
+        """Send the model ahead if the executor allows, and return what each task must still carry."""
         return parcel
 
     def prefetch(self, futures: list[Any]) -> dict[Any, bytes]:
@@ -104,7 +104,7 @@ class Dispatcher:
     def cancel(self, name: str, futures: list[Any]) -> None:
         for future in futures:
             future.cancel()
-        remote.stop_units(name)  # reaches the workers that live in this process
+        remote.stop_tasks(name)  # reaches the workers that live in this process
 
     def close(self) -> None:
         """The executor is the user's, and stays open."""
@@ -139,7 +139,7 @@ class Dispatcher:
 
 
 class ThreadDispatcher(Dispatcher):
-    """Threads share our memory, so nothing is pickled and units report to the batch themselves."""
+    """Threads share our memory, so nothing is pickled and tasks report to the batch themselves."""
 
     def submit(self, batch: Batch, name: str, index: int) -> Any:
         return self.executor.submit(batch.run, index, 1)

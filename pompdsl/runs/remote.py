@@ -9,11 +9,11 @@ from typing import Any
 
 import pompdsl
 from pompdsl.errors import PompError
-from pompdsl.runs.units import Control, Outcome, RunnableModel, Work, call_unit
+from pompdsl.runs.tasks import Control, Outcome, RunnableModel, Work, call_task
 
 _MODELS_KEPT = 8
 
-delivered: dict[str, bytes] = {}  # pickled models that were sent ahead of their units, by name
+delivered: dict[str, bytes] = {}  # pickled models that were sent ahead of their tasks, by name
 _models: OrderedDict[str, RunnableModel] = OrderedDict()
 _models_lock = threading.Lock()
 _running: dict[Control, str] = {}
@@ -29,31 +29,31 @@ class Parcel:
     version: str
 
 
-def run_unit(batch_name: str, work: Work, parcel: Parcel, task: bytes) -> bytes:
-    """Run one unit, for `unpack` to read. Both ways are bytes, since Dask rewrites containers it can see."""
+def run_task(batch_name: str, work: Work, parcel: Parcel, task: bytes) -> bytes:
+    """Run one task, for `unpack` to read. Both ways are bytes, since Dask rewrites containers it can see."""
     control = Control()
     _running[control] = batch_name
     try:
         if batch_name not in _stopped:
-            outcome = call_unit(work, _model(parcel), pickle.loads(task), control)
+            outcome = call_task(work, _model(parcel), pickle.loads(task), control)
             if not control.stop[0]:
                 return pickle.dumps((outcome, None))
         return pickle.dumps((None, None))
     except BaseException as error:
         reply = pickle.dumps((None, None if control.stop[0] else _portable(error)))
         if isinstance(error, KeyboardInterrupt):  # a process pool cannot cancel what it has already queued
-            stop_units(batch_name)
+            stop_tasks(batch_name)
         return reply
     finally:
         del _running[control]
 
 
 def unpack(reply: bytes) -> tuple[Outcome | None, BaseException | None]:
-    """The outcome or the error. A stopped unit has neither."""
+    """The outcome or the error. A stopped task has neither."""
     return pickle.loads(reply)
 
 
-def stop_units(batch_name: str) -> None:
+def stop_tasks(batch_name: str) -> None:
     _stopped.append(batch_name)
     for control, name in _running.copy().items():
         if name == batch_name:

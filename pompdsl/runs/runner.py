@@ -1,21 +1,21 @@
-"""Runs a method's independent units of work on threads or an executor, and keeps them in a store."""
+"""Runs a method's independent tasks on threads or an executor, and keeps them in a store."""
 
-import os
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from numbers import Integral
 from queue import Empty, SimpleQueue
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self, Unpack
 
 from pompdsl.errors import UsageError
-from pompdsl.runs.encoding import unit_key
+from pompdsl.runs.encoding import task_key
 from pompdsl.runs.evaluations import Evaluation, Evaluations, Recordable, as_columns
+from pompdsl.runs.options import RunOptions
 from pompdsl.runs.progress import ProgressBar
 from pompdsl.runs.seeds import choose_seed
+from pompdsl.runs.tasks import Batch, Control, Outcome, RunnableModel, Task, Work, enclosing_control
 from pompdsl.runs.threads import Job, start_threads, usable_cores
-from pompdsl.runs.units import Batch, Control, Outcome, RunnableModel, Task, Work, enclosing_control
 
 if TYPE_CHECKING:
     from pompdsl.runs.executors import Dispatcher
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 __all__ = ["Control", "Evaluation", "Evaluations", "Outcome", "Runner", "Task"]
 
 POLL_SECONDS = 0.05
-STOP_SECONDS = 0.4  # how long stopped units are given to return
+STOP_SECONDS = 0.4  # how long stopped tasks are given to return
 EARLIER_ERROR_SECONDS = 2.0  # how long after an error the earlier tasks are given to raise their own
 
 Recorder = Callable[[Task, Outcome], Recordable]
@@ -34,27 +34,25 @@ Finished = Sequence[tuple[int, Outcome]]
 class Runner:
     """One run of one method on one model.
 
-    Made inside a unit, it stays on threads, takes that unit's share of them, and stops when that unit does.
+    Made inside a task, it stays on threads, takes that task's share of them, and stops when that task does.
     """
 
     def __init__(
         self,
-        model: RunnableModel,
+        system: RunnableModel,
         method: str,
-        seed: int | None = None,
-        threads: int | None = None,
-        executor: Any = None,
-        store: str | os.PathLike[str] | None = None,
-        progress: bool | None = None,
+        **options: Unpack[RunOptions],
     ) -> None:
+        seed, executor, store = options.get("seed"), options.get("executor"), options.get("store")
+        progress = options.get("progress")
         if seed is not None:
             seed = choose_seed(seed)
         if progress is not None and not isinstance(progress, bool):
             raise UsageError(f"progress must be True, False or None, not {progress!r}.")
-        self.model = model
+        self.system = system
         self.method = method
         self._enclosing = enclosing_control()
-        self.threads = _choose_threads(threads, self._enclosing)
+        self.threads = _choose_threads(options.get("threads"), self._enclosing)
         self._bar = ProgressBar(False if self._enclosing else progress)
         self._dispatcher: Dispatcher | None = None
         self._store: Store | None = None
@@ -65,7 +63,7 @@ class Runner:
         if store is not None:
             from pompdsl.runs import store as stores
 
-            self._store = stores.Store(store, model, method, seed)
+            self._store = stores.Store(store, system, method, seed)
         self.seed: int = self._store.seed if self._store else choose_seed(seed)
 
     def __enter__(self) -> Self:
@@ -88,29 +86,31 @@ class Runner:
         tasks: Iterable[Task],
         label: str = "Working",
         *,
-        model: RunnableModel | None = None,
+        system: RunnableModel | None = None,
         keep: bool = True,
         record: Recorder | None = None,
     ) -> list[Outcome]:
-        """`work(model, task, control)` for each task, in order, reusing what the store has.
+        """`work(system, task, control)` for each task, in order, reusing what the store has.
 
-        `model` replaces the run's model for these units. `keep=False` neither stores nor looks up the units.
-        `record(task, outcome)` gives evaluations of the run's own model to save along with each unit.
+        `system` replaces the run's model for these tasks. `keep=False` neither stores nor looks up the tasks.
+        `record(task, outcome)` gives evaluations of the run's own model to save along with each task.
         """
         tasks = list(tasks)
-        model = self.model if model is None else model
+        system = self.system if system is None else system
         keys = None
         outcomes: dict[int, Outcome] = {}
         if self._store and keep:
             if "<" in getattr(work, "__qualname__", "<"):
                 raise UsageError(f"Stored work must be a module-level function, not {work!r}.")
-            keys = [unit_key(work, model, task) for task in tasks]
+            keys = [task_key(work, system, task) for task in tasks]
             outcomes = self._store.load(keys)
             self._save(tasks, None, record, list(outcomes.items()))
         save = partial(self._save, tasks, keys, record)
 
         def run_the_rest(dispatcher: "Dispatcher | None") -> None:
-            batch = Batch(work, model, tasks, [index for index in range(len(tasks)) if index not in outcomes])
+            batch = Batch(
+                work, system, tasks, [index for index in range(len(tasks)) if index not in outcomes]
+            )
             if batch.wanted:
                 self._drive(batch, dispatcher, label, save)
                 outcomes.update(batch.finished)
@@ -142,14 +142,14 @@ class Runner:
         self, tasks: list[Task], keys: list[bytes] | None, record: Recorder | None, finished: Finished
     ) -> None:
         if self._store:
-            units = [(keys[index], outcome) for index, outcome in finished] if keys else []
+            keyed = [(keys[index], outcome) for index, outcome in finished] if keys else []
             recorded = [record(tasks[index], outcome) for index, outcome in finished] if record else []
-            self._store.save(units, [table for some in recorded for table in as_columns(some)])
+            self._store.save(keyed, [table for some in recorded for table in as_columns(some)])
 
     def _drive(
         self, batch: Batch, dispatcher: "Dispatcher | None", label: str, save: Callable[[Finished], None]
     ) -> None:
-        """Wait for the batch, saving units as they end. The calling thread stays free to hear Ctrl-C."""
+        """Wait for the batch, saving tasks as they end. The calling thread stays free to hear Ctrl-C."""
         jobs: list[Job] = []
         saved = 0
         give_up_at = None
@@ -184,7 +184,7 @@ class Runner:
             raise
 
     def _wind_up(self, batch: Batch, jobs: list[Job], save: Callable[[], None], cause: BaseException) -> None:
-        """Save the units that ended before the stop, without hiding the reason for it."""
+        """Save the tasks that ended before the stop, without hiding the reason for it."""
         try:
             _await_briefly(jobs, batch.bell)
         finally:

@@ -1,4 +1,4 @@
-"""The store of results: finished units, seeds, and every likelihood evaluated."""
+"""The store of results: finished tasks, seeds, and every likelihood evaluated."""
 
 import hashlib
 import json
@@ -18,7 +18,7 @@ from pompdsl.runs.database import Database, StoreError
 from pompdsl.runs.encoding import decode, encode
 from pompdsl.runs.evaluations import Evaluation, Evaluations, Recordable, as_columns
 from pompdsl.runs.seeds import choose_seed
-from pompdsl.runs.units import Outcome, RunnableModel
+from pompdsl.runs.tasks import Outcome, RunnableModel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,14 +81,14 @@ class Store:
             found[key] = encoded
         return {index: decode(found[key]) for index, key in enumerate(keys) if key in found}
 
-    def save(self, units: Iterable[tuple[bytes, Outcome]], evaluations: Recordable) -> None:
+    def save(self, tasks: Iterable[tuple[bytes, Outcome]], evaluations: Recordable) -> None:
         """Save all in one transaction. Whatever is here already stays as it is."""
-        encoded = [(key, encode(outcome)) for key, outcome in units]
-        unit_rows = [(key, self._model, self._method, zlib.crc32(blob), blob) for key, blob in encoded]
+        encoded = [(key, encode(outcome)) for key, outcome in tasks]
+        task_rows = [(key, self._model, self._method, zlib.crc32(blob), blob) for key, blob in encoded]
         tables = [(json.dumps(list(table.params)), _rows(table)) for table in as_columns(evaluations)]
 
         def insert(db: sqlite3.Connection) -> None:
-            db.executemany("INSERT OR IGNORE INTO units VALUES (?, ?, ?, ?, ?)", unit_rows)
+            db.executemany("INSERT OR IGNORE INTO units VALUES (?, ?, ?, ?, ?)", task_rows)
             for names, rows in tables:
                 db.execute("INSERT OR IGNORE INTO layouts (names) VALUES (?)", (names,))
                 (layout,) = db.execute("SELECT id FROM layouts WHERE names = ?", (names,)).fetchone()
@@ -98,7 +98,7 @@ class Store:
                     ((self._model, layout, *row) for row in rows),
                 )
 
-        if unit_rows or tables:
+        if task_rows or tables:
             self.database.write(insert)
 
     def best(self, matching: Mapping[str, float], excluding: Collection[str]) -> Evaluation | None:

@@ -1,7 +1,7 @@
 """Threads that are reused from call to call.
 
-ThreadPoolExecutor will not do: a pool of fixed size deadlocks when a unit runs units of its own, it is dead
-after a fork, and its threads are joined at exit, so a unit busy compiling would hold up Ctrl-C.
+ThreadPoolExecutor will not do: a pool of fixed size deadlocks when a task runs tasks of its own, it is dead
+after a fork, and its threads are joined at exit, so a task busy compiling would hold up Ctrl-C.
 """
 
 import os
@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from queue import SimpleQueue
 
-from pompdsl.runs.units import Batch
+from pompdsl.runs.tasks import Batch
 
 _idle: list[SimpleQueue] = []
 
@@ -54,7 +54,7 @@ def _serve(inbox: SimpleQueue) -> None:
 
 
 def start_threads(batch: Batch, indices: Sequence[int], threads: int) -> list[Job]:
-    """Run the units in order of index. Threads left over are shared among the units."""
+    """Run the tasks in order of index. Threads left over are shared among the tasks."""
     waiting = iter(indices)
     lanes = min(threads, len(indices))
 

@@ -125,7 +125,7 @@ def test_every_model_in_the_manual_compiles(text, monkeypatch):
     monkeypatch.chdir(MODELS / "data")
     model = pompdsl.compile(text)
     assert not [found for found in model.warnings if found.severity == "error"]
-    program = model._compiled.program()
+    program = model._system.compiled.program()
     assert all(program.address(name) for name in program.generated.functions)
 
 

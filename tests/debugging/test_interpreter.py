@@ -19,7 +19,7 @@ def run(text, times, size=1):
     """The rows at each time."""
     model = prepared(pompdsl.compile(text), None, times)
     interpreter = interpreter_for(model, np.random.default_rng(1))
-    return [rows for rows, _ in interpreter.simulate(size, model._dataset.times)]
+    return [rows for rows, _ in interpreter.simulate(size, model.dataset.times)]
 
 
 def assert_mean(values, expected):

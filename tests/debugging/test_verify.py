@@ -48,7 +48,7 @@ def test_every_ready_model_agrees(name):
     compared = dict(zip(result.to_frame().part, result.to_frame().comparisons, strict=True))
     assert compared["densities"] and compared["simulators"] and compared["simulations"]
     assert not model.state_names or compared["transitions"]
-    assert not model._resolved.arrows or compared["rates"]
+    assert not model._system.resolved.arrows or compared["rates"]
 
 
 @pytest.mark.parametrize(
@@ -94,8 +94,8 @@ def test_a_mistake_in_the_per_particle_form_alone_is_caught(monkeypatch):
     model = pompdsl.compile(MODEL)
     broken = model.code(per_particle=True).replace("Beta[i]", "Beta[0]")
     assert broken != model.code(per_particle=True)
-    generated = model._compiled.program(varying=True).generated
-    monkeypatch.setitem(model._compiled._programs, True, compiled.Program(generated, broken))
+    generated = model._system.compiled.program(varying=True).generated
+    monkeypatch.setitem(model._system.compiled._programs, True, compiled.Program(generated, broken))
     assert failing_parts(pompdsl.verify(model, times=TIMES, seed=1)) == {"simulations, per particle"}
 
 

@@ -7,7 +7,7 @@ from end_to_end.workers import Cluster
 
 import pompdsl
 from pompdsl.cli.main import run
-from pompdsl.runs import units
+from pompdsl.runs import tasks
 
 
 @pytest.fixture
@@ -15,11 +15,11 @@ def command(capsys, tmp_path, monkeypatch):
     """Runs a line beside flu.pomp and gives its JSON. `.ran` then lists the units run in this process."""
     monkeypatch.chdir(tmp_path)
     write_flu(tmp_path)
-    call_unit = units.call_unit
+    call_task = tasks.call_task
 
     def watched(work, model, task, control):
         call.ran.append((work.__name__, task))
-        return call_unit(work, model, task, control)
+        return call_task(work, model, task, control)
 
     def call(line, code=0):
         call.ran = []
@@ -29,7 +29,7 @@ def command(capsys, tmp_path, monkeypatch):
         return json.loads(out)
 
     call.ran = []
-    monkeypatch.setattr(units, "call_unit", watched)
+    monkeypatch.setattr(tasks, "call_task", watched)
     return call
 
 

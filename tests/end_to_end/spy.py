@@ -20,17 +20,17 @@ def _note(kind, value):
 
 def _watch_units():
     """While there is a file named `hold`, a unit that has begun cannot end."""
-    call_unit = remote.call_unit
+    call_task = remote.call_task
 
     def watched(work, *arguments):
-        outcome = call_unit(work, *arguments)
+        outcome = call_task(work, *arguments)
         if os.path.exists("hold"):
             _note("held", os.getpid())
             wait_until(lambda: not os.path.exists("hold"), 600)
         _note("finished", work.__name__)
         return outcome
 
-    remote.call_unit = watched
+    remote.call_task = watched
 
 
 def dask_setup(worker):

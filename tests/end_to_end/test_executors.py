@@ -13,7 +13,7 @@ from end_to_end.workers import spawned_pool
 from runs.standins import wait_until
 
 import pompdsl
-from pompdsl.display.files import strict_json
+from pompdsl.export.files import strict_json
 
 pytestmark = posix_only
 
@@ -78,7 +78,7 @@ def test_a_dask_worker_is_killed_and_each_compiles_the_model_once(model, local, 
     assert whole(fit(model, executor=cluster.executor)) == local["fit"]
     assert whole(fit_and_kill_a_worker(model, cluster.executor, cluster.folders)) == local["fit"]
     assert len(cluster.executor.nthreads()) == 1
-    searching = f"rprocess_{model._compiled.program(varying=True).key}"
+    searching = f"rprocess_{model._system.compiled.program(varying=True).key}"
     for folder in cluster.folders:
         compiled = notes(folder, "compiled")
         assert searching in compiled and len(compiled) == len(set(compiled))

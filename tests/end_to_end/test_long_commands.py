@@ -33,7 +33,7 @@ def test_one_answer_when_run_then_resumed_then_on_a_cluster(command, line, name,
     assert command(f"{line} --store runs") == first
     # A report's closing filter and simulations are quick, and are not kept.
     again = {unit for unit, _ in command.ran}
-    assert "search_unit" not in again if name == "report" else not again
+    assert "search_task" not in again if name == "report" else not again
 
     cluster = request.getfixturevalue("cluster")
     before = [notes(folder, "finished") for folder in cluster.folders]

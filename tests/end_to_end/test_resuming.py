@@ -8,7 +8,7 @@ import pytest
 from end_to_end.harness import PATIENCE, TINY, edit, held_after, launch, posix_only, printed, rows
 from runs.standins import wait_until
 
-from pompdsl.inference.search import exploring
+from pompdsl.inference.fitting.search import exploring
 from pompdsl.runs.store import read_models
 
 LONGER = "fit boarding_school --starts 8 --particles 500 --iterations 20 --reps 2"

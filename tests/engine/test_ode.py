@@ -46,7 +46,7 @@ def test_each_parameter_set_has_its_own_start_and_events_wait_for_it():
         "r": random.uniform(0.01, 0.3, 700),
         "k": random.choice([2.0, 3.0], 700),
     }
-    found = exact_log_likelihoods(model._compiled, model._values(), table)
+    found = exact_log_likelihoods(model._system.compiled, model._system.values(), table)
     t0, r, k = (table[name][:, None] for name in ("t0", "r", "k"))
     truth = stats.norm.logpdf(observed, np.where(t0 <= -5, k, 1) * np.exp(r * ([1, 2, 3] - t0))).sum(axis=1)
     np.testing.assert_allclose(found.log_likelihoods, np.where(table["t0"] > 1, np.nan, truth), rtol=1e-6)

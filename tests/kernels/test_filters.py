@@ -8,12 +8,12 @@ from scipy import stats
 
 from pompdsl.codegen import machine
 from pompdsl.engine.run import aligned
-from pompdsl.kernels.binomial import is_above_mass, rough_excess
-from pompdsl.kernels.inversion import SMALL_GROWTH, invert_exactly, invert_quickly, prepare_inversion
-from pompdsl.kernels.lanes import floor, fma, splat, where
 from pompdsl.kernels.layout import BLOCK, LANES, SAMPLER_ROWS, BlockRecord
 from pompdsl.kernels.memory import Block, Floats, singly
-from pompdsl.kernels.singles import COARSE_CELL, narrow, rough_expm1
+from pompdsl.kernels.sampling.binomial import is_above_mass, rough_excess
+from pompdsl.kernels.sampling.inversion import SMALL_GROWTH, invert_exactly, invert_quickly, prepare_inversion
+from pompdsl.kernels.vectors.lanes import floor, fma, splat, where
+from pompdsl.kernels.vectors.singles import COARSE_CELL, narrow, rough_expm1
 
 CASES = 200_000
 IN_DOUBT = -1.0

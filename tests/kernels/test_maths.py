@@ -5,7 +5,7 @@ import pytest
 from kernel_support import on_arrays
 from scipy import special
 
-from pompdsl.kernels import maths
+from pompdsl.kernels.vectors import maths
 
 RANDOM = np.random.default_rng(7)
 SIZE = 100_000

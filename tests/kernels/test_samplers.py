@@ -5,7 +5,7 @@ import pytest
 from kernel_support import assert_follows, run_kernel
 from scipy import stats
 
-from pompdsl.kernels.inversion import SMALL_GROWTH
+from pompdsl.kernels.sampling.inversion import SMALL_GROWTH
 
 DRAWS = 400_000
 BORDER = int(SMALL_GROWTH)

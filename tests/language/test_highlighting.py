@@ -6,7 +6,8 @@ from language_support import reference_models
 from mutations import shipped_texts
 from pygments.token import Keyword, Name, Text
 
-from pompdsl.language import calls, highlight
+from pompdsl.language import highlight
+from pompdsl.language.resolving import calls
 from pompdsl.resources import shipped
 
 TEXTS = [*shipped_texts().values(), *reference_models()]

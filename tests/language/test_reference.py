@@ -4,9 +4,10 @@ import pytest
 from language_support import model, reference_models
 from support import ROOT
 
-from pompdsl.language import calls, limits
+from pompdsl.language import limits
 from pompdsl.language.diagnostics import ModelError
 from pompdsl.language.distributions import DISTRIBUTIONS
+from pompdsl.language.resolving import calls
 
 PAGE = (ROOT / "docs" / "language.md").read_text(encoding="utf-8")
 MANUAL = (ROOT / "docs" / "diagnostics" / "language.md").read_text(encoding="utf-8")

@@ -24,7 +24,7 @@ class Model:
     text: str = "param a = 1"
     parameter_names: tuple = ("a",)
     log: str = ""  # a folder in which units leave their traces
-    _guidance: str = ""
+    guidance: str = ""
 
     def __setstate__(self, state):
         vars(self).update(state)

@@ -6,7 +6,7 @@ from hypothesis.extra import numpy as arrays
 from runs.standins import Model, echo, search
 
 import pompdsl
-from pompdsl.runs.encoding import decode, encode, unit_key
+from pompdsl.runs.encoding import decode, encode, task_key
 
 dtypes = st.sampled_from(["f8", "f4", ">f8", "i8", "u1", "?", "c16", "U3", "M8[D]"]).map(np.dtype)
 some_arrays = arrays.arrays(dtypes, arrays.array_shapes(min_dims=0, min_side=0, max_side=3))
@@ -54,14 +54,14 @@ def test_object_arrays_are_never_read():
 def test_keys_follow_meaning(monkeypatch):
     x = np.arange(6.0).reshape(2, 3)
     task = {"a": 1.0, "x": x}
-    key = unit_key(echo, Model(), task)
-    assert key == unit_key(echo, Model(text="# other"), {"a": np.float64(1), "x": np.asfortranarray(x)})
-    assert key != unit_key(search, Model(), task)
-    assert key != unit_key(echo, Model("f2"), task)
-    assert key != unit_key(echo, Model(), task | {"a": np.nextafter(1, 2)})
-    assert key != unit_key(echo, Model(), task | {"x": x.reshape(3, 2)})
+    key = task_key(echo, Model(), task)
+    assert key == task_key(echo, Model(text="# other"), {"a": np.float64(1), "x": np.asfortranarray(x)})
+    assert key != task_key(search, Model(), task)
+    assert key != task_key(echo, Model("f2"), task)
+    assert key != task_key(echo, Model(), task | {"a": np.nextafter(1, 2)})
+    assert key != task_key(echo, Model(), task | {"x": x.reshape(3, 2)})
     monkeypatch.setattr(pompdsl, "__version__", "99")
-    assert key != unit_key(echo, Model(), task)
+    assert key != task_key(echo, Model(), task)
 
 
 def test_every_tag_of_format_1_still_reads():

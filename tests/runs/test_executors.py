@@ -93,5 +93,5 @@ def test_an_executor_shut_down_in_mid_run(tmp_path):
 
 
 def test_a_worker_of_another_version_refuses():
-    _, error = remote.unpack(remote.run_unit("batch", search, remote.Parcel("model", b"", "0.0"), b""))
+    _, error = remote.unpack(remote.run_task("batch", search, remote.Parcel("model", b"", "0.0"), b""))
     assert f"A worker has pompdsl {pompdsl.__version__}" in str(error)

@@ -52,7 +52,7 @@ def test_seeds_belong_to_a_model_and_a_method(store):
 def test_units_of_another_model_and_units_not_kept(store):
     with Runner(Model(), "fit", store=store) as runner:
         for name in ("f1", "f2"):
-            assert runner.map(search, starts(1, 1), model=Model(name))[0]["pair"] == (0, [name])
+            assert runner.map(search, starts(1, 1), system=Model(name))[0]["pair"] == (0, [name])
         runner.map(search, starts(2, 3), keep=False, record=evaluation_of)
         with pytest.raises(UsageError, match="module-level"):
             runner.map(lambda model, task, control: task, [{}])
@@ -181,10 +181,10 @@ def test_two_models_are_listed_and_exported(store):
     flu, line = Model("f1", "flu", "param β = 2\n", ("β",)), Model("f2", "line", "param se = 1\n", ("se",))
     with closing(Store(store, flu, "fit", 11)) as opened:
         opened.save([(bytes(32), {})], best)
-    with Runner(flu, "profile", 12, store=store) as runner:
+    with Runner(flu, "profile", seed=12, store=store) as runner:
         for beta, loglik in ((0.0, -np.inf), (3.0, -70.0)):
-            runner.record(Evaluation({"N": 763.0, "β": beta}, loglik, None, 100, 1, "profile", 12))
-    with Runner(line, "sweep", 13, store=store) as runner:
+            runner.record(Evaluation({"N": 763.0, "β": beta}, loglik, None, 100, 1, "profile", seed=12))
+    with Runner(line, "sweep", seed=13, store=store) as runner:
         runner.record(exact)
     assert read_models(store) == [
         StoredModel("f1", "flu", "param β = 2\n", ("β",), {"fit": 11, "profile": 12}, 1, 3, best),

@@ -1,0 +1,1 @@
+"""Dates and periods to the model's time axis."""

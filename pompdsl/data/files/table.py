@@ -1,0 +1,122 @@
+"""A table with its header found and its cells still as they were written."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from pompdsl.data.files.cells import Cell, folded, squeezed
+from pompdsl.data.problems import Remarks, TableError, listed
+from pompdsl.language.diagnostics import closest
+
+DecimalMark = Literal["point", "comma"]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the reader is told, and what it is looking for, which helps to find the header and encoding."""
+
+    columns: tuple[str, ...] = ()
+    time: str | None = None
+    texts: tuple[str, ...] = ()  # values that `where` expects in the cells
+    decimal: DecimalMark | None = None
+    decimal_if_unclear: DecimalMark | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    told_by: Literal["data", "covariate", "arguments"] = "data"
+
+    def how_to_say(self, clause: str, value: str) -> str:
+        if self.told_by == "arguments":
+            return f'pass {clause}="{value}"'
+        if self.told_by == "covariate" and clause == "sheet":
+            return "save it as a file of its own"
+        written = value if clause == "decimal" else f'"{value}"'
+        return f"add `{clause} {written}` to the data statement"
+
+
+@dataclass(eq=False)
+class Table:
+    """An unnamed column has the name "". `rows` numbers each row as an editor or a spreadsheet does."""
+
+    label: str
+    names: list[str]
+    columns: list[Sequence[Cell]]
+    rows: Sequence[int]
+    request: Request
+    remarks: Remarks = field(default_factory=Remarks)
+    separator: str | None = None
+    index: int | None = None  # the column that was a frame's index
+
+    def place(self, position: int) -> str:
+        return f"{self.label}, row {self.rows[position]}"
+
+    def title(self, column: int) -> str:
+        return f"`{self.names[column]}`" if self.names[column] else "the index"
+
+    def cells(self, column: int, positions: Iterable[int]) -> list[Cell]:
+        cells = self.columns[column]
+        return [cells[position] for position in positions]
+
+    def find(self, name: str) -> int:
+        """The column of that name; failing that, the only one that differs in case or spacing alone."""
+        found = self._candidates(name)
+        if len(found) == 1:
+            if self.names[found[0]] not in _spellings(name):
+                self.remarks.note(f"took the column `{self.names[found[0]]}` for `{name}`")
+            return found[0]
+        if found:
+            raise TableError(
+                "duplicate-column",
+                f"{self.label} has {len(found)} columns that could be `{name}`: "
+                + listed(f"`{self.names[column]}` (column {column + 1})" for column in found),
+                "Rename or remove all but one of them.",
+            )
+        raise self._absent(name)
+
+    def has(self, name: str) -> bool:
+        return bool(self._candidates(name))
+
+    def require_distinct_names(self) -> None:
+        for name, count in Counter(filter(None, self.names)).items():
+            if count > 1:
+                self.find(name)
+
+    def _candidates(self, name: str) -> list[int]:
+        exact = [column for column, header in enumerate(self.names) if header in _spellings(name)]
+        if exact:
+            return exact
+        # With both `y` and `Y` in the model, the column `Y` must not serve for `y` too.
+        taken = {spelling for other in self.request.columns for spelling in _spellings(other)}
+        for key in (folded, squeezed):
+            wanted = key(name)
+            near = [
+                column
+                for column, header in enumerate(self.names)
+                if header and header not in taken and key(header) == wanted
+            ]
+            if near:
+                rivals = (other for other in self.request.columns if other != name and key(other) == wanted)
+                return near if all(set(_spellings(other)) & set(self.names) for other in rivals) else []
+        return []
+
+    def _absent(self, name: str) -> TableError:
+        named = list(filter(None, self.names))
+        guess = closest(name, set(named) - set(self.request.columns))
+        hint = f"Did you mean `{guess}`? " if guess else ""
+        if any(name in cells for cells in self.columns):
+            hint += f'To compare with the value {name}, put it in quotes: "{name}". '
+        hint += "Use one name in both places; backticks allow any name, as in `Confirmed cases`."
+        if not name.isascii() and any("encoding" in note for note in self.remarks.notes):
+            hint += f" If the names look garbled, {self.request.how_to_say('encoding', 'NAME')}."
+        spellings = " or ".join(f"`{spelling}`" for spelling in _spellings(name))
+        message = f"{self.label} has no column {spellings}; its columns are {listed(named, 30) or 'unnamed'}"
+        return TableError("missing-column", message, hint)
+
+
+def _spellings(name: str) -> tuple[str, ...]:
+    """`cases[child]` may also be headed `cases_child`."""
+    if name.endswith("]") and "[" in name:
+        return name, name[:-1].replace("[", "_").replace(",", "_")
+    return (name,)

@@ -1,1 +1,0 @@
-"""Plain tables and the resolved model as ArviZ objects, plots, equations and diagrams."""

@@ -1,0 +1,1 @@
+"""A model for people: its summary, equations, diagram and R0."""

@@ -1,0 +1,233 @@
+"""What a model is made of, as text and as plain data."""
+
+from __future__ import annotations
+
+import copy
+import math
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pompdsl.data.dataset import Dataset
+from pompdsl.data.timetable import Planner
+from pompdsl.explain.reproduction import reproduction_number, start_and_step
+from pompdsl.language.diagnostics import printable
+from pompdsl.language.model import Draw, Parameter, ResolvedModel, State, as_declared
+from pompdsl.language.values import Values
+
+_MOST_ROWS = 40
+_RULES = {"arrows": "arrows", "next": "next", "derivative": "d/dt", "constant": "no rule"}
+
+
+class Summary:
+    """A model's parts. It prints as text, and `to_dict` has the same in full, ready for JSON."""
+
+    def __init__(self, facts: dict[str, Any]) -> None:
+        self._facts = facts
+
+    def to_dict(self) -> dict[str, Any]:
+        return copy.deepcopy(self._facts)
+
+    def __str__(self) -> str:
+        facts = self._facts
+        sections = {
+            "Process": [_process_line(facts["process"])],
+            "Data": facts["data"]["description"].split("\n") if facts["data"]["rows"] else ["none"],
+            "States": _table(["name", "initial", "moved by"], map(_state_row, facts["states"])),
+            "Counts": _table([], ([each["name"], each["definition"]] for each in facts["counts"])),
+            "Observations": _table(
+                [], ([f"{o['name']} ~ {o['distribution']}"] for o in facts["observations"])
+            ),
+            "Covariates": _wrap(", ".join(facts["covariates"])),
+            "Parameters": _table(
+                ["name", "value", "domain", "scale", "search", "prior"],
+                map(_parameter_row, facts["parameters"]),
+            ),
+            "Initial-value parameters": _wrap(", ".join(facts["initial_value_parameters"])),
+            "Constants": _table([], ([name, _number(value)] for name, value in facts["constants"].items())),
+            "Derived": _table([], ([d["name"], _number(d["value"]), d["formula"]] for d in facts["derived"])),
+            "Conserved totals": _table([], ([_total(total)] for total in facts["conserved_totals"])),
+            "R0 by the next-generation matrix": _reproduction_lines(facts["r0"]),
+        }
+        return "\n\n".join(
+            "\n".join([title, *(f"  {printable(line)}".rstrip() for line in lines)])
+            for title, lines in sections.items()
+            if lines
+        )
+
+    __repr__ = __str__
+
+
+def summarise(
+    model: ResolvedModel, dataset: Dataset, values: Mapping[str, float], infected: Sequence[str] | None = None
+) -> Summary:
+    from pompdsl.checks.conservation import conserved_totals
+
+    numbers, quote = Values(model, values), model.source.quote
+    start, step = start_and_step(model, dataset, values)
+    has_steps = bool(model.states) and not Planner(model).is_continuous
+    times = dataset.times
+    if isinstance(infected, str):
+        infected = infected.split(",")
+    return Summary(
+        {
+            "process": {
+                "kind": model.process.kind,
+                "step": step if has_steps else None,
+                "start": start,
+                "deterministic": model.is_deterministic,
+            },
+            "data": {
+                "time": dataset.time_name,
+                "rows": len(times),
+                "first": float(times[0]) if len(times) else None,
+                "last": float(times[-1]) if len(times) else None,
+                "description": dataset.summary or f"{len(times)} rows",
+            },
+            "states": [_state(model, state) for state in as_declared(model.states)],
+            "counts": [
+                {
+                    "name": count.name,
+                    "definition": ", ".join(f"{a or 'none'} -> {b or 'none'}" for a, b in count.moves)
+                    + (f" over {quote(count.window.span)}" if count.window else ""),
+                }
+                for count in as_declared(model.counts)
+            ],
+            "observations": [
+                {"name": each.name, "distribution": quote(each.draw.span)}
+                for each in as_declared(model.observations)
+            ],
+            "covariates": [each.name for each in as_declared(model.covariates)],
+            "parameters": [_parameter(model, each, numbers) for each in as_declared(model.parameters)],
+            "initial_value_parameters": [
+                each.name
+                for each in as_declared(model.parameters)
+                if each.name in model.initial_value_parameters
+            ],
+            "constants": {each.name: _finite(numbers[each.symbol]) for each in as_declared(model.constants)},
+            "derived": [
+                {"name": let.name, "value": _finite(numbers[let.symbol]), "formula": quote(let.value.span)}
+                for let in as_declared(model.derived)
+            ],
+            "conserved_totals": _in_declared_order(model, conserved_totals(model)),
+            "r0": reproduction_number(model, dataset, values, infected).to_dict(),
+        }
+    )
+
+
+def _in_declared_order(model: ResolvedModel, totals: list[dict[str, int]]) -> list[dict[str, int]]:
+    place = {state.name: k for k, state in enumerate(as_declared(model.states))}
+    return [
+        {name: int(total[name]) for name in sorted(total, key=lambda n: place.get(n, 0))} for total in totals
+    ]
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _state(model: ResolvedModel, state: State) -> dict[str, Any]:
+    return {
+        "name": state.name,
+        "initial": ("~ " if isinstance(state.initial, Draw) else "") + model.source.quote(state.initial.span),
+        "rule": state.rule,
+        "stages": state.stages,
+        "resets": state.resets,
+    }
+
+
+def _parameter(model: ResolvedModel, parameter: Parameter, numbers: Values) -> dict[str, Any]:
+    ends = [_finite(numbers.of(end)) for end in (parameter.low, parameter.high)]
+    return {
+        "name": parameter.name,
+        "value": _finite(numbers[parameter.symbol]),
+        "domain": ends,
+        "scale": "simplex" if parameter.simplex else ("logit", "log", "natural")[ends.count(None)],
+        "search": [_finite(numbers.of(end.expr)) for end in parameter.search] if parameter.search else None,
+        "prior": model.source.quote(parameter.prior.span) if parameter.prior else None,
+    }
+
+
+def _number(value: float | None, otherwise: str = "undefined") -> str:
+    return (
+        otherwise
+        if value is None
+        else f"{value:.0f}"
+        if value % 1 == 0 and abs(value) < 1e12
+        else f"{value:.6g}"
+    )
+
+
+def _process_line(process: Mapping[str, Any]) -> str:
+    parts = [process["kind"]]
+    if step := process["step"]:
+        is_reciprocal = step < 1 and math.isclose(1 / step, round(1 / step, 2), rel_tol=1e-12)
+        parts.append(f"step 1/{1 / step:g}" if is_reciprocal else f"step {step:g}")
+    if process["start"] is not None:
+        parts.append(f"from t = {process['start']:.8g}")
+    return ", ".join(parts) + (
+        "; nothing in it is random, so the likelihood is exact" * process["deterministic"]
+    )
+
+
+def _state_row(state: Mapping[str, Any]) -> list[str]:
+    notes = [f"in {state['stages']} stages"] * (state["stages"] > 1) + ["resets"] * state["resets"]
+    return [state["name"], state["initial"], ", ".join([_RULES[state["rule"]], *notes])]
+
+
+def _parameter_row(parameter: Mapping[str, Any]) -> list[str]:
+    low, high = parameter["domain"]
+    domain = f"({_number(low, '-inf')}, {_number(high, 'inf')})"
+    return [
+        parameter["name"],
+        _number(parameter["value"]),
+        {"(0, inf)": "positive", "(-inf, inf)": "real"}.get(domain, domain),
+        parameter["scale"],
+        " to ".join(map(_number, parameter["search"] or [])),
+        parameter["prior"] or "",
+    ]
+
+
+def _total(weights: Mapping[str, int]) -> str:
+    terms = [
+        f"{'-' if weight < 0 else '+'} {f'{abs(weight)}*' if abs(weight) != 1 else ''}{name}"
+        for name, weight in weights.items()
+    ]
+    return " ".join(terms[:_MOST_ROWS] + ["+ ..."] * (len(terms) > _MOST_ROWS)).removeprefix("+ ")
+
+
+def _reproduction_lines(r0: Mapping[str, Any]) -> list[str]:
+    if r0["value"] is None:
+        return _wrap(f"Not given. {r0['reason']}")
+    sizes = [f"{name} = {_number(size)}" for name, size in r0["disease_free"].items()]
+    lines = [" = ".join(filter(None, ["R0", r0["formula"], f"{r0['value']:.6g}"]))]
+    for text in (
+        f"Infected: {_some(r0['infected'])}",
+        f"Disease-free: {_some(sizes) or 'empty'}",
+        *r0["assumptions"],
+    ):
+        lines += _wrap(text)
+    return lines
+
+
+def _some(items: Sequence[str]) -> str:
+    return ", ".join(items[:12]) + (f" and {len(items) - 12} more" if len(items) > 12 else "")
+
+
+def _wrap(text: str) -> list[str]:
+    return textwrap.wrap(text, 98, break_on_hyphens=False)
+
+
+def _table(heading: list[str], rows: Iterable[list[str]]) -> list[str]:
+    """Columns with nothing in them are left out."""
+    body = [
+        [textwrap.shorten(cell, 120, placeholder=" ...") if len(cell) > 200 else cell for cell in row]
+        for row in rows
+    ]
+    filled = [k for k, column in enumerate(zip(*body, strict=True)) if any(column)]
+    shown = [heading] * bool(heading and body) + body[:_MOST_ROWS]
+    widths = {k: max(len(row[k]) for row in shown) for k in filled}
+    lines = ["  ".join(row[k].ljust(width) for k, width in widths.items()) for row in shown]
+    return lines + [f"and {len(body) - _MOST_ROWS} more"] * (len(body) > _MOST_ROWS)

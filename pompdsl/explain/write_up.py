@@ -1,0 +1,318 @@
+"""A model as sections of prose and equations, in no particular format."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from pompdsl.explain import typeset as ts
+from pompdsl.explain.notation import Bound, Notation, mean_of, ungrouped
+from pompdsl.explain.skeleton_equations import Equation, arrow_equations, derivative
+from pompdsl.explain.typeset import Math
+from pompdsl.language.model import ResolvedModel
+from pompdsl.language.parsing import syntax as s
+
+_LINE = 72  # letters
+_TIME, _STEP = ts.word("t"), ts.row(ts.word("Δ"), ts.word("t"))
+Kind = TypeVar("Kind", bound=s.Statement)
+
+
+@dataclass(frozen=True)
+class Passage:
+    """Prose, and the lines that follow it: each the part before the relation, and the rest."""
+
+    prose: Sequence[str | Math]
+    lines: list[tuple[Math, Math]]
+
+
+def title_of(model: ResolvedModel) -> str:
+    return model.source.path.stem if model.source.path else "Model"
+
+
+def description_of(model: ResolvedModel) -> str:
+    """The comment that opens the file."""
+    opening = itertools.takewhile(lambda line: line.startswith("#"), model.source.text.lstrip().split("\n"))
+    return " ".join(line.lstrip("# ").strip() for line in opening).strip()
+
+
+def write_up(model: ResolvedModel) -> dict[str, list[Passage]]:
+    """The sections that the model has, by title."""
+    writer = _Writer(model)
+    sections = {
+        "Process": writer.process(),
+        "Definitions": writer.definitions(),
+        "Events": writer.events(),
+        "Deterministic skeleton": writer.skeleton(),
+        "Measurement model": writer.measurement(),
+        "Initial values": writer.initial_values(),
+        "Parameters": writer.parameters(),
+    }
+    found = {title: [passage for passage in passages if passage] for title, passages in sections.items()}
+    return {title: passages for title, passages in found.items() if passages}
+
+
+def _passage(prose: Sequence[str | Math], equations: Iterable[Equation]) -> Passage | None:
+    equations, lines = list(equations), []
+    room = max(_LINE - max((equation.left.width for equation in equations), default=0), 30)
+    for equation in equations:
+        left, current = equation.left, equation.right[:1]
+        for piece in equation.right[1:] + [ts.row(ts.GAP, equation.note)] * bool(equation.note):
+            if sum(each.width for each in current) + piece.width > room:
+                lines.append((left, ts.row(*current)))
+                left, current = ts.NOTHING, [ts.GAP]
+            current.append(piece)
+        lines.append((left, ts.row(*current)))
+    return Passage(prose, lines) if lines else None
+
+
+def _notes(*notes: Math) -> Math:
+    return ts.joined(ts.row(ts.COMMA, ts.text(" ")), [note for note in notes if note])
+
+
+class _Writer:
+    def __init__(self, model: ResolvedModel) -> None:
+        self.model, self.math = model, Notation(model)
+
+    def _each(self, kind: type[Kind], keyword: str = "") -> Iterator[tuple[Kind, Bound, Math]]:
+        """The statements of a kind, each with its loops' variables and their ranges."""
+        for statement in self.model.statements:
+            if isinstance(statement, kind) and getattr(statement, "keyword", "") == keyword:
+                bound = self.math.bind(statement.loops, {})
+                yield statement, bound, self.math.ranges(statement.loops, bound)
+
+    def _defined(self, keyword: str) -> Iterator[tuple[s.Definition, Bound, Math]]:
+        for statement, bound, ranges in (
+            *self._each(s.Declarations, keyword),
+            *self._each(s.Updates, keyword),
+        ):
+            yield from ((definition, bound, ranges) for definition in statement.definitions)  # type: ignore[attr-defined]
+
+    def _equation(self, left: Math, definition: s.Definition, bound: Bound, note: Math) -> Equation:
+        first, *rest = self.math.pieces(definition.value, bound)
+        value = ungrouped(definition.value)
+        if isinstance(value, s.Chain) and value.kind.endswith("junction") and first.width > _LINE - 15:
+            first, *rest = self.math.pieces(value, bound, as_test=True)
+            first, rest = ts.row(ts.text("1 if "), first), [*rest, ts.text(", else 0")]
+        return Equation(left, [ts.row(ts.sign("~" if definition.drawn else "="), first), *rest], note)
+
+    def _plain(self, keyword: str) -> list[Equation]:
+        return [self._equation(self.math(d.target, b), d, b, note) for d, b, note in self._defined(keyword)]
+
+    def _end(self, end: s.Reference, bound: Bound) -> Math:
+        return ts.EMPTY if end.is_none else self.math(end, bound)
+
+    def _route(self, route: s.Route, bound: Bound) -> tuple[Math, Math]:
+        sources = ts.joined(ts.COMMA, [self._end(source, bound) for source in route.sources])
+        return sources, ts.row(ts.sign("->"), self._end(route.target, bound))
+
+    def _step(self) -> list[str | Math]:
+        step = self.model.process.step
+        written = [each.step for each, _, _ in self._each(s.Process) if each.step and step]
+        if written and step and written[0].span.line == step.span.line and step.span.end_column > 1:
+            return [ts.row(_STEP, ts.sign("="), self.math(written[0], {}))]
+        if step or self.model.process.kind == "discrete":
+            return [ts.row(_STEP, ts.sign("="), ts.number(f"{float(step.expr):.6g}" if step else "1"))]
+        return [_STEP, ", a tenth of the median time between observations"]
+
+    def process(self) -> Iterator[Passage | None]:
+        model, kind = self.model, self.model.process.kind
+        if model.states or model.noises:
+            openings: dict[str, list[str | Math]] = {
+                "euler": [
+                    "Time is continuous, and is simulated in Euler steps of at most ",
+                    *self._step(),
+                    ".",
+                ],
+                "discrete": ["Time moves in steps of ", *self._step(), "."],
+                "gillespie": ["The process is a Markov chain in continuous time, simulated event by event."],
+                "ode": ["The process is deterministic: it follows its skeleton."],
+            }
+            yield Passage(openings[kind], [])
+        arrows = []
+        for arrow, bound, ranges in self._each(s.Arrow):
+            left, right = self._route(arrow.route, bound)
+            is_total = arrow.total or arrow.route.sources[0].is_none
+            words = ts.row(ts.GAP, ts.text("at total rate " if is_total else "at rate "))
+            stages = (
+                ts.row(ts.text("in "), self.math(arrow.stages, bound), ts.text(" stages"))
+                if arrow.stages
+                else ts.NOTHING
+            )
+            first, *rest = self.math.pieces(arrow.rate, bound)
+            arrows.append(Equation(left, [ts.row(right, words, first), *rest], _notes(stages, ranges)))
+        prose = ["Individuals make these transitions. A rate is per individual, unless it is a total rate."]
+        if any(state.stages > 1 for state in model.states):
+            prose.append(" A stay in n stages passes through each of them at n times the rate.")
+        yield _passage(prose, arrows)
+        yield _passage(["These states follow differential equations."], self._derivatives())
+        yield _passage(["After each step, from the values at its start:"], self._maps(means=False))
+        prose = ["Each noise is drawn afresh at every step."]
+        names = {noise.draw.name for noise in model.noises}
+        remarks: list[str | Math] = [*prose]
+        if "GammaNoise" in names:
+            variance = ts.fraction(ts.power(ts.word("s"), ts.word("2")), _STEP)
+            remarks += [" GammaNoise(", ts.word("s"), ") is gamma with mean 1 and variance ", variance, "."]
+        if "WhiteNoise" in names:
+            remarks += [
+                " WhiteNoise() is normal with mean 0 and variance ",
+                ts.fraction(ts.word("1"), _STEP),
+                ".",
+            ]
+        yield _passage(remarks, self._plain("noise"))
+        rejections = [
+            Equation(ts.NOTHING, self.math.pieces(each.condition, bound, as_test=True), ranges)
+            for each, bound, ranges in self._each(s.Reject)
+        ]
+        yield _passage(["A path is rejected, and has likelihood zero, if ever"], rejections)
+
+    def _derivatives(self) -> list[Equation]:
+        return [
+            self._equation(derivative(self.math(d.target, b)), d, b, note)
+            for d, b, note in self._defined("d/dt")
+        ]
+
+    def _maps(self, *, means: bool) -> Iterator[Equation]:
+        for definition, bound, ranges in self._defined("next"):
+            left = ts.row(self.math(definition.target, bound), ts.fenced(ts.row(_TIME, ts.sign("+"), _STEP)))
+            yield self._equation(left, _at_mean(definition) if means else definition, bound, ranges)
+
+    def definitions(self) -> Iterator[Passage | None]:
+        yield _passage([], self._plain("let"))
+        for statement, bound, _ in self._each(s.Covariates):
+            names = ts.joined(ts.COMMA, [self.math(target, bound) for target in statement.targets])
+            how = (
+                "held from one tabulated value to the next"
+                if statement.table.stepwise
+                else "interpolated linearly"
+            )
+            yield Passage(["Known functions of time, ", how, ": ", names, "."], [])
+
+    def _when(self, timing: s.Timing, bound: Bound) -> Math:
+        times = ts.joined(ts.COMMA, [self.math(time, bound) for time in timing.times])
+        moment = ts.row(_TIME, ts.sign("="), times)
+        if timing.period is None:
+            return ts.row(ts.text("at "), moment)
+        return ts.row(
+            ts.text("every "), self.math(timing.period, bound), *[ts.text(" from "), moment] * bool(times)
+        )
+
+    def events(self) -> Iterator[Passage | None]:
+        equations = []
+        for move, bound, ranges in self._each(s.MoveEvent):
+            left, right = self._route(move.route, bound)
+            chance = ts.row(ts.GAP, ts.text("with probability "), self.math(move.probability, bound))
+            equations.append(Equation(left, [right, chance], _notes(self._when(move.timing, bound), ranges)))
+        for event, bound, ranges in self._each(s.AssignEvent):
+            for each in event.definitions:
+                value = ts.row(ts.sign("<-"), self.math(each.value, bound))
+                equations.append(
+                    Equation(
+                        self.math(each.target, bound),
+                        [value],
+                        _notes(self._when(event.timing, bound), ranges),
+                    )
+                )
+        yield _passage(["An event at the time of an observation comes after the observation."], equations)
+
+    def skeleton(self) -> Iterator[Passage | None]:
+        model = self.model
+        if model.arrows or model.noises or any(each.drawn for each, _, _ in self._defined("next")):
+            equations = [*arrow_equations(model, self.math)] if model.arrows else []
+            equations += [*self._derivatives(), *self._maps(means=True)]
+            prose = ["A superscript in brackets numbers the stages."] * any(
+                each.stages > 1 for each in model.states
+            )
+            yield _passage(prose, equations)
+            means = [
+                self._equation(self.math(d.target, b), _at_mean(d), b, note)
+                for d, b, note in self._defined("noise")
+            ]
+            yield _passage(["Here each noise is at its mean:"], means)
+
+    def measurement(self) -> Iterator[Passage | None]:
+        observed = []
+        for each, bound, ranges in self._each(s.Observe):
+            floor = (
+                ts.row(ts.text("with "), self.math(each.tolerance, bound), ts.text(" added to the density"))
+                if each.tolerance
+                else ts.NOTHING
+            )
+            drawn = ts.row(ts.sign("~"), self.math(each.draw, bound))
+            observed.append(Equation(self.math(each.target, bound), [drawn], _notes(floor, ranges)))
+        independent = ", independently" * (len(self.model.observations) > 1)
+        yield _passage([f"At each observation time{independent}:"], observed)
+        counts = []
+        for count, bound, ranges in self._each(s.Count):
+            routes = [ts.row(*self._route(route, bound)) for route in count.routes]
+            right = [
+                ts.row(ts.sign("="), ts.text("moves "), routes[0]),
+                *(ts.row(ts.text(" and "), r) for r in routes[1:]),
+            ]
+            if count.window:
+                right.append(
+                    ts.row(
+                        ts.text(" in the last "), self.math(count.window, bound), ts.text(" units of time")
+                    )
+                )
+            else:
+                right.append(ts.text(" since the previous observation"))
+            counts.append(Equation(self.math(count.target, bound), right, ranges))
+        yield _passage(["The counts are"], counts)
+        if resetting := [
+            self.math(each.target, bound) for each, bound, _ in self._defined("state") if each.resets
+        ]:
+            yield Passage(["Set to zero after each observation: ", ts.joined(ts.COMMA, resetting), "."], [])
+
+    def initial_values(self) -> Iterator[Passage | None]:
+        start = [ts.row(_TIME, ts.sign("="), self.math(each.time, {})) for each, _, _ in self._each(s.Start)]
+        prose: list[str | Math] = (
+            ["At ", start[0], ":"] if start else ["One interval before the first observation:"]
+        )
+        yield _passage(prose, self._plain("state"))
+        yield _passage(["At 1, 2, ... steps before that:"], self._plain("history"))
+
+    def parameters(self) -> Iterator[Passage | None]:
+        indexes = [
+            Equation(
+                ts.word(each.name.name),
+                [
+                    ts.row(
+                        ts.sign("="),
+                        ts.fenced(ts.joined(ts.COMMA, [self.math.label(x, {}) for x in each.labels]), "{}"),
+                    )
+                ],
+            )
+            for each, _, _ in self._each(s.Index)
+        ]
+        yield _passage(["The strata are"], indexes)
+        estimated = [
+            self._parameter(parameter, bound, ranges)
+            for statement, bound, ranges in self._each(s.Parameters)
+            for parameter in statement.parameters
+        ]
+        yield _passage(["The estimated parameters, with their default values, are"], estimated)
+        yield _passage(["The constants are"], self._plain("const"))
+
+    def _parameter(self, parameter: s.Parameter, bound: Bound, ranges: Math) -> Equation:
+        notes = [ts.text("positive")] * parameter.positive + [
+            ts.text("normalised to sum to 1")
+        ] * parameter.simplex
+        if parameter.domain:
+            ends = ts.joined(ts.COMMA, [self.math(end, bound) for end in parameter.domain])
+            notes.append(ts.row(ts.text("in "), ts.fenced(ends)))
+        if parameter.prior:
+            notes.append(ts.row(ts.text("prior "), self.math(parameter.prior, bound)))
+        left = ts.joined(ts.COMMA, [self.math(target, bound) for target in parameter.targets])
+        defaults = parameter.defaults
+        first, *rest = (
+            self.math.listed(defaults, bound) if len(defaults) > 1 else self.math.pieces(defaults[0], bound)
+        )
+        return Equation(left, [ts.row(ts.sign("="), first), *rest], _notes(*notes, ranges))
+
+
+def _at_mean(definition: s.Definition) -> s.Definition:
+    if definition.drawn and isinstance(definition.value, s.Call):
+        return replace(definition, value=mean_of(definition.value), drawn=False)
+    return definition

@@ -1,0 +1,1 @@
+"""Models and results for other programs: files, tables, ArviZ, NumPy and R."""

@@ -1,0 +1,126 @@
+"""Plain arrays as ArviZ data: an InferenceData under ArviZ 0.x, and an xarray DataTree under 1.x."""
+
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+import pompdsl
+from pompdsl.errors import PompError
+from pompdsl.export.files import strict_json
+
+Variable = tuple[Sequence[str], Any]
+
+_SAMPLE_DIMS = ("chain", "draw")
+# What netCDF forbids: slashes, control characters, punctuation at the start and a space at the end.
+_FORBIDDEN = re.compile(r"[/\x00-\x1f\x7f\ud800-\udfff]|^[^\w\x80-\U0010ffff]|\s\Z|^\Z")
+
+
+def to_arviz(
+    groups: Mapping[str, Mapping[str, Variable]],
+    coords: Mapping[str, Any] | None = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> Any:
+    """Build the groups from their `name: (dims, array)` variables, with `attrs` on each and on the root.
+
+    A dimension without `coords` counts from 0. A name that netCDF or xarray cannot hold is changed with
+    underscores, alike in every group, and kept in the attribute `original_name`. Attributes that are not
+    text or numbers become JSON, and those that are None are left out.
+    """
+    from importlib.metadata import version
+
+    import xarray as xr
+
+    variables = {
+        group: {name: (_distinct(dims), values) for name, (dims, values) in members.items()}
+        for group, members in groups.items()
+    }
+    axes = [axis for members in variables.values() for dims, _ in members.values() for axis in dims]
+    dim_names = _legal_names({axis: axis[0] + "_" * axis[1] for axis in sorted(set(axes))}, taken=())
+    names = _legal_names(
+        {name: name for members in variables.values() for name in members},
+        taken=(*_SAMPLE_DIMS, *dim_names.values()),
+    )
+    given = {
+        "inference_library": "pompdsl",
+        "inference_library_version": pompdsl.__version__,
+        **(attrs or {}),
+    }
+    shared = {name: _attribute(value) for name, value in given.items() if value is not None}
+
+    datasets = {}
+    for group, members in variables.items():
+        dataset = xr.Dataset(
+            {
+                names[name]: ([dim_names[axis] for axis in dims], _array(values), _origin(name, names[name]))
+                for name, (dims, values) in members.items()
+            },
+            attrs=shared,
+        )
+        labels = {
+            new: (new, _array((coords or {}).get(dim, np.arange(dataset.sizes[new]))), _origin(dim, new))
+            for (dim, _), new in dim_names.items()
+            if new in dataset.sizes
+        }
+        datasets[group] = dataset.assign_coords(labels)
+
+    if not version("arviz").startswith("0."):
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=shared), **datasets})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # on import, 0.23 announces its successor
+        try:
+            import arviz
+        except OSError as error:
+            raise PompError(
+                f"ArviZ cannot start without writing to its cache ({error}). "
+                "Set XDG_CACHE_HOME to a folder that you can write to."
+            ) from error
+    return arviz.InferenceData(attrs=shared, **datasets)  # type: ignore[arg-type]
+
+
+def _distinct(dims: Sequence[str]) -> list[tuple[str, int]]:
+    """Each dimension with the count of its earlier uses: xarray cannot have one twice in a variable."""
+    dims = [dims] if isinstance(dims, str) else list(dims)
+    return [(dim, dims[:position].count(dim)) for position, dim in enumerate(dims)]
+
+
+def _legal_names(wanted: Mapping[Any, str], taken: Iterable[str]) -> dict[Any, str]:
+    """Names that need no change are served first, so that a changed one never displaces them."""
+    used = set(taken)
+    legal = {key: _FORBIDDEN.sub("_", name) for key, name in wanted.items()}
+    for key in sorted(wanted, key=lambda key: legal[key] != wanted[key] or legal[key] in used):
+        while legal[key] in used:
+            legal[key] += "_"
+        used.add(legal[key])
+    return legal
+
+
+def _origin(original: str, name: str) -> dict[str, str]:
+    return {} if name == original else {"original_name": _text(original)}
+
+
+def _array(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind == "O" and not all(isinstance(item, str) for item in array.flat):
+        try:
+            return array.astype(float)
+        except (TypeError, ValueError):
+            return array.astype(str)
+    return array.astype(str) if array.dtype.kind == "O" else array
+
+
+def _attribute(value: Any) -> Any:
+    if isinstance(value, str):
+        return _text(value)
+    if isinstance(value, int | float | np.number | np.bool_):
+        number = np.asarray(value)
+        if number.dtype.kind in "biuf":
+            return int(value) if number.dtype.kind == "b" else value
+    return strict_json(value)
+
+
+def _text(text: str) -> str:
+    """HDF5's strings are valid UTF-8 without NUL."""
+    return text.replace("\0", "\\0").encode("utf-8", "backslashreplace").decode()

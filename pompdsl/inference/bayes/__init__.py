@@ -1,0 +1,1 @@
+"""The posterior: priors and particle MCMC."""

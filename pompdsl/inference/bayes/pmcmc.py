@@ -1,0 +1,227 @@
+"""The Bayesian posterior, by adaptive particle marginal Metropolis-Hastings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from pompdsl.arguments import whole_number
+from pompdsl.engine.run import check_memory
+from pompdsl.export.tables import text_table
+from pompdsl.inference.bayes.convergence import convergence_warnings, load_arviz, summarise
+from pompdsl.inference.bayes.metropolis import Chain, best_acceptance, run_stretches
+from pompdsl.inference.bayes.pilot import Pilot, run_pilot
+from pompdsl.inference.bayes.priors import Prior
+from pompdsl.inference.core.likelihood import tally_faults
+from pompdsl.inference.core.result import Result, frame_of
+from pompdsl.inference.core.space import Fixed, Space, settle
+from pompdsl.model.model import Model, model_of, with_data
+from pompdsl.model.system import Params
+from pompdsl.plots import posterior as plots_posterior
+from pompdsl.runs.options import RunOptions, run_options
+from pompdsl.runs.runner import Outcome, Runner
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_STRETCH = 100
+_STICKY_SD = 2.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PmcmcResult(Result):
+    """`posterior` and `sample_stats` map names to chains by draws; `posterior_predictive` adds the times.
+
+    `summary` gives, for each name in `posterior`, its mean, sd, lower (2.5%), median, upper (97.5%),
+    ess_bulk, ess_tail and r_hat. `params` has the medians. `particles` is 0 for an exact likelihood, and
+    `loglik_sd` is the spread of one filter's log likelihood near the mode.
+    """
+
+    posterior: dict[str, np.ndarray]
+    sample_stats: dict[str, np.ndarray]
+    posterior_predictive: dict[str, np.ndarray]
+    summary: dict[str, dict[str, float]]
+    params: dict[str, float]
+    constants: dict[str, float]
+    estimated: tuple[str, ...]
+    priors: dict[str, str]
+    chains: int
+    draws: int
+    warmup: int
+    particles: int
+    loglik_sd: float
+
+    @property
+    def acceptance(self) -> float:
+        return float(self.sample_stats["accepted"].mean())
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each draw. Chains and draws are numbered from 0, as in ArviZ."""
+        chain, draw = np.indices((self.chains, self.draws)).reshape(2, -1)
+        named = self.params | {name: draws.ravel() for name, draws in self.posterior.items()} | self.constants
+        stats = [(name, values.ravel()) for name, values in self.sample_stats.items()]
+        return frame_of([("chain", chain), ("draw", draw)], named, stats)
+
+    def plot(self) -> Figure:
+        """Each chain's trace and histogram."""
+        varying = {name: x for name, x in self.posterior.items() if name in self.estimated or np.ptp(x) > 0}
+        return plots_posterior.chains(f"{self.model.name}: posterior", varying, self.summary)
+
+    def to_inference_data(self) -> Any:
+        by_draw = ["chain", "draw"]
+        groups = {
+            "posterior": {name: (by_draw, draws) for name, draws in self.posterior.items()},
+            "sample_stats": {name: (by_draw, values) for name, values in self.sample_stats.items()},
+            "posterior_predictive": {
+                name: ([*by_draw, "time"], drawn) for name, drawn in self.posterior_predictive.items()
+            },
+        }
+        about = {key: getattr(self, key) for key in ("particles", "warmup", "priors", "params", "constants")}
+        return self._to_arviz(groups, method="pmcmc", **about)
+
+    def _describe(self) -> str:
+        rows = [
+            (
+                name,
+                *(row[key] for key in ("mean", "sd", "lower", "median", "upper")),
+                np.rint(min(row["ess_bulk"], row["ess_tail"])),
+                None if np.isnan(row["r_hat"]) else f"{row['r_hat']:.3f}",
+                self.priors.get(name, "derived"),
+            )
+            for name, row in self.summary.items()
+        ]
+        likelihood = (
+            f"{self.particles:,} particles (log likelihood sd {self.loglik_sd:.2f} near the mode)"
+            if self.particles
+            else "Exact likelihood"
+        )
+        return "\n".join(
+            [
+                f"Posterior of {self.model.name}: {self.chains} chain{'s' * (self.chains > 1)} of "
+                f"{self.draws:,} draws after {self.warmup:,} of warm-up, seed {self.seed}",
+                f"{likelihood}; {self.acceptance:.0%} of proposals accepted",
+                "",
+                text_table(("", "mean", "sd", "2.5%", "median", "97.5%", "ESS", "R-hat", "prior"), rows),
+            ]
+        )
+
+    def _fields(self) -> dict[str, Any]:
+        estimates = ("summary", "params", "constants", "estimated", "priors")
+        effort = ("chains", "draws", "warmup", "particles", "loglik_sd", "acceptance")
+        return {key: getattr(self, key) for key in (*estimates, *effort)}
+
+
+def _run_phase(
+    runner: Runner, space: Space, pilot: Pilot, chains: list[Chain], phase: str, length: int
+) -> list[list[Outcome]]:
+    """The outcomes of each stretch, chain by chain."""
+    settings = {
+        "particles": pilot.particles,
+        "acceptance": best_acceptance(len(space.names), pilot.loglik_sd),
+    }
+    doing = "Sampling" if phase == "sample" else "Warming up"
+    return [
+        run_stretches(
+            runner,
+            space,
+            chains,
+            f"{doing}, {first:,} of {length:,}",
+            (phase, first // _STRETCH),
+            length=min(_STRETCH, length - first),
+            **settings,
+        )
+        for first in range(0, length, _STRETCH)
+    ]
+
+
+def _joined(stretches: Sequence[Sequence[Outcome]], key: str, name: str | None = None) -> np.ndarray:
+    """Chains by draws, then the entry's own axes."""
+    return np.concatenate(
+        [[each[key] if name is None else each[key][name] for each in chains] for chains in stretches], axis=1
+    )
+
+
+def _filter_warnings(pilot: Pilot, stretches: Sequence[Sequence[Outcome]]) -> list[str]:
+    dropped, fault = tally_faults([outcome for chains in stretches for outcome in chains])
+    warnings = []
+    if pilot.loglik_sd > _STICKY_SD:
+        noise = (
+            f"varies by {pilot.loglik_sd:.1f} (sd)" if np.isfinite(pilot.loglik_sd) else "is sometimes -inf"
+        )
+        warnings.append(
+            f"With {pilot.particles:,} particles the log likelihood {noise} near the mode, so chains stick "
+            "after a lucky filter. Use more particles, or a model that fits its worst observations better."
+        )
+    if dropped:
+        warnings.append(
+            f"At {dropped:,} of the points tried, the model met an impossible value; such paths were given "
+            f"probability zero. The first: {fault}."
+        )
+    return warnings
+
+
+@run_options()
+def pmcmc(
+    model: Model,
+    draws: int = 2000,
+    *,
+    chains: int = 4,
+    warmup: int = 500,
+    particles: int | None = None,
+    params: Params = None,
+    fixed: Fixed = None,
+    **run: Unpack[RunOptions],
+) -> PmcmcResult:
+    """Draws from the posterior under the file's priors. `draws` and `warmup` are for each chain.
+
+    Short scouting runs first find the posterior, from the current values and the `search` box. Without
+    `particles`, their number is chosen so that a filter's log likelihood has an sd of about 1 there.
+    """
+    system = with_data(model)
+    space = Space(system, *settle(system, params, fixed), reduced=True)
+    space.require_some()
+    draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
+    warmup = whole_number(warmup, "warmup", 0)
+    particles = None if particles is None else whole_number(particles, "particles")
+    numbers = len(system.dataset.times) * len(system.observation_names) + 3 * len(space.values) + 10
+    check_memory(24 * chains * draws * numbers, f"{chains:,} chains of {draws:,} draws", "Ask for fewer.")
+    prior = Prior(space)
+    load_arviz()
+    with Runner(system, "pmcmc", **run) as runner:
+        pilot = run_pilot(runner, space, prior, 0 if system.is_deterministic else particles)
+        running = [pilot.chain(number, runner.seed) for number in range(chains)]
+        _run_phase(runner, space, pilot, running, "warmup", warmup)
+        stretches = _run_phase(runner, space, pilot, running, "sample", draws)
+
+    posterior = space.to_natural(_joined(stretches, "positions"))
+    derived = system.derived_of(space.values | posterior)
+    posterior |= {name: values for name, values in derived.items() if np.ndim(values)}
+    stats = {name: _joined(stretches, "stats", name) for name in stretches[0][0]["stats"]}
+    summary = {name: summarise(values) for name, values in posterior.items()}
+    warnings = prior.warnings + convergence_warnings({name: summary[name] for name in space.estimated}, draws)
+    return PmcmcResult(
+        model=model_of(system),
+        seed=runner.seed,
+        warnings=(*warnings, *_filter_warnings(pilot, stretches)),
+        posterior=posterior,
+        sample_stats=stats | {"accepted": stats["accepted"] > 0},
+        posterior_predictive={
+            name: _joined(stretches, "predictions", name) for name in system.observation_names
+        },
+        summary=summary,
+        params=system.parameters_of(
+            space.values | {name: summary[name]["median"] for name in space.estimated}
+        ),
+        constants=system.constants_of(space.values),
+        estimated=space.estimated,
+        priors=prior.descriptions,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        particles=pilot.particles,
+        loglik_sd=pilot.loglik_sd,
+    )

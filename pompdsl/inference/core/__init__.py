@@ -1,0 +1,1 @@
+"""What every method stands on: results, the parameter space, and the likelihood at given points."""

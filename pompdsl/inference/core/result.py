@@ -1,0 +1,109 @@
+"""What every result offers."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pompdsl.export import files
+from pompdsl.export.arviz_export import Variable, to_arviz
+from pompdsl.model.model import Model, system_of
+from pompdsl.model.system import System
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(ABC):
+    model: Model
+    seed: int | None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def _system(self) -> System:
+        return system_of(self.model)
+
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame:
+        """The main table."""
+
+    @abstractmethod
+    def plot(self) -> Figure:
+        """The main picture, as a matplotlib figure."""
+
+    @abstractmethod
+    def to_inference_data(self) -> Any:
+        """An InferenceData under ArviZ 0.x, and a DataTree under 1.x."""
+
+    @abstractmethod
+    def _describe(self) -> str:
+        """The text to print, without the warnings."""
+
+    @abstractmethod
+    def _fields(self) -> dict[str, Any]:
+        """The JSON keys, without `seed` and `warnings`."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+        return {**self._fields(), "seed": self.seed, "warnings": list(self.warnings)}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table (.csv), the ArviZ data (.nc) or the JSON (.json), whole or not at all."""
+        files.check_writable(path, files.RESULT_SUFFIXES)
+        suffix = Path(path).suffix.lower()
+        if suffix == ".csv":
+            files.write_csv(self.to_frame(), path)
+        elif suffix == ".nc":
+            files.write_netcdf(self.to_inference_data(), path)
+        else:
+            with files.replace_whole(path) as temporary:
+                temporary.write_text(files.strict_json(self.to_dict()) + "\n", encoding="utf-8")
+
+    def __repr__(self) -> str:
+        return "\n".join([self._describe(), *(f"warning: {warning}" for warning in self.warnings)])
+
+    def _to_arviz(
+        self,
+        groups: Mapping[str, Mapping[str, Variable]],
+        coords: Mapping[str, Any] | None = None,
+        **attrs: Any,
+    ) -> Any:
+        """These groups, with the observed data along "time", and the model's source and the seed attached."""
+        data, groups = self._system.dataset, dict(groups)
+        if len(data.times) and data.observations:
+            groups["observed_data"] = {
+                name: (["time"], data.observations[name]) for name in self.model.observation_names
+            }
+        about = {
+            "model_name": self.model.name,
+            "model_source": self.model.text,
+            "seed": self.seed,
+            "time_name": data.time_name,
+        }
+        return to_arviz(groups, {"time": data.times, **(coords or {})}, about | attrs)
+
+
+def frame_of(
+    leading: Iterable[tuple[str, Any]], named: Mapping[str, Any], trailing: Iterable[tuple[str, Any]] = ()
+) -> pd.DataFrame:
+    """Our own columns around those named by the model. Where names clash, ours gains an underscore."""
+    import pandas as pd
+
+    columns: dict[str, Any] = {}
+
+    def add(own: Iterable[tuple[str, Any]]) -> None:
+        for name, values in own:
+            while name in columns or name in named:
+                name += "_"
+            columns[name] = values
+
+    add(leading)
+    columns |= named
+    add(trailing)
+    return pd.DataFrame(columns)

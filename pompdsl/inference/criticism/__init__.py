@@ -1,0 +1,1 @@
+"""Whether a model and its likelihood deserve trust: diagnosis and comparison."""

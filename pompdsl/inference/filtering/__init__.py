@@ -1,0 +1,1 @@
+"""Simulation, and the likelihood at one point: particle and Kalman filters."""

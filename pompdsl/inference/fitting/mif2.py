@@ -1,0 +1,185 @@
+"""One IF2 search, under the user's control."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from pompdsl.arguments import finite_number, one_of, whole_number
+from pompdsl.errors import UsageError
+from pompdsl.export.tables import with_error
+from pompdsl.inference.core.likelihood import dropped_warning, estimate_points
+from pompdsl.inference.core.result import frame_of
+from pompdsl.inference.core.space import Fixed, Space, settle
+from pompdsl.inference.fitting.iterated_filtering import (
+    COOLINGS,
+    Climb,
+    chosen_walk,
+    climb,
+    require_shared_timetable,
+    swarm_at,
+)
+from pompdsl.inference.fitting.point_estimate import PointEstimate, Traces, estimate_fields
+from pompdsl.language import settings
+from pompdsl.model.model import Model, with_data
+from pompdsl.model.system import Params, System
+from pompdsl.runs.options import RunOptions, run_options
+from pompdsl.runs.runner import Control, Outcome, Runner, Task
+from pompdsl.runs.seeds import derive_seed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Mif2Result(PointEstimate):
+    """`traces` and `trace_loglik` begin with the starting point, which has no log likelihood.
+
+    `trace_loglik` belongs to the perturbed model. `swarm` is the last swarm, by parameter.
+    """
+
+    traces: dict[str, np.ndarray]
+    trace_loglik: np.ndarray
+    swarm: dict[str, np.ndarray]
+    rw_sd: dict[str, float]
+    _task: Task
+    _climb: Climb
+
+    @property
+    def iterations(self) -> int:
+        return len(self.trace_loglik) - 1
+
+    @run_options(without="seed")
+    def resume(
+        self,
+        iterations: int = 50,
+        *,
+        reps: int = 10,
+        **run: Unpack[RunOptions],
+    ) -> Mif2Result:
+        """More iterations, keeping the swarm and the cooling: the same as one longer run."""
+        more = {
+            "swarm": self._climb.swarm,
+            "done": self.iterations,
+            "iterations": whole_number(iterations, "iterations"),
+        }
+        with Runner(self._system, "mif2", **(run | {"seed": self.seed})) as runner:
+            return _search(runner, self._system, self._task | more, whole_number(reps, "reps"), self._climb)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each iteration."""
+        return frame_of(
+            [("iteration", np.arange(self.iterations + 1)), ("loglik", self.trace_loglik)], self.traces
+        )
+
+    def _searches(self) -> tuple[list[Traces], list[np.ndarray], int]:
+        return [self.traces], [self.trace_loglik], 0
+
+    def _describe(self) -> str:
+        effort = f"{self.iterations} iterations of {self._task['particles']:,} particles, seed {self.seed}"
+        height = f"Log likelihood: {with_error(self.loglik, self.se)}"
+        return f"IF2 on {self.model.name}: {effort}\n{height}\n{self._estimates_table()}"
+
+
+def mif2_task(system: System, task: Task, control: Control) -> Outcome:
+    space = Space(system, task["values"], task["fixed"])
+    swarm = swarm_at(space, task["particles"]) if task["swarm"] is None else task["swarm"]
+    iterations = range(task["done"] + 1, task["done"] + task["iterations"] + 1)
+    cooling = (task["cooling"], task["cooling_fraction"])
+    return asdict(climb(space, swarm, task["rw_sd"], cooling, iterations, task["seed"], control))
+
+
+def _joined(earlier: Climb, later: Climb) -> Climb:
+    series = (
+        np.concatenate([getattr(earlier, name), getattr(later, name)])
+        for name in ("means", "logliks", "failures")
+    )
+    means, logliks, failures = series
+    return Climb(
+        means, logliks, failures, later.swarm, earlier.dropped + later.dropped, earlier.fault or later.fault
+    )
+
+
+def _search(
+    runner: Runner, system: System, task: Task, reps: int, earlier: Climb | None = None
+) -> Mif2Result:
+    space = Space(system, task["values"], task["fixed"])
+    climbed = Climb(**runner.map(mif2_task, [task], "Iterated filtering")[0])
+    climbed = _joined(earlier, climbed) if earlier else climbed
+    seed = derive_seed(runner.seed, "check", len(climbed.means))
+    (estimate,) = estimate_points(
+        runner, system, [space.point(climbed.means[-1])], task["particles"], reps, [seed]
+    )
+    runner.record(estimate.as_evaluation("mif2"))
+    warnings = dropped_warning(climbed.dropped + estimate.dropped, climbed.fault or estimate.fault)
+    if climbed.failures[-1] or not np.isfinite(estimate.loglik):
+        warnings.append(
+            "At the end, some observation is still impossible for every particle. `pfilter` at the estimate names it."
+        )
+    return Mif2Result(
+        **estimate_fields(space, estimate),
+        seed=runner.seed,
+        warnings=tuple(warnings),
+        traces={
+            name: np.append(space.values[name], trace)
+            for name, trace in space.to_natural(climbed.means).items()
+        },
+        trace_loglik=np.append(np.nan, climbed.logliks),
+        swarm=space.to_natural(climbed.swarm.T),
+        rw_sd=dict(zip(space.names, task["rw_sd"].tolist(), strict=True)),
+        _task=task,
+        _climb=climbed,
+    )
+
+
+@run_options()
+def mif2(
+    model: Model,
+    particles: int = 2000,
+    iterations: int = 50,
+    *,
+    params: Params = None,
+    fixed: Fixed = None,
+    rw_sd: float | Mapping[str, Any] | None = None,
+    cooling: str = "geometric",
+    cooling_fraction: float = 0.5,
+    reps: int = 10,
+    **run: Unpack[RunOptions],
+) -> Mif2Result:
+    """One IF2 search from `params`, and then `reps` fresh filters at its estimate.
+
+    `rw_sd` is the random walk's sd on the estimation scale, for all parameters or by name; 0 fixes one.
+    `cooling_fraction` is what is left of it after 50 iterations.
+    """
+    system = with_data(model)
+    values, held = settle(system, params, fixed)
+    if isinstance(rw_sd, Mapping):
+        still = {name for name, sd in settings.spelt_out(system.resolved, rw_sd).items() if sd == 0}
+        held = sorted(still.intersection(system.parameter_names).union(held))
+    space = Space(system, values, held)
+    space.require_some()
+    require_shared_timetable(space)
+    least = (
+        1 / (50 * len(system.dataset.times)) if one_of(cooling, "cooling", COOLINGS) == "hyperbolic" else 0
+    )
+    if not least < finite_number(cooling_fraction, "cooling_fraction") <= 1:
+        raise UsageError(
+            f"cooling_fraction must be above {least:.2g} and at most 1, not {cooling_fraction!r}."
+        )
+    task = {
+        "values": values,
+        "fixed": held,
+        "particles": whole_number(particles, "particles"),
+        "iterations": whole_number(iterations, "iterations"),
+        "rw_sd": chosen_walk(space, rw_sd),
+        "cooling": cooling,
+        "cooling_fraction": float(cooling_fraction),
+        "swarm": None,
+        "done": 0,
+    }
+    reps = whole_number(reps, "reps")
+    with Runner(system, "mif2", **run) as runner:
+        return _search(runner, system, task | {"seed": derive_seed(runner.seed, "mif2")}, reps)

@@ -1,0 +1,1 @@
+"""Confidence intervals: profiles, Fisher information and the bootstrap."""

@@ -1,0 +1,94 @@
+"""What the results of `fisher` and `bootstrap` share: a standard deviation and an interval for everything."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pompdsl.export.tables import text_table
+from pompdsl.inference.core.result import Result
+from pompdsl.inference.core.space import Space
+from pompdsl.language.model import Let, as_declared
+
+_MOST_CORRELATED = 8  # parameters whose correlations are printed
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class IntervalTable(Result):
+    """`sd` and `intervals` cover the estimated parameters and the `let`s that they move.
+
+    `correlation` maps name to name to value, for the parameters. What cannot be given is None.
+    """
+
+    level: float
+    params: dict[str, float]
+    constants: dict[str, float]
+    derived: dict[str, float]
+    sd: dict[str, float | None]
+    intervals: dict[str, tuple[float | None, float | None]]
+    correlation: dict[str, dict[str, float | None]]
+
+    @property
+    def _estimates(self) -> dict[str, float]:
+        return {name: (self.params | self.derived)[name] for name in self.sd}
+
+    def _tables(self) -> str:
+        percent = f"{100 * self.level:g}%"
+        rows = [
+            (name, value, self.sd[name], *self.intervals[name]) for name, value in self._estimates.items()
+        ]
+        tables = [text_table(("", "estimate", "sd", f"{percent} from", "to"), rows)]
+        if 1 < len(self.correlation) <= _MOST_CORRELATED:
+            cells = [
+                (name, *(None if value is None else f"{value:.3f}" for value in row.values()))
+                for name, row in self.correlation.items()
+            ]
+            tables.append(text_table(("correlation", *self.correlation), cells))
+        return "\n\n".join(tables)
+
+    def _fields(self) -> dict[str, Any]:
+        keys = ("params", "sd", "intervals", "correlation", "level", "derived", "constants")
+        return {key: getattr(self, key) for key in keys}
+
+
+def moving_lets(space: Space) -> list[Let]:
+    """The derived quantities that depend on an estimated parameter."""
+    resolved = space.system.resolved
+    return [
+        let
+        for let in as_declared(resolved.derived)
+        if any(symbol.name in space.estimated for symbol in resolved.inputs(let.symbol))
+    ]
+
+
+def reported(space: Space, estimated: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """These values of the estimated parameters, then the derived quantities that follow from them."""
+    derived = space.system.derived_of(space.values | estimated)
+    return estimated | {let.name: derived[let.name] for let in moving_lets(space)}
+
+
+def known(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def by_names(names: Sequence[str], matrix: np.ndarray) -> dict[str, dict[str, float | None]]:
+    return {row: {name: known(matrix[j, k]) for k, name in enumerate(names)} for j, row in enumerate(names)}
+
+
+def table_fields(space: Space, names: Sequence[str], covariance: np.ndarray) -> dict[str, Any]:
+    """The arguments of `IntervalTable` that follow from an estimate and the covariance of `names`."""
+    system, values, sds = space.system, space.values, np.sqrt(np.diag(covariance))
+    with np.errstate(all="ignore"):
+        correlation = np.clip(covariance / np.outer(sds, sds), -1, 1)
+    return {
+        "model": system,
+        "params": system.parameters_of(values),
+        "constants": system.constants_of(values),
+        "derived": system.derived_of(values),
+        "sd": dict(zip(names, map(known, sds), strict=True)),
+        "correlation": by_names(space.estimated, correlation),
+    }

@@ -1,0 +1,268 @@
+"""From a model to a profile likelihood interval, in one call."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from pompdsl.arguments import finite_number, fraction, whole_number
+from pompdsl.errors import UsageError
+from pompdsl.export.tables import brief
+from pompdsl.inference.core.likelihood import Estimate, dropped_warning
+from pompdsl.inference.core.result import frame_of
+from pompdsl.inference.core.space import Fixed, Space
+from pompdsl.inference.fitting.best_point import BestPoint, best_point, settled
+from pompdsl.inference.fitting.fit import ITERATIONS, PARTICLES, REPS, FitResult
+from pompdsl.inference.intervals.local_regression import FEWEST_VALUES
+from pompdsl.inference.intervals.mcap import McapResult, interval_fields
+from pompdsl.inference.intervals.profile_curve import (
+    SIDES,
+    shape_warnings,
+    smoothing_warnings,
+    unreached_warning,
+)
+from pompdsl.inference.intervals.profile_points import Counts, Points
+from pompdsl.inference.intervals.profile_tracing import Traced, trace
+from pompdsl.inference.intervals.quantity import Quantity, quantity_named
+from pompdsl.model.model import Model, model_of, with_data
+from pompdsl.model.system import Params
+from pompdsl.runs.options import RunOptions, run_options
+from pompdsl.runs.runner import Runner
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+POINTS, STARTS = 24, 2
+_HIGHER, _EXACTLY_HIGHER = 1.0, 0.01  # log units by which a point must beat the fit to be worth a warning
+_UNRELIABLE_SE = 1.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ProfileResult(McapResult):
+    """An end is `at_bound`, and so None, if the profile is within the cutoff up to that end of `domain`.
+
+    `params` and `constants` are those of the highest point.
+    """
+
+    lower_at_bound: bool
+    upper_at_bound: bool
+    domain: tuple[float, float]
+    params: dict[str, float]
+    constants: dict[str, float]
+    _estimates: list[Estimate]
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return np.array([estimate.se for estimate in self._estimates], float)
+
+    @property
+    def _bounds(self) -> list[float | None]:
+        reached = (self.lower_at_bound, self.upper_at_bound)
+        return [bound if at_bound else None for bound, at_bound in zip(self.domain, reached, strict=True)]
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each point, with the values at which its likelihood is highest."""
+        system = self._system
+        ends = {
+            name: np.array([e.values[name] for e in self._estimates]) for name in self._estimates[0].values
+        }
+        named = system.parameters_of(ends) | system.derived_of(ends) | {k: ends[k] for k in self.constants}
+        named = {self.parameter: None} | named | {self.parameter: self.values}
+        return frame_of([], named, [("loglik", self.logliks), ("se", self._errors), *self._smoothed()])
+
+    def plot(self) -> Figure:
+        bounds = tuple(bound for bound in self._bounds if bound is not None)
+        errors = None if self.model.is_deterministic else self._errors
+        return self._plot(f"{self.model.name}: {self._summary()}", errors, bounds)
+
+    def _spelt(self, lower: float | None, upper: float | None) -> list[str]:
+        return [
+            brief(end) if end is not None else "open" if bound is None else f"{brief(bound)} (its bound)"
+            for end, bound in zip((lower, upper), self._bounds, strict=True)
+        ]
+
+    def _describe(self) -> str:
+        heading = (
+            f"Profile of {self.parameter} in {self.model.name}: {len(self.values)} points, seed {self.seed}"
+        )
+        if self.model.is_deterministic:
+            top = f"Log likelihood: {self.loglik:.4f} (exact)    Cutoff: {self.cutoff:.2f} (Wilks)"
+            return "\n".join([heading, top, "", self._summary()])
+        top = f"Log likelihood: {self.loglik:.2f} (the top of the smooth)"
+        return "\n".join([heading, top, "", self._summary(), "", self._intervals_table()])
+
+    def _fields(self) -> dict[str, Any]:
+        fields = super()._fields()
+        points = [
+            point | {"se": estimate.se, "params": self._system.parameters_of(estimate.values)}
+            for point, estimate in zip(fields.pop("points"), self._estimates, strict=True)
+        ]
+        keys = ("lower_at_bound", "upper_at_bound", "domain", "params", "constants")
+        return fields | {key: getattr(self, key) for key in keys} | {"points": points}
+
+
+def _checked_range(given: Any, quantity: Quantity) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    try:
+        low, high = (finite_number(end, "Each end of range") for end in given)
+    except UsageError:
+        raise
+    except (TypeError, ValueError):
+        raise UsageError(f"range must be two numbers, such as (1, 5), not {given!r}.") from None
+    scale = quantity.scale
+    if not low < high:
+        raise UsageError(f"range must run from a lower value to a higher one, not from {low:g} to {high:g}.")
+    if low < scale.low or high > scale.high:
+        raise UsageError(
+            f"`{quantity.name}` lies between {scale.low:g} and {scale.high:g}, so the range cannot run from "
+            f"{low:g} to {high:g}."
+        )
+    return low, high
+
+
+def _end_warnings(traced: Traced, fields: dict[str, Any], quantity: Quantity, given: Any) -> list[str]:
+    """Why an end is open. An end at a cliff is entered in `fields`, since a smooth cannot follow it."""
+    warnings, name = [], quantity.name
+    for side, (key, edge) in enumerate(zip(SIDES, traced.edges, strict=True)):
+        bound = (quantity.scale.low, quantity.scale.high)[side]
+        fields[f"{key}_at_bound"] = fields[key] is None and traced.at_bound[side]
+        if edge.kind == "cliff" and fields[f"wilks_{key}"] is None:
+            fields[f"wilks_{key}"] = edge.value
+        if fields[key] is not None:
+            continue
+        if edge.kind == "cliff":
+            fields[key] = edge.value
+            warnings.append(
+                f"The profile drops abruptly just beyond {name} = {brief(edge.value)}, which is taken as the "
+                f"{key} end. There the data become impossible, or the filter fails."
+            )
+        elif traced.at_bound[side]:
+            warnings.append(
+                f"The {key} end is open: the interval reaches the bound of {name}, which is {brief(bound)}."
+            )
+        elif edge.kind == "limit" and not given:
+            warnings.append(
+                f"The {key} end is open: the profile is still near its top at {name} = {brief(edge.value)}, "
+                f"so the data seem to set no {key} limit."
+            )
+        else:
+            warnings.append(unreached_warning(name, side, float(traced.curve.values[-side])))
+    return warnings
+
+
+def _height_warnings(traced: Traced, best: BestPoint, quantity: Quantity) -> list[str]:
+    """Where the profile and the fit disagree about the maximum."""
+    if best.loglik is None or not quantity.fitted:
+        return []
+    curve, exact = traced.curve, quantity.searched.is_deterministic
+    allowed = _EXACTLY_HIGHER if exact else _HIGHER + 2 * (best.se or 0.0)
+    if curve.top > best.loglik + allowed:
+        return [
+            f"The profile found a higher log likelihood than the fit ({curve.top:.2f} against "
+            f"{best.loglik:.2f}), at {quantity.name} = {brief(curve.mle)}, and the interval is measured from "
+            "there. Fit again from this result's `params`."
+        ]
+    if curve.top < best.loglik - allowed:
+        fitted = quantity.of(best.values)
+        covered = traced.edges[0].value <= fitted <= traced.edges[1].value
+        remedy = (
+            "Use more particles, iterations or starts."
+            if covered
+            else f"The range should include {quantity.name} = {brief(fitted)}."
+        )
+        return [
+            f"The profile's top ({curve.top:.2f}) is below the fit's log likelihood ({best.loglik:.2f}), so "
+            f"the interval is unreliable. {remedy}"
+        ]
+    return []
+
+
+def _reaching_bounds(traced: Traced, quantity: Quantity) -> Traced:
+    """A point that stands for a bound is put on it, so that a maximum there is reported as the bound."""
+    values = traced.curve.values.copy()
+    for side, bound in enumerate((quantity.scale.low, quantity.scale.high)):
+        if traced.at_bound[side] and math.isclose(values[-side], traced.edges[side].value):
+            values[-side] = bound
+    return replace(traced, curve=replace(traced.curve, values=values))
+
+
+def _result(
+    runner: Runner, points: Points, traced: Traced, best: BestPoint, level: float, given: Any
+) -> ProfileResult:
+    quantity, curve, system = points.quantity, traced.curve, points.quantity.space.system
+    fields, estimates = interval_fields(quantity.name, curve, level), [points.found[v] for v in traced.values]
+    warnings = [*best.warnings, *_height_warnings(traced, best, quantity)]
+    warnings += shape_warnings(quantity.name, curve, traced.at_bound)
+    warnings += _end_warnings(traced, fields, quantity, given)
+    if not system.is_deterministic:
+        warnings += smoothing_warnings(curve, np.array(traced.values), level)
+        near = [e for e in estimates if e.loglik > curve.top - 2 * curve.cutoff]
+        if (noisy := sum((estimate.se or 0.0) > _UNRELIABLE_SE for estimate in near)) > len(near) / 4:
+            warnings.append(
+                f"At {noisy} of the points in or near the interval the log likelihood is uncertain by more "
+                "than 1. A noisy filter reads low, which can make the interval too narrow. "
+                "Use more particles."
+            )
+        warnings += dropped_warning(points.dropped, points.fault)
+    highest = max(points.found.values() if system.is_deterministic else estimates, key=lambda e: e.loglik)
+    return ProfileResult(
+        model=model_of(system),
+        seed=runner.seed,
+        warnings=tuple(warnings),
+        values=np.array(traced.values),
+        logliks=np.array([estimate.loglik for estimate in estimates]),
+        domain=(quantity.scale.low, quantity.scale.high),
+        params=system.parameters_of(highest.values),
+        constants=system.constants_of(highest.values),
+        _estimates=estimates,
+        **fields,
+    )
+
+
+@run_options()
+def profile(
+    model: Model,
+    name: str,
+    *,
+    level: float = 0.95,
+    range: tuple[float, float] | None = None,
+    points: int | None = None,
+    fit: FitResult | None = None,
+    particles: int = PARTICLES,
+    iterations: int = ITERATIONS,
+    reps: int = REPS,
+    starts: int = STARTS,
+    params: Params = None,
+    fixed: Fixed = None,
+    **run: Unpack[RunOptions],
+) -> ProfileResult:
+    """The profile likelihood interval of a parameter, a constant, a `let`, or "R0 = Beta/mu_I".
+
+    It starts from `fit`, else from the store's best point, else from a new fit. The range grows until the
+    cutoff is crossed or the domain ends; a given `range` is never left. Each of about `points` points gets
+    `starts` searches, a last gentle one, and `reps` fresh filters of ten times the `particles`.
+    """
+    system, held = settled(with_data(model), fit, params, fixed, freed=[name])
+    quantity = quantity_named(system, name, system.values(), held)
+    level, given = fraction(level, "level"), _checked_range(range, quantity)
+    count = POINTS if points is None else whole_number(points, "points", FEWEST_VALUES)
+    numbers = {"particles": particles, "iterations": iterations, "reps": reps, "starts": starts}
+    counts = Counts(**{key: whole_number(number, key) for key, number in numbers.items()})
+    space = Space(system, system.values(), held if quantity.fitted else quantity.held)
+    with Runner(system, "profile", **run) as runner:
+        best = best_point(
+            runner, space, fit, particles=counts.particles, iterations=counts.iterations, reps=counts.reps
+        )
+        centre = quantity.of(best.values)
+        if not math.isfinite(centre):
+            raise UsageError(
+                f"`{quantity.name}` is not a finite number at the estimate, so it has no profile."
+            )
+        found = Points(runner, quantity, best.values, counts)
+        traced = _reaching_bounds(trace(found, centre, level, given, count), quantity)
+        return _result(runner, found, traced, best, level, given)

@@ -1,0 +1,121 @@
+"""A user's draws of the parameters, from a result, a table or a file."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pompdsl.errors import UsageError
+from pompdsl.export.tables import listing
+from pompdsl.inference.bayes.pmcmc import PmcmcResult
+from pompdsl.model.system import System
+from pompdsl.runs.seeds import generator
+
+
+def _from_netcdf(path: Path) -> dict[str, Any]:
+    import xarray as xr
+
+    with xr.open_dataset(path, group="posterior", engine="h5netcdf") as posterior:
+        if posterior.attrs.get("method") in ("IF2", "optimiser"):
+            raise UsageError(
+                f"{path} holds the traces of a search, which are not draws. Give it as --params."
+            )
+        held = {name: json.loads(posterior.attrs.get(name, "{}")) for name in ("params", "constants")}
+        drawn = {
+            variable.attrs.get("original_name", name): variable.transpose("chain", "draw").values.ravel()
+            for name, variable in posterior.data_vars.items()
+            if set(variable.dims) == {"chain", "draw"}
+        }
+    return held["params"] | held["constants"] | drawn
+
+
+def _from_file(path: Path) -> Any:
+    import pandas as pd
+
+    if path.suffix.lower() not in (".csv", ".nc"):
+        raise UsageError(f"Draws come from a .csv or a .nc file, as `pmcmc --out` writes, not from {path}.")
+    try:
+        if path.suffix.lower() == ".nc":
+            return _from_netcdf(path)
+        # As text, because not every version of pandas reads the last digit exactly.
+        with path.open("rb") as file:
+            return pd.read_csv(file, dtype=object, skipinitialspace=True, encoding="utf-8-sig")
+    except UsageError:
+        raise
+    except (OSError, ValueError, KeyError) as problem:
+        reason = getattr(problem, "strerror", None) or problem
+        raise UsageError(f"Cannot read draws from {path}: {reason}.") from None
+
+
+def read_draws(source: Any, system: System) -> dict[str, np.ndarray]:
+    """The columns that are named after parameters or constants of the model, all equally long."""
+    if isinstance(source, PmcmcResult):
+        source = source.to_frame()
+    elif isinstance(source, str | os.PathLike):
+        source = _from_file(Path(os.path.expanduser(source)))
+    if not isinstance(source, Mapping) and not hasattr(source, "columns"):
+        raise UsageError(
+            "draws must be the result of pmcmc, a table with a column for each parameter, or a .csv or .nc "
+            f"file, not {type(source).__name__}."
+        )
+    columns = {}
+    for name in (*system.parameter_names, *system.constants):
+        # A name that looks like a formula is saved with a quote before it.
+        if header := next((header for header in (name, f"'{name}") if header in source), None):
+            try:
+                columns[name] = np.ravel(np.asarray(source[header], float))
+            except (TypeError, ValueError):
+                raise UsageError(f"The draws of `{name}` must all be numbers.") from None
+            if np.isnan(columns[name]).any():
+                raise UsageError(f"Draw {np.isnan(columns[name]).argmax() + 1} of `{name}` is missing.")
+    if not set(columns).intersection(system.parameter_names):
+        raise UsageError(f"The draws have no column for any parameter: {listing(system.parameter_names, 8)}.")
+    lengths = {len(column) for column in columns.values()}
+    if 0 in lengths or len(lengths - {1}) > 1:
+        raise UsageError("Every parameter needs the same number of draws, and at least one.")
+    table = dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True))
+    if (header := "weight_" if "weight" in columns else "weight") in source:
+        rows = _equally_likely_rows(source[header], max(lengths))
+        return {name: column[rows] for name, column in table.items()}
+    return table
+
+
+def _equally_likely_rows(weights: Any, count: int) -> np.ndarray:
+    """Systematic resampling, for a table such as a sweep's."""
+    try:
+        weights = np.broadcast_to(np.asarray(weights, float), count)
+    except (TypeError, ValueError):
+        weights = np.full(1, np.nan)
+    if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
+        raise UsageError("The column `weight` needs a number, 0 or more, for each draw, and some above 0.")
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
+
+
+def without(table: dict[str, np.ndarray], overridden: set[str], system: System) -> dict[str, np.ndarray]:
+    """Less these names, and the constants that are defined from them."""
+    uses = {c.name: {s.name for s in system.resolved.inputs(c.value.expr)} for c in system.resolved.constants}
+    while following := {name for name, used in uses.items() if used & overridden} - overridden:
+        overridden = overridden | following
+    kept = {name: column for name, column in table.items() if name not in overridden}
+    if not set(kept).intersection(system.parameter_names):
+        raise UsageError("Every parameter in the draws is also set or fixed, so the draws would do nothing.")
+    return kept
+
+
+def parameter_sets(
+    system: System, table: dict[str, np.ndarray], most: int, seed: int
+) -> list[dict[str, float]]:
+    """One row from each of `most` equal parts of the table, so that they cover every chain."""
+    count = len(next(iter(table.values())))
+    parts, random, sets = np.array_split(np.arange(count), min(most, count)), generator(seed, "draws"), []
+    for row in map(random.choice, parts):
+        try:
+            sets.append(system.values({name: column[row] for name, column in table.items()}))
+        except UsageError as problem:
+            raise UsageError(f"In draw {row + 1}: {problem}") from None
+    return sets

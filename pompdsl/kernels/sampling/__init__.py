@@ -1,0 +1,1 @@
+"""Random numbers, and exact samplers for a block of particles."""

@@ -1,0 +1,1 @@
+"""Vector types, and mathematical functions of them."""

@@ -1,0 +1,272 @@
+"""Turns lark's tree of one statement into the syntax tree. Each rule of the grammar has a method here."""
+
+from __future__ import annotations
+
+import unicodedata
+from dataclasses import replace
+from typing import Any, NoReturn
+
+from lark import Token, Tree
+
+from pompdsl.language import limits
+from pompdsl.language.diagnostics import Span
+from pompdsl.language.parsing import syntax as s
+from pompdsl.language.parsing.splitting import Layout, Piece
+from pompdsl.language.resolving.problems import Problems
+
+_OPERATORS = {"≤": "<=", "≥": ">=", "≠": "!="}
+_CHAINS = ("sum", "product", "comparison", "conjunction", "disjunction")
+_TABLE_FIELDS = {"from": "file", "in": "unit", "day": "order", "month": "order"}
+_FOREIGN_CLAUSES = {
+    "data": ("from", "stepwise", "extend"),
+    "covariate": ("where", "decimal", "encoding", "sheet"),
+}
+
+
+def _branches(tree: Tree, rule: str | None = None) -> list[Tree]:
+    return [child for child in tree.children if isinstance(child, Tree) and rule in (None, child.data)]
+
+
+def _words(tree: Tree) -> list[Token]:
+    return [child for child in tree.children if isinstance(child, Token)]
+
+
+def refuse_nesting(problems: Problems, span: Span) -> NoReturn:
+    message = f"this is nested more than {limits.NESTING} levels deep"
+    problems.abandon("too-deep", span, message, "Give some of its parts names with `let`.")
+
+
+class Builder:
+    def __init__(self, layout: Layout, piece: Piece, problems: Problems) -> None:
+        self._layout = layout
+        self._piece = piece
+        self._problems = problems
+        self._depth = 0
+
+    def statement(self, tree: Tree) -> s.Statement:
+        body, *loops = self._parts(tree)
+        return replace(body, span=self._span(tree), loops=loops[0] if loops else ())
+
+    def _build(self, tree: Tree) -> Any:
+        self._depth += 1
+        if self._depth > limits.NESTING:
+            refuse_nesting(self._problems, self._span(tree))
+        if tree.data in _CHAINS:
+            operators = tuple(_OPERATORS.get(word, str(word)) for word in _words(tree))
+            built = s.Chain(self._span(tree), str(tree.data), self._parts(tree), operators)  # type: ignore[arg-type]
+        else:
+            built = getattr(self, f"_{tree.data}")(tree)
+        self._depth -= 1
+        return built
+
+    def _parts(self, tree: Tree, rule: str | None = None) -> tuple[Any, ...]:
+        return tuple(map(self._build, _branches(tree, rule)))
+
+    def _span(self, part: Any) -> Span:
+        first = last = part
+        while isinstance(first, Tree):
+            first = first.children[0]
+        while isinstance(last, Tree):
+            last = last.children[-1]
+        return self._layout.span(self._piece.start + first.start_pos, self._piece.start + last.end_pos)
+
+    def _word(self, token: Any) -> s.Text:
+        """A name or a string as it was typed, without its quotes."""
+        span, start = self._span(token), self._piece.start + token.start_pos
+        value = self._layout.text[start : start + len(token)]
+        if token.type == "STRING":
+            value = value[1:-1]
+        else:
+            value = unicodedata.normalize("NFC", " ".join(value.strip("`").split()))
+            if not 0 < len(value) <= limits.NAME_LENGTH:
+                message = f"a name has from 1 to {limits.NAME_LENGTH} characters, but this has {len(value):,}"
+                self._problems.abandon("bad-name", span, message, "Choose another name.")
+        if not value.isprintable() and any(unicodedata.category(c) in ("Cc", "Cs") for c in value):
+            self._problems.abandon("bad-name", span, "this holds a control character", "Type it again.")
+        return s.Text(span, value)
+
+    def _refuse(self, part: Any, message: str, hint: str, *related: Any) -> None:
+        self._problems.abandon("bad-clause", self._span(part), message, hint, map(self._span, related))
+
+    def _once(self, seen: dict[str, Any], key: str, clause: Any, what: str) -> None:
+        if key in seen:
+            self._refuse(clause, f"{what} is given twice", "Keep one of the two.", seen[key])
+        seen[key] = clause
+
+    # Expressions
+
+    def _number(self, tree: Tree) -> s.Number:
+        return s.Number(self._span(tree), str(tree.children[0]))
+
+    def _text(self, tree: Tree) -> s.Text:
+        return self._word(tree.children[0])
+
+    def _reference(self, tree: Tree) -> s.Reference:
+        name = _words(tree)[0]
+        return s.Reference(self._span(tree), self._word(name).value, self._parts(tree), name[0] == "`")
+
+    def _range(self, tree: Tree) -> s.Range:
+        return s.Range(self._span(tree), *self._parts(tree))
+
+    def _group(self, tree: Tree) -> s.Group:
+        return s.Group(self._span(tree), *self._parts(tree))
+
+    def _list(self, tree: Tree) -> s.List:
+        return s.List(self._span(tree), self._parts(tree))
+
+    def _items(self, tree: Tree) -> tuple[s.Expression, ...]:
+        return self._parts(tree)
+
+    def _unary(self, tree: Tree) -> s.Unary:
+        return s.Unary(self._span(tree), str(tree.children[0]), *self._parts(tree))
+
+    def _power(self, tree: Tree) -> s.Power:
+        return s.Power(self._span(tree), *self._parts(tree))
+
+    def _conditional(self, tree: Tree) -> s.Conditional:
+        return s.Conditional(self._span(tree), *self._parts(tree))
+
+    def _call(self, tree: Tree) -> s.Call:
+        return s.Call(self._span(tree), self._word(tree.children[0]), self._parts(tree))
+
+    def _argument(self, tree: Tree) -> s.Argument:
+        name = self._word(tree.children[0]).value if len(tree.children) > 1 else None
+        return s.Argument(self._span(tree), name, *self._parts(tree))
+
+    def _generator(self, tree: Tree) -> s.Argument:
+        return s.Argument(self._span(tree), None, s.Generator(self._span(tree), *self._parts(tree)))
+
+    def _loops(self, tree: Tree) -> tuple[s.Loop, ...]:
+        return self._parts(tree)
+
+    def _loop(self, tree: Tree) -> s.Loop:
+        return s.Loop(self._span(tree), self._word(tree.children[0]).value, *self._parts(tree))
+
+    # Data and time
+
+    def _data(self, tree: Tree) -> s.Data:
+        return s.Data(self._span(tree), self._table(tree))
+
+    def _covariate(self, tree: Tree) -> s.Covariates:
+        return s.Covariates(self._span(tree), self._parts(tree, "reference"), self._table(tree))
+
+    def _table(self, tree: Tree) -> s.Table:
+        files = [self._word(word) for word in _words(tree) if word.type == "STRING"]
+        fields: dict[str, Any] = {"file": files[0]} if files else {}
+        seen: dict[str, Tree] = {}
+        for clause in _branches(tree, "table_clause"):
+            word = str(clause.children[0])
+            if word in _FOREIGN_CLAUSES[tree.data]:
+                example = 'data "cases.csv"' if tree.data == "data" else 'covariate pop from "pop.csv"'
+                message = f"`{word}` is not a clause of `{tree.data}`"
+                self._refuse(clause, message, f"Write it like `{example} by week`.")
+            name = _TABLE_FIELDS.get(word, word)
+            self._once(seen, name, clause, "the order of day and month" if name == "order" else f"`{word}`")
+            if name == "order":
+                fields[name] = s.Text(self._span(clause), f"{word} first")
+            elif name == "where":
+                (fields[name],) = self._parts(clause)
+            else:
+                fields[name] = self._word(clause.children[1]) if len(clause.children) > 1 else True
+        return s.Table(self._span(tree), **fields)
+
+    def _start(self, tree: Tree) -> s.Start:
+        return s.Start(self._span(tree), *self._parts(tree))
+
+    def _process(self, tree: Tree) -> s.Process:
+        kind = next((self._word(word) for word in _words(tree) if word.type == "NAME"), None)
+        return s.Process(self._span(tree), kind, next(iter(self._parts(tree)), None))
+
+    # Declarations
+
+    def _index(self, tree: Tree) -> s.Index:
+        name = self._word(tree.children[1])
+        return s.Index(self._span(tree), s.Reference(name.span, name.value), self._parts(tree))
+
+    def _declare(self, tree: Tree) -> s.Declarations:
+        keyword: Any = str(tree.children[0])
+        return s.Declarations(self._span(tree), keyword, self._definitions(tree, keyword))
+
+    def _definitions(self, tree: Tree, keyword: str) -> tuple[s.Definition, ...]:
+        for branch in _branches(tree, "definition"):
+            sign, *resets = _words(branch)
+            if resets and keyword != "state":
+                self._refuse(resets[0], "only a `state` resets", "Write it like `state M = 0 resets`.")
+            if sign == "~" and keyword not in ("state", "noise", "next"):
+                self._refuse(
+                    sign,
+                    f"`{keyword}` takes a value after `=`, not a distribution",
+                    "A fresh draw for each step is written like `noise w ~ Normal(0, 1)`.",
+                )
+            if sign != "~" and keyword == "noise":
+                message = "a noise is drawn from a distribution, with `~`"
+                self._refuse(sign, message, "Write it like `noise w ~ Normal(0, 1)`, or use `let`.")
+        return self._parts(tree, "definition")
+
+    def _definition(self, tree: Tree) -> s.Definition:
+        target, value = self._parts(tree)
+        return s.Definition(self._span(tree), target, value, "~" in _words(tree), "resets" in _words(tree))
+
+    def _param(self, tree: Tree) -> s.Parameters:
+        return s.Parameters(self._span(tree), self._parts(tree))
+
+    def _targets(self, tree: Tree) -> tuple[s.Reference, ...]:
+        return self._parts(tree)
+
+    def _parameter(self, tree: Tree) -> s.Parameter:
+        left, right, *clauses = _branches(tree)
+        targets, defaults = self._build(left), self._build(right)
+        if left.data != "targets":
+            targets, defaults = (targets,), (defaults,)
+        fields: dict[str, Any] = {}
+        seen: dict[str, Tree] = {}
+        for clause in clauses:
+            word, values = str(clause.children[0]), self._parts(clause)
+            if word in ("search", "prior"):
+                self._once(seen, word, clause, f"`{word}`")
+                fields[word] = values if word == "search" else values[0]
+            else:
+                self._once(seen, "domain", clause, "the domain")
+                fields["domain" if values else str(clause.children[-1])] = values or True
+        return s.Parameter(self._span(tree), targets, defaults, **fields)
+
+    # The process and its observation
+
+    def _route(self, tree: Tree) -> s.Route:
+        *sources, target = self._parts(tree)
+        return s.Route(self._span(tree), tuple(sources), target)
+
+    def _arrow(self, tree: Tree) -> s.Arrow:
+        route, rate, *stages = self._parts(tree)
+        return s.Arrow(self._span(tree), route, rate, "total" in _words(tree), *stages)
+
+    def _count(self, tree: Tree) -> s.Count:
+        target, *routes = self._parts(tree)
+        window = routes.pop() if "over" in _words(tree) else None
+        return s.Count(self._span(tree), target, tuple(routes), window)
+
+    def _update(self, tree: Tree) -> s.Updates:
+        keyword: Any = str(tree.children[0]).replace(" ", "")
+        return s.Updates(self._span(tree), keyword, self._definitions(tree, keyword))
+
+    _history = _update
+
+    def _timing(self, tree: Tree) -> s.Timing:
+        first, *others = self._parts(tree)
+        if tree.children[0] == "at":
+            return s.Timing(self._span(tree), first)
+        return s.Timing(self._span(tree), tuple(others), first)
+
+    def _event(self, tree: Tree) -> s.MoveEvent | s.AssignEvent:
+        if _branches(tree, "route"):
+            return s.MoveEvent(self._span(tree), *self._parts(tree))
+        timing = _branches(tree)[0]
+        return s.AssignEvent(
+            self._span(tree), self._build(timing), self._definitions(tree, str(timing.children[0]))
+        )
+
+    def _reject(self, tree: Tree) -> s.Reject:
+        return s.Reject(self._span(tree), *self._parts(tree))
+
+    def _observe(self, tree: Tree) -> s.Observe:
+        return s.Observe(self._span(tree), *self._parts(tree))

@@ -1,0 +1,254 @@
+"""Syntax to sympy, for one pass through a statement's `for`s."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import sympy
+
+from pompdsl.language import functions as f
+from pompdsl.language import limits
+from pompdsl.language.diagnostics import Span
+from pompdsl.language.model import Formula
+from pompdsl.language.parsing import syntax as s
+from pompdsl.language.resolving import arithmetic, calls
+from pompdsl.language.resolving.arithmetic import ONE, ZERO
+from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, Cell, Label, Member, Names
+from pompdsl.language.resolving.places import Place
+from pompdsl.language.resolving.problems import Abandoned
+from pompdsl.language.resolving.strata import Strata
+
+_NUMBERS = {"pi": sympy.Float(math.pi), "inf": sympy.oo}
+_CLOCK = {"t": f.TIME, "dt": f.STEP}
+_COMPARISONS: dict[str, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
+    "<": f.Less,
+    "<=": f.LessEqual,
+    ">": lambda a, b: f.Less(b, a),
+    ">=": lambda a, b: f.LessEqual(b, a),
+    "==": f.Equal,
+    "!=": lambda a, b: f.Not(f.Equal(a, b)),
+}
+
+Uses = dict[Member | str, Span]  # a string is "t", "dt", "lag" or "previous"
+
+
+@dataclass(frozen=True)
+class Site:
+    """A formula, the kind of place where it stands, what it uses, and the variable that it defines."""
+
+    formula: Formula
+    place: Place
+    uses: Uses
+    owner: Member | None
+
+
+class Translator:
+    def __init__(self, names: Names) -> None:
+        self.names = names
+        self.problems = names.problems
+        self.strata = Strata(names, self.fixed)
+        self.sites: list[Site] = []
+        self.lags: list[tuple[Member, int, Span]] = []
+        self._uses: Uses = {}
+        self._fixing: str | None = None
+
+    def formula(
+        self, node: s.Expression, bindings: Bindings, place: Place, owner: Member | None = None
+    ) -> Formula:
+        self._uses = {}
+        formula = Formula(self.value(node, bindings), node.span)
+        if arithmetic.depth(formula.expr) > limits.EXPRESSION_DEPTH:
+            message = f"written out, this expression is more than {limits.EXPRESSION_DEPTH} levels deep"
+            self.problems.add("too-deep", node.span, message, "Give some of its parts names with `let`.")
+        if self._uses:
+            self.sites.append(Site(formula, place, self._uses, owner))
+        return formula
+
+    def optional(self, node: s.Expression | None, bindings: Bindings, place: Place) -> Formula | None:
+        return self.formula(node, bindings, place) if node else None
+
+    def fixed(self, node: s.Expression, bindings: Bindings, what: str) -> sympy.Expr:
+        """The number that an expression of numbers and index variables comes to."""
+        outer, self._fixing = self._fixing, what
+        try:
+            value = self.value(node, bindings)
+        finally:
+            self._fixing = outer
+        if not value.is_Number:
+            raise Abandoned
+        return value
+
+    def use(self, used: Member | str, span: Span) -> None:
+        if self._fixing:
+            if isinstance(used, Member):
+                what = f"`{used.family}` is {DESCRIPTIONS[used.kind]}, whose value is only settled in a run"
+            else:
+                what = f"`{used}` changes during a run"
+            hint = "Write the number itself."
+            if used == "t":
+                hint = "A state's name alone is its present value, and `lag(X, 1)` is the one a step before."
+            message = f"{self._fixing} must be known when the model is read, but {what}"
+            self.problems.abandon("not-fixed", span, message, hint)
+        self._uses.setdefault(used, span)
+
+    def symbol(self, member: Member, span: Span) -> sympy.Expr:
+        if member.kind == "observation":
+            if member.family in self.names.doubtful:
+                raise Abandoned
+            self.problems.abandon(
+                "wrong-kind",
+                span,
+                f"`{member.name}` is an observation, so the model cannot use its present value",
+                f"For the latest observed value, write `previous({member.name}, 0)`.",
+            )
+        self.use(member, span)
+        return member.symbol
+
+    def value(self, node: s.Expression, bindings: Bindings) -> sympy.Expr:
+        self.strata.spend(1, node.span)
+        try:
+            return self._value(node, bindings)
+        except arithmetic.Undefined as reason:
+            when = ", ".join(f"{variable} = {label}" for variable, label in bindings.items())
+            message = f"this is undefined{f' when {when}' if when else ''}: {reason}"
+            self.problems.add("undefined-value", node.span, message, "Check the numbers in it.")
+        except Abandoned:
+            pass
+        return sympy.Dummy()  # stands in, so that the rest of the expression can still be checked
+
+    def _value(self, node: s.Expression, bindings: Bindings) -> sympy.Expr:
+        match node:
+            case s.Reference():
+                return self._reference(node, bindings)
+            case s.Number():
+                if math.isinf(value := float(node.text)):
+                    raise arithmetic.Undefined("it is too large for a number")
+                return f.number(value)
+            case s.Chain():
+                return self._chain(node, bindings)
+            case s.Group():
+                return self.value(node.inner, bindings)
+            case s.Power():
+                return arithmetic.power(self.value(node.base, bindings), self.value(node.exponent, bindings))
+            case s.Unary():
+                operand = self.value(node.operand, bindings)
+                if node.operator == "not":
+                    return f.Not(operand)
+                return arithmetic.negate(operand) if node.operator == "-" else operand
+            case s.Conditional():
+                test = self.value(node.test, bindings)
+                if test.is_Number:
+                    return self.value(node.no if test == 0 else node.yes, bindings)
+                return f.Choose(test, self.value(node.yes, bindings), self.value(node.no, bindings))
+            case s.Call():
+                return calls.call(self, node, bindings)
+            case s.Text():
+                hint = "Leave out the quotes. A name with spaces or signs in it goes in backticks."
+                self.problems.abandon("wrong-kind", node.span, "this is text, but a number is needed", hint)
+        self.problems.abandon(
+            "wrong-shape",
+            node.span,
+            "a single value is needed here, but this stands for several",
+            "A list gives the values of a name with an index, like `const N[age] = [2000, 8000]`.",
+        )
+
+    def _reference(self, node: s.Reference, bindings: Bindings) -> sympy.Expr:
+        name = node.name
+        if not node.subscripts:
+            if isinstance(label := bindings.get(name), int):
+                self._warn_if_hiding(node)
+                return sympy.Integer(label)
+            if label is not None:
+                self.problems.abandon(
+                    "wrong-kind",
+                    node.span,
+                    f"`{name}` stands for a label, such as `{label}`, which is not a number",
+                    "Use it as a subscript, or compare it with `==` or `!=`.",
+                )
+            if name in _CLOCK:
+                self.use(name, node.span)
+                return _CLOCK[name]
+            if name in _NUMBERS and not node.quoted:
+                return _NUMBERS[name]
+        if self._fixing and (family := self.names.families.get(name)):
+            self.use(Member(name, family.kind, Cell((), (), ()), node, bindings), node.span)
+        return self.symbol(self.strata.member(node, bindings), node.span)
+
+    def _warn_if_hiding(self, node: s.Reference) -> None:
+        family = self.names.families.get(node.name)
+        if family and not family.first.subscripts and not self._fixing:
+            self.problems.warn(
+                "hidden-name",
+                node.span,
+                f"`{node.name}` is the variable of the `for` here, but is also {DESCRIPTIONS[family.kind]}",
+                "Give the variable of the `for` another name.",
+                [family.first.span],
+            )
+
+    def _chain(self, node: s.Chain, bindings: Bindings) -> sympy.Expr:
+        if node.kind == "comparison":
+            return _join(f.And, self._comparisons(node, bindings))
+        values = (self.value(operand, bindings) for operand in node.operands)
+        if node.kind in ("conjunction", "disjunction"):
+            return _join(f.And if node.kind == "conjunction" else f.Or, values)
+        parts = [next(values)]
+        if node.operators.count("%") > limits.REMAINDERS:
+            message = f"this takes more than {limits.REMAINDERS} remainders in a row"
+            self.problems.abandon("too-deep", node.span, message, "Give some of its parts names with `let`.")
+        for operator, value in zip(node.operators, values, strict=True):
+            if operator == "%":
+                if value == 0:
+                    raise arithmetic.Undefined("it divides by zero")
+                parts = [arithmetic.apply(f.Mod, arithmetic.multiply(parts), value)]
+            elif operator in "+*":
+                parts.append(value)
+            else:
+                parts.append(arithmetic.negate(value) if operator == "-" else arithmetic.invert(value))
+        return arithmetic.add(parts) if node.kind == "sum" else arithmetic.multiply(parts)
+
+    def _comparisons(self, node: s.Chain, bindings: Bindings) -> Iterator[sympy.Expr]:
+        if any(self._is_label(operand, bindings) for operand in node.operands):
+            if not {"==", "!="}.issuperset(node.operators):
+                hint = "Compare them with `==` or `!=`, or number the index: `index age = 1 to 16`."
+                self.problems.abandon("wrong-kind", node.span, "labels have no order", hint)
+            labels: list[Label] = [self.strata.label(operand, bindings) for operand in node.operands]
+            for operator, one, other in zip(node.operators, labels, labels[1:], strict=False):
+                yield ONE if (str(one) == str(other)) == (operator == "==") else ZERO
+            return
+        left = self.value(node.operands[0], bindings)
+        repeated = 0  # an operand in the middle is written out twice
+        for operator, operand in zip(node.operators, node.operands[1:], strict=True):
+            self.strata.spend(repeated, node.span)
+            before = self.strata.terms
+            right = self.value(operand, bindings)
+            repeated = self.strata.terms - before
+            yield _COMPARISONS[operator](left, right)
+            left = right
+
+    def _is_label(self, node: s.Expression, bindings: Bindings) -> bool:
+        if not isinstance(node, s.Reference) or node.subscripts:
+            return isinstance(node, s.Text) and node.value in self.names.labels
+        if node.name in bindings:
+            return isinstance(bindings[node.name], str)
+        return (
+            node.name in self.names.labels
+            and node.name not in (*_CLOCK, *_NUMBERS)
+            and node.name not in self.names.families
+        )
+
+
+def _join(function: type[f.Operation], values: Iterable[sympy.Expr]) -> sympy.Expr:
+    """`And` or `Or` of the values, taking none after one that settles the answer."""
+    settled, neutral = (ZERO, ONE) if function is f.And else (ONE, ZERO)
+    open_tests = []
+    for value in values:
+        if not value.is_Number:
+            open_tests.append(value)
+        elif (value == 0) == (settled == 0):
+            return settled
+    if not open_tests:
+        return neutral
+    joined = arithmetic.nest(function, open_tests)
+    return joined if isinstance(joined, f.TESTS) else f.Not(f.Equal(joined, ZERO))

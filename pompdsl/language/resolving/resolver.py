@@ -1,0 +1,118 @@
+"""The passes that turn a syntax tree into a resolved model, in order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from pompdsl.language import limits, model
+from pompdsl.language.diagnostics import WHOLE_MODEL
+from pompdsl.language.parsing import syntax as s
+from pompdsl.language.parsing.parser import Parsed
+from pompdsl.language.resolving import places
+from pompdsl.language.resolving.arithmetic import ordering
+from pompdsl.language.resolving.declaring import declare
+from pompdsl.language.resolving.definitions import Definitions
+from pompdsl.language.resolving.dependencies import check_dependencies
+from pompdsl.language.resolving.dynamics import Dynamics
+from pompdsl.language.resolving.expressions import Translator
+from pompdsl.language.resolving.names import Names
+from pompdsl.language.resolving.problems import Abandoned, Problems
+from pompdsl.language.resolving.processes import resolve_process
+from pompdsl.language.resolving.tables import data_source
+from pompdsl.language.resolving.undeclared import report_undeclared
+
+Single = TypeVar("Single", s.Data, s.Start, s.Process)
+
+
+def resolve_statements(
+    problems: Problems, parsed: Parsed, kind: model.ProcessKind | None, step: model.Formula | None
+) -> model.ResolvedModel:
+    statements = parsed.statements
+    if not statements and not problems:
+        hint = "Write its states and how they change, or start from a ready model with `pompdsl new`."
+        problems.add("empty-model", WHOLE_MODEL, "the model has no statements", hint)
+    names = Names(problems, doubtful=set(parsed.unread))
+    translator = Translator(names)
+    definitions = Definitions(translator, declare(statements, names, translator.strata))
+    dynamics = Dynamics(translator)
+    all_flows_known = parsed.complete
+    for statement in statements:
+        with suppress(Abandoned):
+            definitions.add(statement)
+        all_flows_known &= dynamics.add(statement)
+
+    variables = [*definitions.variables.values(), *dynamics.counts(check_moves=all_flows_known)]
+    states = tuple(map(dynamics.complete, _sorted(variables, model.State)))
+    _check_stages(problems, states)
+    dynamics.check_assignments()
+    dynamics.check_histories()
+
+    data = None
+    if table := _single(problems, statements, s.Data):
+        with suppress(Abandoned):
+            data = data_source(problems, table)
+    opening = _single(problems, statements, s.Start)
+    start = translator.optional(opening.time if opening else None, {}, places.START)
+    process = resolve_process(translator, statements, _single(problems, statements, s.Process), kind, step)
+
+    check_dependencies(problems, translator.sites)
+    report_undeclared(names, statements)
+    problems.raise_if_any()
+    return model.ResolvedModel(
+        source=problems.source,
+        statements=statements,
+        warnings=tuple(problems.warnings[span] for span in sorted(problems.warnings)),
+        data=data,
+        process=process,
+        start=start,
+        indexes={name: tuple(map(str, names.indexes[name])) for name in sorted(names.indexes)},
+        constants=_sorted(variables, model.Constant),
+        parameters=_sorted(variables, model.Parameter),
+        covariates=_sorted(variables, model.Covariate),
+        lets=_sorted(variables, model.Let),
+        noises=_sorted(variables, model.Noise),
+        states=states,
+        counts=_sorted(variables, model.Count),
+        observations=_sorted(variables, model.Observation),
+        arrows=tuple(
+            sorted(dynamics.arrows, key=lambda a: _key(a.source, a.target, a.rate, a.total, a.staged))
+        ),
+        moves=tuple(sorted(dynamics.moves, key=lambda m: _key(m.source, m.target, m.timing, m.probability))),
+        assignments=tuple(sorted(dynamics.assignments, key=lambda a: _key(a.state, a.timing, a.value))),
+        rejections=tuple(sorted(dynamics.rejections, key=_key)),
+    )
+
+
+def _single(problems: Problems, statements: Sequence[s.Statement], kind: type[Single]) -> Single | None:
+    found = [statement for statement in statements if isinstance(statement, kind)]
+    if len(found) > 1:
+        message = f"a model has one `{kind.__name__.lower()}` statement, but this has {len(found)}"
+        others = [statement.span for statement in found[:10]]
+        problems.add("duplicate-statement", found[1].span, message, "Keep one of them.", others)
+    return found[0] if found else None
+
+
+def _check_stages(problems: Problems, states: Iterable[model.State]) -> None:
+    total = 0
+    for state in states:
+        total += state.stages
+        if total > limits.STATES:
+            what = "with its stages written out, the model has too many states"
+            problems.refuse_size(state.span, what, limits.STATES, "Use fewer strata or fewer stages.")
+
+
+def _sorted(variables: Iterable[model.Variable], kind: type[model.Named]) -> tuple[model.Named, ...]:
+    chosen = (variable for variable in variables if isinstance(variable, kind))
+    return tuple(sorted(chosen, key=lambda variable: (variable.family, variable.position)))
+
+
+def _key(*parts: model.Formula | model.Timing | str | bool | None) -> tuple[Any, ...]:
+    key: list[Any] = []
+    for part in parts:
+        if isinstance(part, model.Timing):
+            key.append(_key(part.first, part.period))
+        else:
+            key.append(ordering(part.expr) if isinstance(part, model.Formula) else str(part or ""))
+    return tuple(key)

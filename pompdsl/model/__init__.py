@@ -1,0 +1,1 @@
+"""The `Model` that users hold, how it is loaded, and the interface that methods use."""

@@ -1,0 +1,96 @@
+"""From text to a checked model. `check` and every run share this one pipeline."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pompdsl.checks.driver import run_checks
+from pompdsl.codegen.compiled import CompiledModel
+from pompdsl.data.load import load_dataset
+from pompdsl.errors import UsageError
+from pompdsl.language.diagnostics import Diagnostic, ModelError, Source
+from pompdsl.language.frontend import read_source, source_from_text
+from pompdsl.language.settings import with_constants
+from pompdsl.model.model import Model
+from pompdsl.model.system import Recipe, System
+from pompdsl.resources import shipped
+
+FilePath = str | os.PathLike[str]
+
+
+def ready_models() -> dict[str, Path]:
+    """The models that come with pompdsl, by name."""
+    return {path.stem: path for path in sorted(shipped("models").glob("*.pomp"))}
+
+
+def _build(source: Source, data: Any, covariates: Any, params: Any, process: str | None, step: Any) -> Model:
+    recipe = Recipe(source, process, step)
+    resolved = recipe.resolve()
+    dataset = load_dataset(resolved, data, covariates)
+    diagnostics = run_checks(with_constants(resolved, params), dataset)
+    if any(found.severity == "error" for found in diagnostics):
+        raise ModelError(source, diagnostics)
+    compiled = CompiledModel(resolved, dataset)
+    compiled.program()
+    return Model(System(recipe, compiled, diagnostics).with_params(params or {}))
+
+
+def load(
+    path: FilePath,
+    data: Any = None,
+    *,
+    covariates: Any = None,
+    params: Mapping[str, Any] | None = None,
+    process: str | None = None,
+    step: str | float | None = None,
+) -> Model:
+    """Read and check a `.pomp` file. Where no such file exists, the name of a ready model will do.
+
+    `data` and `covariates`, each a file or a DataFrame, replace the tables that the model names.
+    `params` changes parameters and constants; `process` and `step` override the `process` statement.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(f"load takes the path of a .pomp file, not {type(path).__name__}.")
+    if "\n" in str(path):
+        raise UsageError("load takes the path of a .pomp file; for a model's text, use pompdsl.compile.")
+    if not os.path.isfile(path):
+        path = ready_models().get(str(path), path)
+    return _build(read_source(path), data, covariates, params, process, step)
+
+
+def compile(
+    text: str,
+    data: Any = None,
+    *,
+    covariates: Any = None,
+    params: Mapping[str, Any] | None = None,
+    process: str | None = None,
+    step: str | float | None = None,
+) -> Model:
+    """`load`, for a model's text. The files that it names are relative to the current folder."""
+    if not isinstance(text, str):
+        raise UsageError(
+            f"compile takes a model's text, not {type(text).__name__}; for a file, use pompdsl.load."
+        )
+    return _build(source_from_text(text), data, covariates, params, process, step)
+
+
+def check(
+    path: FilePath,
+    data: Any = None,
+    *,
+    covariates: Any = None,
+    params: Mapping[str, Any] | None = None,
+    process: str | None = None,
+    step: str | float | None = None,
+) -> list[Diagnostic]:
+    """Every error and warning that `load` would find, without raising."""
+    try:
+        return list(
+            load(path, data, covariates=covariates, params=params, process=process, step=step).warnings
+        )
+    except ModelError as problem:
+        return problem.diagnostics

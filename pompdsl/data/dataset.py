@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pompdsl.data.calendars.axis import Calendar
+from pompdsl.data.files.cells import as_text
 from pompdsl.language.diagnostics import Diagnostic
 
 
@@ -34,7 +36,20 @@ class Dataset:
     observations: dict[str, np.ndarray]  # by the model's names; NaN is missing
     covariates: dict[str, CovariateTable] = field(default_factory=dict)
     rows: tuple[int, ...] = ()  # where each time stood in its file, counting as an editor does
-    origin: str | None = None  # the ISO date of t = 0, when the time column holds dates
-    unit: str | None = None  # likewise, what one unit of time is
+    calendar: Calendar | None = None  # when the times stand for dates
     summary: str = ""  # what was read, for `check`
     warnings: tuple[Diagnostic, ...] = ()
+    # For each observation with a cell such as `<5`: the largest count that each row allows, or NaN where the
+    # count is exact. `observations` then holds the smallest.
+    censored: dict[str, np.ndarray] = field(default_factory=dict)
+    period: str | None = None  # "iso weeks", "months" and so on, when the rows are labelled by those
+    observed_at_end: bool = False  # each time is the first instant after the period that its row names
+
+    @property
+    def origin(self) -> str | None:
+        """The ISO date of t = 0."""
+        return as_text(self.calendar.origin) if self.calendar else None
+
+    @property
+    def unit(self) -> str | None:
+        return self.calendar.unit if self.calendar else None

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pompdsl.data.calendars import axis
 from pompdsl.data.calendars.dates import holds_dates, parse_date
 from pompdsl.data.calendars.timeline import (
     Calendar,
@@ -81,8 +82,9 @@ class _Loader:
                 for each in self.model.covariates
                 if each.name in self.covariates
             },
-            origin=as_text(self.calendar.origin) if self.calendar.origin else None,
-            unit=self.calendar.unit,
+            calendar=axis.Calendar(self.calendar.origin, self.calendar.unit)
+            if self.calendar.origin and self.calendar.unit
+            else None,
             summary="\n".join(map(printable, self.summary)),
             warnings=tuple(dict.fromkeys(self.diagnostics)),
         )

@@ -1,0 +1,91 @@
+"""How a table is read: the clauses of `data` and `covariate`, and the `column` statements."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import sympy
+
+from pompdsl.language.diagnostics import Span
+
+Period = Literal["iso weeks", "epi weeks", "months", "quarters", "years"]
+TimeUnit = Literal["days", "weeks", "months", "quarters", "years"]
+Gaps = Literal["zero", "missing", "accumulate"]
+
+HEADER = "header"  # as a time column, the names of the columns
+MISSING = sympy.Symbol("<missing>")
+
+
+class Change(sympy.Function):
+    """Change(x, before): the rise of x since the previous row. `before` may be MISSING."""
+
+
+@dataclass(frozen=True)
+class TimeColumn:
+    """`by date in weeks since "1948-01-01" day first`. With a `unit` or a `period`, the times are dates."""
+
+    name: str
+    unit: TimeUnit | None = None
+    since: str | None = None
+    order: Literal["day first", "month first"] | None = None
+    others: tuple[str, ...] = ()  # `week` in `by year, week`
+    period: Period | None = None
+    plain: bool = False  # `as numbers`
+    starting: int | None = None
+    observed: Literal["start", "end"] | None = None
+    whole_days: bool = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name, *self.others)
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class RowTest:
+    """A `where` clause. "and", "or" and "not" have tests as operands; a comparison has two values."""
+
+    operator: Literal["and", "or", "not", "==", "!=", "<", "<=", ">", ">="]
+    operands: tuple[RowTest | Column | str | float, ...]
+    span: Span
+
+
+@dataclass(frozen=True)
+class DataSource:
+    """A `data` statement, or the file of a `covariate` statement."""
+
+    file: str | None
+    time: TimeColumn
+    span: Span
+    where: RowTest | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    gaps: Gaps | None = None
+    missing: tuple[str, ...] = ()
+    censored: bool = False
+    summed: bool = False
+    tally: str | None = None
+    every: float | None = None  # the length of a tally's periods
+    cells: str | None = None
+    not_cumulative: bool = False
+    true_zeros: bool = False
+
+
+@dataclass(frozen=True)
+class DerivedColumn:
+    """One member of `column cases[a] = change(total[a]) for a in age`.
+
+    Besides `t`, constants and MISSING, each symbol in `value` names a column, such as `total[child]`: another
+    derived column if there is one of that name, and otherwise, or if it is this one's own name, the table's.
+    """
+
+    name: str
+    value: sympy.Expr
+    span: Span

@@ -45,6 +45,27 @@ class Estimate:
     seed: int | None
     dropped: int = 0
     fault: str = ""
+    weight_variance: float = 0.0  # the part of one filter's variance that its uneven weights show
+    lowest_ess: float = math.inf
+
+    @classmethod
+    def of_filters(
+        cls,
+        values: dict[str, float],
+        conditional: np.ndarray,
+        ess: np.ndarray,
+        particles: int,
+        seed: int | None,
+        dropped: int = 0,
+        fault: str = "",
+    ) -> Estimate:
+        """`conditional` and `ess` have a row for each replicate and a column for each time."""
+        totals = conditional.sum(axis=1)
+        if not particles:
+            return cls(values, totals, 0, seed, dropped, fault)
+        typical = np.median(ess, axis=0)
+        variance = float((1 / np.maximum(typical, 1.0) - 1 / particles).sum())
+        return cls(values, totals, particles, seed, dropped, fault, variance, float(typical.min()))
 
     @cached_property
     def loglik(self) -> float:
@@ -53,6 +74,31 @@ class Estimate:
     @cached_property
     def se(self) -> float | None:
         return jackknife_se(self.replicates) if self.particles else 0.0
+
+    @cached_property
+    def variance(self) -> float:
+        """Of one filter's log likelihood. It falls about as 1/particles once it is below 1."""
+        if not self.particles:
+            return 0.0
+        if not np.isfinite(self.replicates).all():
+            return math.inf
+        between = float(self.replicates.var(ddof=1)) if len(self.replicates) > 1 else 0.0
+        return max(between, self.weight_variance)
+
+    @cached_property
+    def reliable(self) -> bool:
+        """Whether `se` can be taken at its word. If not, `loglik` is probably too low."""
+        return not self.particles or (self.se is not None and self.variance < 1 and self.lowest_ess >= 5)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What must go with `loglik` and `se`, wherever they are shown."""
+        if self.reliable or self.se is None:
+            return []
+        return [
+            "The filters are too noisy to support a standard error: the log likelihood is probably too low. "
+            "`pfilter --precision` works until it is known."
+        ]
 
     def as_evaluation(self, method: str) -> Evaluation:
         return Evaluation(
@@ -77,22 +123,39 @@ def estimate_here(
     """On the calling thread, as part of a task. Faults are dropped and counted, as in any search."""
     if system.is_deterministic:
         particles, reps = 0, 1
-    replicates, dropped, fault = np.full(reps, -np.inf), 0, ""
+    filters = [
+        _filter(system, values, particles, derive_seed(seed, first_rep + rep), control) for rep in range(reps)
+    ]
+    return pooled(values, filters, particles, seed)
+
+
+def _filter(system: System, values: dict[str, float], particles: int, seed: int, control: Control) -> Outcome:
     try:
         run = Run(system.compiled, values, stop=control.stop)
     except ModelError as problem:
-        return Estimate(values, replicates, particles, seed, 1, first_line(problem))
-    for rep in range(reps):
-        rep_seed = derive_seed(seed, first_rep + rep)
-        with Swarm(run, particles or 1, rep_seed, threads=control.threads, drops_faults=True) as swarm:
-            replicates[rep] = swarm.finish()
-        dropped, fault = dropped + swarm.faults, fault or first_line(swarm.first_fault())
-    return Estimate(values, replicates, particles, seed, dropped, fault)
+        return {
+            "conditional": np.array([-np.inf]),
+            "ess": np.zeros(1),
+            "dropped": 1,
+            "fault": first_line(problem),
+        }
+    with Swarm(run, particles or 1, seed, threads=control.threads, drops_faults=True) as swarm:
+        swarm.finish()
+    return {
+        "conditional": swarm.log_likelihood,
+        "ess": swarm.ess,
+        "dropped": swarm.faults,
+        "fault": first_line(swarm.first_fault()),
+    }
+
+
+def pooled(values: dict[str, float], filters: Sequence[Outcome], particles: int, seed: int) -> Estimate:
+    conditional, ess = (np.array([one[key] for one in filters]) for key in ("conditional", "ess"))
+    return Estimate.of_filters(values, conditional, ess, particles, seed, *tally_faults(filters))
 
 
 def replicate_task(system: System, task: Task, control: Control) -> Outcome:
-    found = estimate_here(system, task["values"], task["particles"], 1, task["seed"], control, task["rep"])
-    return {"loglik": found.loglik, "dropped": found.dropped, "fault": found.fault}
+    return _filter(system, task["values"], task["particles"], task["seed"], control)
 
 
 def estimate_points(
@@ -108,17 +171,15 @@ def estimate_points(
     if system.is_deterministic:
         particles, reps = 0, 1
     tasks = [
-        {"values": values, "particles": particles, "seed": seed, "rep": rep}
+        {"values": values, "particles": particles, "seed": derive_seed(seed, rep)}
         for values, seed in zip(points, seeds, strict=True)
         for rep in range(reps)
     ]
     outcomes = runner.map(replicate_task, tasks, label, system=system)
-    estimates = []
-    for k, (values, seed) in enumerate(zip(points, seeds, strict=True)):
-        own = outcomes[k * reps : (k + 1) * reps]
-        replicates = np.array([outcome["loglik"] for outcome in own])
-        estimates.append(Estimate(values, replicates, particles, seed, *tally_faults(own)))
-    return estimates
+    return [
+        pooled(values, outcomes[k * reps : (k + 1) * reps], particles, seed)
+        for k, (values, seed) in enumerate(zip(points, seeds, strict=True))
+    ]
 
 
 def tally_faults(outcomes: Sequence[Mapping[str, Any]]) -> tuple[int, str]:

@@ -15,5 +15,6 @@ STATES = 10_000  # with strata and stages written out
 ARROWS = 100_000  # arrows and events
 TERMS = 1_000_000  # numbers, names and operations, with every `for` written out
 STAGES = 200
+MULTIPLE = 1_000_000  # individuals of one state in a reaction
 LAG = 10_000
 PROBLEMS = 100  # errors reported in one run

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from lark import Token, Tree
 
@@ -14,13 +14,19 @@ from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.splitting import Layout, Piece
 from pompdsl.language.resolving.problems import Problems
 
+Part = TypeVar("Part", bound=s.Node)
+
 _OPERATORS = {"≤": "<=", "≥": ">=", "≠": "!="}
 _CHAINS = ("sum", "product", "comparison", "conjunction", "disjunction")
-_TABLE_FIELDS = {"from": "file", "in": "unit", "day": "order", "month": "order"}
-_FOREIGN_CLAUSES = {
-    "data": ("from", "stepwise", "extend"),
-    "covariate": ("where", "decimal", "encoding", "sheet"),
+_TABLE_FIELDS = {
+    "from": "file",
+    "in": "unit",
+    "day": "order",
+    "month": "order",
+    "as": "period",
+    "whole": "whole_days",
 }
+_FOREIGN_CLAUSES = {"data": ("from", "stepwise", "extend")}
 
 
 def _branches(tree: Tree, rule: str | None = None) -> list[Tree]:
@@ -29,6 +35,10 @@ def _branches(tree: Tree, rule: str | None = None) -> list[Tree]:
 
 def _words(tree: Tree) -> list[Token]:
     return [child for child in tree.children if isinstance(child, Token)]
+
+
+def _as_tuple(part: Part | tuple[Part, ...]) -> tuple[Part, ...]:
+    return part if isinstance(part, tuple) else (part,)
 
 
 def refuse_nesting(problems: Problems, span: Span) -> NoReturn:
@@ -156,19 +166,41 @@ class Builder:
         seen: dict[str, Tree] = {}
         for clause in _branches(tree, "table_clause"):
             word = str(clause.children[0])
-            if word in _FOREIGN_CLAUSES[tree.data]:
-                example = 'data "cases.csv"' if tree.data == "data" else 'covariate pop from "pop.csv"'
+            if word in _FOREIGN_CLAUSES.get(tree.data, ()):
                 message = f"`{word}` is not a clause of `{tree.data}`"
-                self._refuse(clause, message, f"Write it like `{example} by week`.")
+                self._refuse(clause, message, 'Write it like `data "cases.csv" by week`.')
             name = _TABLE_FIELDS.get(word, word)
             self._once(seen, name, clause, "the order of day and month" if name == "order" else f"`{word}`")
-            if name == "order":
-                fields[name] = s.Text(self._span(clause), f"{word} first")
-            elif name == "where":
-                (fields[name],) = self._parts(clause)
-            else:
-                fields[name] = self._word(clause.children[1]) if len(clause.children) > 1 else True
+            fields.update(self._table_clause(name, clause))
         return s.Table(self._span(tree), **fields)
+
+    def _table_clause(self, name: str, clause: Tree) -> dict[str, object]:
+        keyword, *words = (word for word in _words(clause) if word != ",")
+        match name:
+            case "order":
+                return {name: s.Text(self._span(clause), f"{keyword} first")}
+            case "where":
+                return {name: self._parts(clause)[0]}
+            case "by":
+                return dict(zip(("by", "then_by"), map(self._word, words), strict=False))
+            case "period":
+                return {name: s.Text(self._span(Tree("period", [*words])), " ".join(words))}
+            case "missing":
+                signs = ["", *(str(word) if word.type == "ADD" else "" for word in words)]
+                spellings = [(sign, self._word(word)) for sign, word in zip(signs, words, strict=False)]
+                signed = [replace(word, value=sign + word.value) for sign, word in spellings]
+                return {
+                    name: tuple(each for each, word in zip(signed, words, strict=True) if word.type != "ADD")
+                }
+            case "tally":
+                return {name: self._word(words[0]), "every": next(iter(self._parts(clause)), None)}
+        return {name: self._word(words[-1]) if words and name != "whole_days" else True}
+
+    def _lookup(self, tree: Tree) -> s.Lookup:
+        return s.Lookup(self._span(tree), self._table(tree))
+
+    def _column(self, tree: Tree) -> s.Columns:
+        return s.Columns(self._span(tree), self._definitions(tree, "column"))
 
     def _start(self, tree: Tree) -> s.Start:
         return s.Start(self._span(tree), *self._parts(tree))
@@ -185,27 +217,47 @@ class Builder:
 
     def _declare(self, tree: Tree) -> s.Declarations:
         keyword: Any = str(tree.children[0])
-        return s.Declarations(self._span(tree), keyword, self._definitions(tree, keyword))
+        definitions = self._definitions(tree, keyword)
+        return s.Declarations(self._span(tree), keyword, definitions, self._parts(tree, "function"))
 
     def _definitions(self, tree: Tree, keyword: str) -> tuple[s.Definition, ...]:
+        if keyword != "let" and (functions := _branches(tree, "function")):
+            hint = (
+                "A function is written like `let hill(x, k) = x/(k + x)`. Subscripts go in square brackets."
+            )
+            self._refuse(functions[0], f"`{keyword}` does not define a function", hint)
         for branch in _branches(tree, "definition"):
-            sign, *resets = _words(branch)
-            if resets and keyword != "state":
-                self._refuse(resets[0], "only a `state` resets", "Write it like `state M = 0 resets`.")
-            if sign == "~" and keyword not in ("state", "noise", "next"):
-                self._refuse(
-                    sign,
-                    f"`{keyword}` takes a value after `=`, not a distribution",
-                    "A fresh draw for each step is written like `noise w ~ Normal(0, 1)`.",
-                )
-            if sign != "~" and keyword == "noise":
-                message = "a noise is drawn from a distribution, with `~`"
-                self._refuse(sign, message, "Write it like `noise w ~ Normal(0, 1)`, or use `let`.")
-        return self._parts(tree, "definition")
+            self._check_definition(branch, keyword)
+        return tuple(each for parts in self._parts(tree, "definition") for each in parts)
 
-    def _definition(self, tree: Tree) -> s.Definition:
-        target, value = self._parts(tree)
-        return s.Definition(self._span(tree), target, value, "~" in _words(tree), "resets" in _words(tree))
+    def _check_definition(self, tree: Tree, keyword: str) -> None:
+        words = _words(tree)
+        sign = next(iter(_branches(tree, "lookup")), None) or words[0]
+        if "resets" in words and keyword != "state":
+            self._refuse(words[-1], "only a `state` resets", "Write it like `state M = 0 resets`.")
+        if sign == "~" and keyword not in ("state", "noise", "next"):
+            self._refuse(
+                sign,
+                f"`{keyword}` takes a value after `=`, not a distribution",
+                "A fresh draw for each step is written like `noise w ~ Normal(0, 1)`.",
+            )
+        if sign != "~" and keyword == "noise":
+            message = "a noise is drawn from a distribution, with `~`"
+            self._refuse(sign, message, "Write it like `noise w ~ Normal(0, 1)`, or use `let`.")
+        if isinstance(sign, Tree) and keyword not in ("const", "state", "let"):
+            hint = 'Read the values into a constant, like `const N[age] from "ages.csv"`, and use that here.'
+            self._refuse(sign, f"`{keyword}` takes no value from a file", hint)
+
+    def _definition(self, tree: Tree) -> list[s.Definition]:
+        left, value = self._parts(tree)
+        span, targets, resets = self._span(tree), _as_tuple(left), "resets" in _words(tree)
+        if "~" in _words(tree):
+            return [s.Definition(span, targets[0], value, True, resets, targets[1:])]
+        return [s.Definition(span, target, value, False, resets) for target in targets]
+
+    def _function(self, tree: Tree) -> s.Function:
+        name, *arguments = (self._word(word) for word in _words(tree) if word.type == "NAME")
+        return s.Function(self._span(tree), name, tuple(arguments), *self._parts(tree))
 
     def _param(self, tree: Tree) -> s.Parameters:
         return s.Parameters(self._span(tree), self._parts(tree))
@@ -216,8 +268,8 @@ class Builder:
     def _parameter(self, tree: Tree) -> s.Parameter:
         left, right, *clauses = _branches(tree)
         targets, defaults = self._build(left), self._build(right)
-        if left.data != "targets":
-            targets, defaults = (targets,), (defaults,)
+        targets = _as_tuple(targets)
+        defaults = _as_tuple(defaults) * (len(targets) if right.data == "lookup" else 1)
         fields: dict[str, Any] = {}
         seen: dict[str, Tree] = {}
         for clause in clauses:
@@ -232,18 +284,55 @@ class Builder:
 
     # The process and its observation
 
-    def _route(self, tree: Tree) -> s.Route:
-        *sources, target = self._parts(tree)
-        return s.Route(self._span(tree), tuple(sources), target)
+    def _multiple(self, tree: Tree) -> s.Term:
+        number, *sign = _words(tree)
+        if not (
+            number.isdecimal() and len(number) < 9 and 0 < int(number) <= limits.MULTIPLE
+        ) or sign not in ([], ["*"]):
+            message = (
+                f"a reaction takes or gives a whole number of individuals, from 1 to {limits.MULTIPLE:,}"
+            )
+            self._refuse(tree, message, "Write it like `prey + fox -> 2 fox`, and put fractions in the rate.")
+        return s.Term(self._span(tree), int(number), *self._parts(tree))
 
-    def _arrow(self, tree: Tree) -> s.Arrow:
+    def _side(self, tree: Tree) -> tuple[s.Term, ...]:
+        if "-" in _words(tree):
+            hint = "What a reaction takes stands before `->`, and what it gives after it."
+            self._refuse(tree, "the ends of a reaction are joined by `+`", hint)
+        return tuple(
+            part if isinstance(part, s.Term) else s.Term(part.span, 1, part) for part in self._parts(tree)
+        )
+
+    def _route(self, tree: Tree) -> s.Route | s.Equation:
+        *sources, target = sides = self._parts(tree)
+        if all(len(side) == 1 and side[0].number == 1 for side in sides):
+            return s.Route(self._span(tree), tuple(side[0].state for side in sources), target[0].state)
+        if len(sources) > 1:
+            hint = "Join what one reaction takes with `+`, or write a reaction for each."
+            self._refuse(tree, "a reaction cannot have a list of sources", hint)
+        return s.Equation(self._span(tree), sources[0], target)
+
+    def _arrow(self, tree: Tree) -> s.Arrow | s.Reaction:
         route, rate, *stages = self._parts(tree)
-        return s.Arrow(self._span(tree), route, rate, "total" in _words(tree), *stages)
+        total = "total" in _words(tree)
+        if isinstance(route, s.Route):
+            return s.Arrow(self._span(tree), route, rate, total, *stages)
+        if stages:
+            hint = "Give the stages to an arrow between two states, like `E -> I at sigma in 3 stages`."
+            self._refuse(_branches(tree)[-1], "a reaction cannot have stages", hint)
+        if not total and not all(term.state.is_none for term in route.takes):
+            message = "a reaction with several ends has a total rate, not one for each individual"
+            hint = "Write `at total` and the number of reactions in a unit of time: `at total b*prey*fox`."
+            self._refuse(_branches(tree)[1], message, hint)
+        return s.Reaction(self._span(tree), route, rate)
 
     def _count(self, tree: Tree) -> s.Count:
         target, *routes = self._parts(tree)
         window = routes.pop() if "over" in _words(tree) else None
-        return s.Count(self._span(tree), target, tuple(routes), window)
+        since = routes.pop() if "since" in _words(tree) else None
+        equations = tuple(route for route in routes if isinstance(route, s.Equation))
+        plain = tuple(route for route in routes if isinstance(route, s.Route))
+        return s.Count(self._span(tree), target, plain, window, since, equations)
 
     def _update(self, tree: Tree) -> s.Updates:
         keyword: Any = str(tree.children[0]).replace(" ", "")
@@ -258,8 +347,12 @@ class Builder:
         return s.Timing(self._span(tree), tuple(others), first)
 
     def _event(self, tree: Tree) -> s.MoveEvent | s.AssignEvent:
-        if _branches(tree, "route"):
-            return s.MoveEvent(self._span(tree), *self._parts(tree))
+        if routes := _branches(tree, "route"):
+            event = s.MoveEvent(self._span(tree), *self._parts(tree))
+            if not isinstance(event.route, s.Route):
+                hint = "Write one event for each move, like `at 30: S -> V with probability 0.3`."
+                self._refuse(routes[0], "an event moves individuals from one state to one other", hint)
+            return event
         timing = _branches(tree)[0]
         return s.AssignEvent(
             self._span(tree), self._build(timing), self._definitions(tree, str(timing.children[0]))
@@ -269,4 +362,6 @@ class Builder:
         return s.Reject(self._span(tree), *self._parts(tree))
 
     def _observe(self, tree: Tree) -> s.Observe:
-        return s.Observe(self._span(tree), *self._parts(tree))
+        left, draw, *tolerance = self._parts(tree)
+        target, *others = _as_tuple(left)
+        return s.Observe(self._span(tree), target, draw, next(iter(tolerance), None), tuple(others))

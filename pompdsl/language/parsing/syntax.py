@@ -121,21 +121,42 @@ class Call(Node):
     arguments: tuple[Argument, ...]
 
 
+@dataclass(frozen=True)
+class Lookup(Node):
+    """`from "ages.csv"`, in place of a value."""
+
+    table: Table
+
+
 Expression = (
     Number | Text | Reference | Range | Group | List | Unary | Power | Chain | Conditional | Generator | Call
-)
+) | Lookup
 
 # Parts of statements
 
 
 @dataclass(frozen=True)
 class Definition(Node):
-    """`target = value`, or `target ~ value` when it is `drawn`."""
+    """`target = value`, or `target ~ value` when it is `drawn`. `(a, b) ~ value` has `b` among `others`."""
 
     target: Reference
     value: Expression
     drawn: bool = False
     resets: bool = False
+    others: tuple[Reference, ...] = ()
+
+    @property
+    def targets(self) -> tuple[Reference, ...]:
+        return (self.target, *self.others)
+
+
+@dataclass(frozen=True)
+class Function(Node):
+    """`hill(x, k) = x/(k + x)`, after `let`."""
+
+    name: Text
+    arguments: tuple[Text, ...]
+    value: Expression
 
 
 @dataclass(frozen=True)
@@ -160,6 +181,22 @@ class Route(Node):
 
 
 @dataclass(frozen=True)
+class Term(Node):
+    """`2 fox`."""
+
+    number: int
+    state: Reference
+
+
+@dataclass(frozen=True)
+class Equation(Node):
+    """`prey + fox -> 2 fox`: a route with more than one individual at an end."""
+
+    takes: tuple[Term, ...]
+    gives: tuple[Term, ...]
+
+
+@dataclass(frozen=True)
 class Timing(Node):
     """`at` some times, or `every period` with at most one time to begin from."""
 
@@ -169,7 +206,7 @@ class Timing(Node):
 
 @dataclass(frozen=True)
 class Table(Node):
-    """The clauses of `data` and `covariate`."""
+    """The clauses of `data` and `covariate`, and the few that follow `from` in place of a value."""
 
     file: Text | None = None
     by: Text | None = None
@@ -182,6 +219,18 @@ class Table(Node):
     where: Expression | None = None
     stepwise: bool = False
     extend: bool = False
+    then_by: Text | None = None  # the second column of `by YEAR, WEEK`
+    period: Text | None = None  # the words after `as`
+    starting: Text | None = None
+    observed: Text | None = None  # the word after `observed at`
+    whole_days: bool = False
+    gaps: Text | None = None
+    missing: tuple[Text, ...] = ()
+    censored: bool = False
+    summed: bool = False
+    tally: Text | None = None
+    every: Expression | None = None
+    cells: Text | None = None
 
 
 # Statements
@@ -201,6 +250,11 @@ class Data(Statement):
 class Covariates(Statement):
     targets: tuple[Reference, ...]
     table: Table
+
+
+@dataclass(frozen=True)
+class Columns(Statement):
+    definitions: tuple[Definition, ...]
 
 
 @dataclass(frozen=True)
@@ -224,6 +278,7 @@ class Index(Statement):
 class Declarations(Statement):
     keyword: Literal["const", "let", "state", "noise"]
     definitions: tuple[Definition, ...]
+    functions: tuple[Function, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -246,10 +301,18 @@ class Arrow(Statement):
 
 
 @dataclass(frozen=True)
+class Reaction(Statement):
+    equation: Equation
+    rate: Expression
+
+
+@dataclass(frozen=True)
 class Count(Statement):
     target: Reference
     routes: tuple[Route, ...]
     window: Expression | None = None
+    since: Reference | None = None
+    equations: tuple[Equation, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -275,6 +338,11 @@ class Observe(Statement):
     target: Reference
     draw: Call
     tolerance: Expression | None = None
+    others: tuple[Reference, ...] = ()
+
+    @property
+    def targets(self) -> tuple[Reference, ...]:
+        return (self.target, *self.others)
 
 
 def children(node: Node) -> Iterator[Node]:

@@ -14,6 +14,7 @@ Explanation = tuple[str, Span, str, str]
 _FORMS = {
     "data": 'data "cases.csv" by week',
     "covariate": 'covariate pop from "population.csv" by year',
+    "column": "column cases = change(total)",
     "start": "start 0",
     "process": "process euler step 1/12",
     "index": "index age = child, adult",
@@ -55,6 +56,15 @@ _CLAUSES = [
     "encoding",
     "sheet",
     "total",
+    "starting",
+    "observed",
+    "gaps",
+    "missing",
+    "censored",
+    "summed",
+    "tally",
+    "cells",
+    "whole",
 ]
 _SYNONYMS = {
     **dict.fromkeys(("parameter", "parameters", "params", "par"), "param"),

@@ -6,7 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Literal
 
 from pompdsl.errors import PompError, UsageError
 from pompdsl.explain.flow_graph import Edge, FlowGraph, Node
@@ -16,7 +16,7 @@ from pompdsl.language.model import ResolvedModel
 Format = Literal["svg", "png", "pdf", "dot", "mermaid"]
 FORMATS: dict[str, Format] = {".svg": "svg", ".png": "png", ".pdf": "pdf", ".dot": "dot", ".mmd": "mermaid"}
 _MOST_NODES, _MOST_EDGES, _MOST_PIXELS = 60, 200, 8000
-_NO_METADATA: dict[str, dict[str, Any]] = {
+_NO_METADATA: dict[str, dict[str, None]] = {
     "svg": dict.fromkeys(["Creator", "Date", "Format", "Type"]),
     "pdf": {"CreationDate": None},
     "png": {},
@@ -45,7 +45,7 @@ def _picture(graph: FlowGraph, format: str) -> bytes:
 
     from pompdsl.explain.flow_drawing import Drawing
 
-    settings: Any = {
+    settings: dict[str, object] = {
         "svg.fonttype": "path",
         "svg.hashsalt": "pompdsl",
         "text.usetex": False,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import sympy
@@ -27,11 +26,11 @@ class Unclear(Exception):
 class _Point(Values):
     """Values with each noise at its mean, and each state that is not given at its initial value."""
 
-    def __init__(self, system: System, given: Mapping[str, Any]) -> None:
+    def __init__(self, system: System, given: Mapping[str, float]) -> None:
         super().__init__(system.model, given)
         self._system = system
 
-    def __missing__(self, symbol: sympy.Expr) -> Any:
+    def __missing__(self, symbol: sympy.Expr) -> float | np.ndarray:
         network, variable = self._system.network, self._system.model.variables.get(symbol)
         if isinstance(variable, Noise):
             value = self.of(mean_of(variable.draw))

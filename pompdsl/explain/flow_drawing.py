@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -45,7 +44,7 @@ class _Box:
     centre: np.ndarray
     half: np.ndarray
 
-    def holds(self, points: np.ndarray, margin: Any = 0.0) -> np.ndarray:
+    def holds(self, points: np.ndarray, margin: float | np.ndarray = 0.0) -> np.ndarray:
         return np.asarray((np.abs(points - self.centre) <= self.half + margin).all(axis=-1))
 
 
@@ -304,7 +303,7 @@ class Drawing:
         self.taken.append(min(options)[2])
         return self.taken[-1].centre
 
-    def _write(self, text: _Text, at: Any, colour: str) -> None:
+    def _write(self, text: _Text, at: np.ndarray | tuple[float, float], colour: str) -> None:
         font = _font(text.size)
         self.axes.text(
             at[0],

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pompdsl.checks.conservation import conserved_totals
 from pompdsl.data.dataset import Dataset
 from pompdsl.data.timetable import Planner
 from pompdsl.explain.reproduction import reproduction_number, start_and_step
@@ -63,8 +64,6 @@ class Summary:
 def summarise(
     model: ResolvedModel, dataset: Dataset, values: Mapping[str, float], infected: Sequence[str] | None = None
 ) -> Summary:
-    from pompdsl.checks.conservation import conserved_totals
-
     numbers, quote = Values(model, values), model.source.quote
     start, step = start_and_step(model, dataset, values)
     has_steps = bool(model.states) and not Planner(model).is_continuous
@@ -124,11 +123,11 @@ def _in_declared_order(model: ResolvedModel, totals: list[dict[str, int]]) -> li
     ]
 
 
-def _finite(value: Any) -> float | None:
+def _finite(value: float | np.ndarray) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def _state(model: ResolvedModel, state: State) -> dict[str, Any]:
+def _state(model: ResolvedModel, state: State) -> dict[str, object]:
     return {
         "name": state.name,
         "initial": ("~ " if isinstance(state.initial, Draw) else "") + model.source.quote(state.initial.span),
@@ -138,7 +137,7 @@ def _state(model: ResolvedModel, state: State) -> dict[str, Any]:
     }
 
 
-def _parameter(model: ResolvedModel, parameter: Parameter, numbers: Values) -> dict[str, Any]:
+def _parameter(model: ResolvedModel, parameter: Parameter, numbers: Values) -> dict[str, object]:
     ends = [_finite(numbers.of(end)) for end in (parameter.low, parameter.high)]
     return {
         "name": parameter.name,

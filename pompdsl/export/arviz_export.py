@@ -1,17 +1,28 @@
 """Plain arrays as ArviZ data: an InferenceData under ArviZ 0.x, and an xarray DataTree under 1.x."""
 
+from __future__ import annotations
+
+import io
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from importlib.metadata import version
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import pompdsl
 from pompdsl.errors import PompError
-from pompdsl.export.files import strict_json
+from pompdsl.export.json_text import strict_json
 
-Variable = tuple[Sequence[str], Any]
+if TYPE_CHECKING:
+    import arviz
+    import xarray as xr
+
+InferenceData: TypeAlias = "arviz.InferenceData | xr.DataTree"
+Variable = tuple[Sequence[str], ArrayLike]
+Key = TypeVar("Key")
 
 _SAMPLE_DIMS = ("chain", "draw")
 # What netCDF forbids: slashes, control characters, punctuation at the start and a space at the end.
@@ -20,17 +31,15 @@ _FORBIDDEN = re.compile(r"[/\x00-\x1f\x7f\ud800-\udfff]|^[^\w\x80-\U0010ffff]|\s
 
 def to_arviz(
     groups: Mapping[str, Mapping[str, Variable]],
-    coords: Mapping[str, Any] | None = None,
-    attrs: Mapping[str, Any] | None = None,
-) -> Any:
+    coords: Mapping[str, ArrayLike] | None = None,
+    attrs: Mapping[str, object] | None = None,
+) -> InferenceData:
     """Build the groups from their `name: (dims, array)` variables, with `attrs` on each and on the root.
 
     A dimension without `coords` counts from 0. A name that netCDF or xarray cannot hold is changed with
     underscores, alike in every group, and kept in the attribute `original_name`. Attributes that are not
     text or numbers become JSON, and those that are None are left out.
     """
-    from importlib.metadata import version
-
     import xarray as xr
 
     variables = {
@@ -80,13 +89,27 @@ def to_arviz(
     return arviz.InferenceData(attrs=shared, **datasets)  # type: ignore[arg-type]
 
 
+def netcdf_bytes(inference_data: InferenceData) -> bytes:
+    """HDF5 does not recover from a failed write, so it never meets the disk."""
+    import xarray as xr
+
+    image = io.BytesIO()
+    if not hasattr(inference_data, "subtree"):
+        groups = {"/": xr.Dataset(attrs=inference_data.attrs), **dict(inference_data.items())}
+    else:
+        groups = {node.path: node.to_dataset(inherit=False) for node in inference_data.subtree}
+    for number, (name, dataset) in enumerate(groups.items()):
+        dataset.to_netcdf(image, mode="a" if number else "w", group=name, engine="h5netcdf")
+    return image.getvalue()
+
+
 def _distinct(dims: Sequence[str]) -> list[tuple[str, int]]:
     """Each dimension with the count of its earlier uses: xarray cannot have one twice in a variable."""
     dims = [dims] if isinstance(dims, str) else list(dims)
     return [(dim, dims[:position].count(dim)) for position, dim in enumerate(dims)]
 
 
-def _legal_names(wanted: Mapping[Any, str], taken: Iterable[str]) -> dict[Any, str]:
+def _legal_names(wanted: Mapping[Key, str], taken: Iterable[str]) -> dict[Key, str]:
     """Names that need no change are served first, so that a changed one never displaces them."""
     used = set(taken)
     legal = {key: _FORBIDDEN.sub("_", name) for key, name in wanted.items()}
@@ -101,7 +124,7 @@ def _origin(original: str, name: str) -> dict[str, str]:
     return {} if name == original else {"original_name": _text(original)}
 
 
-def _array(values: Any) -> np.ndarray:
+def _array(values: ArrayLike) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind == "O" and not all(isinstance(item, str) for item in array.flat):
         try:
@@ -111,7 +134,7 @@ def _array(values: Any) -> np.ndarray:
     return array.astype(str) if array.dtype.kind == "O" else array
 
 
-def _attribute(value: Any) -> Any:
+def _attribute(value: object) -> object:
     if isinstance(value, str):
         return _text(value)
     if isinstance(value, int | float | np.number | np.bool_):

@@ -1,20 +1,21 @@
 """Output files, each replaced whole or not at all."""
 
+import functools
 import io
-import json
-import math
 import os
 import re
 import shutil
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from numbers import Number
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pompdsl.errors import PompError, UsageError
+from pompdsl.export.arviz_export import InferenceData, netcdf_bytes, to_arviz
+from pompdsl.export.json_text import strict_json as strict_json
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,10 +39,46 @@ def check_writable(path: FilePath, suffixes: Collection[str] = ()) -> Path:
         choices = f"{', '.join(others)} or {last}" if others else last
         raise UsageError(f"Cannot write {path}: its name must end in {choices}.")
     try:
-        _create_beside(target).unlink()
+        trial = _create_beside(target)
+        try:
+            trial.write_bytes(b"\n")  # a full disk still has room for an empty file
+            _sync(trial, os.O_RDWR)
+        finally:
+            trial.unlink()
     except OSError as error:
         raise UsageError(_cannot_write(path, error)) from error
+    try:
+        _rehearse(Path(path).suffix.lower())
+    except Exception as error:  # libraries that do not suit each other fail in every way
+        raise UsageError(_libraries_fail(path, error)) from error
     return Path(os.path.expanduser(path))
+
+
+@functools.cache
+def _rehearse(suffix: str) -> None:
+    """Make a tiny file of this kind in memory, with the libraries that will make the real one."""
+    if suffix == ".nc":
+        variables = {"x": (["chain", "draw", "name"], np.zeros((1, 1, 1)))}
+        netcdf_bytes(to_arviz({"posterior": variables}, {"name": ["a"]}, {"seed": 1}))
+    elif suffix == ".csv":
+        import pandas as pd
+
+        pd.DataFrame({"x": [1.0]}).to_csv(io.StringIO())
+    elif suffix in FIGURE_SUFFIXES:
+        from matplotlib.figure import Figure
+
+        Figure(figsize=(0.1, 0.1)).savefig(io.BytesIO(), format=suffix[1:])
+
+
+def _libraries_fail(path: FilePath, error: Exception) -> str:
+    suffix = Path(path).suffix.lower()
+    needed = {".nc": "arviz xarray h5netcdf h5py", ".csv": "pandas"}.get(suffix, "matplotlib pillow")
+    cause = str(error) if isinstance(error, PompError) else f"{type(error).__name__}: {error}"
+    other = ", or write .json, which needs no library" * (suffix in RESULT_SUFFIXES)
+    return (
+        f"Cannot write {path}: the libraries that make {suffix} files do not work here.\n  {cause}\n"
+        f"Try `pip install --upgrade {needed}`{other}."
+    )
 
 
 @contextmanager
@@ -55,7 +92,11 @@ def replace_whole(path: FilePath) -> Iterator[Path]:
             shutil.copymode(target, temporary)
         yield temporary
         _sync(temporary, os.O_RDWR)
-        os.replace(temporary, target)
+        try:
+            os.replace(temporary, target)
+        except OSError as error:  # as when another program holds the file open
+            finished, temporary = temporary, None
+            raise PompError(f"{_cannot_write(path, error)} The whole output is in {finished}.") from error
     except OSError as error:
         raise PompError(_cannot_write(path, error)) from error
     finally:
@@ -79,20 +120,10 @@ def write_csv(frame: "pd.DataFrame", path: FilePath) -> None:
         table.to_csv(file, index=False, lineterminator="\n")
 
 
-def write_netcdf(inference_data: Any, path: FilePath) -> None:
-    """Write an ArviZ InferenceData or an xarray DataTree."""
-    import xarray as xr
-
-    # HDF5 does not recover from a failed write, so it never meets the disk.
-    image = io.BytesIO()
-    if hasattr(inference_data, "subtree"):
-        groups = {node.path: node.to_dataset(inherit=False) for node in inference_data.subtree}
-    else:
-        groups = {"/": xr.Dataset(attrs=inference_data.attrs), **dict(inference_data.items())}
-    for number, (name, dataset) in enumerate(groups.items()):
-        dataset.to_netcdf(image, mode="a" if number else "w", group=name, engine="h5netcdf")
+def write_netcdf(inference_data: InferenceData, path: FilePath) -> None:
+    image = netcdf_bytes(inference_data)
     with replace_whole(path) as temporary:
-        temporary.write_bytes(image.getvalue())
+        temporary.write_bytes(image)
 
 
 def write_figure(figure: "Figure", path: FilePath) -> None:
@@ -104,24 +135,7 @@ def write_figure(figure: "Figure", path: FilePath) -> None:
         figure.savefig(temporary, format=kind, dpi=150, bbox_inches="tight")
 
 
-def strict_json(value: Any) -> str:
-    """JSON that any parser accepts: numpy values become plain ones, and non-finite numbers null."""
-    return json.dumps(_plain(value), indent=2, allow_nan=False)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, float | np.floating):
-        return float(value) if math.isfinite(value) else None
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain((value.astype(str) if value.dtype.kind in "Mm" else value).tolist())
-    if isinstance(value, Mapping):
-        return {str(name): _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     if cell is None or isinstance(cell, Number):
         return cell
     text = re.sub(r"\r\n?", "\n", str(cell))  # Python's csv does not always quote a carriage return

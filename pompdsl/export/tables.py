@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from pompdsl.language.diagnostics import printable
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """Four significant figures for a number, and a dash for none."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
@@ -28,7 +27,7 @@ def with_error(loglik: float, se: float | None) -> str:
     return f"{loglik:.{decimals}f} (se {se:.{decimals}f})"
 
 
-def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def text_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """The first column to the left and the rest to the right."""
     cells = [[brief(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -41,7 +40,7 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     )
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
+def listing(items: Iterable[object], most: int = 5) -> str:
     """ "a, b and c", cut short if there are many."""
     words = [brief(item) for item in items]
     if len(words) > most:

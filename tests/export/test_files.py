@@ -170,3 +170,30 @@ def test_json_is_strict():
     value = {"a": np.array([[1.5, np.nan]]), "b": (np.int64(2**62), -np.inf, np.float32("inf")), 3: np.True_}
     parsed = json.loads(strict_json(value), parse_constant=pytest.fail)
     assert parsed == {"a": [[1.5, None]], "b": [2**62, None, None], "3": True}
+
+
+@pytest.mark.parametrize(
+    ("name", "breakage", "cause"),
+    [
+        ("x.nc", "sys.modules['h5py'] = None", "h5py"),
+        ("x.nc", "import h5py; del h5py.File", "AttributeError"),
+        ("x.jpg", "sys.modules['PIL'] = None", "PIL"),
+    ],
+    ids=["absent", "mismatched", "picture"],
+)
+def test_broken_libraries_are_found_before_the_work(tmp_path, name, breakage, cause):
+    flag = "--out" if name.endswith(".nc") else "--plot"
+    script = f"import sys; {breakage}\nfrom pompdsl.cli.main import run\nsys.exit(run(sys.argv[1:]))"
+    command = [sys.executable, "-c", script, "pfilter", "no such model.pomp", flag, name]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode and f"Cannot write {name}" in run.stderr and cause in run.stderr
+    assert "pip install" in run.stderr and "Traceback" not in run.stderr
+    assert not os.listdir(tmp_path)
+
+
+def test_a_finished_file_that_cannot_take_its_place_is_kept(tmp_path):
+    with pytest.raises(PompError, match="The whole output is in") as caught:  # noqa: SIM117
+        with replace_whole(tmp_path / "x.csv") as temporary:
+            temporary.write_text("result")
+            (tmp_path / "x.csv").mkdir()
+    assert str(temporary) in str(caught.value) and temporary.read_text() == "result"

@@ -41,7 +41,7 @@ def read_table(
         if column in required or (name and 2 * sum(map(looks_like_number, sample)) >= len(sample)):
             found[required.get(column, name)] = read_numbers(table, column, range(len(cells)), finite=False)
         elif name:
-            found[name] = [as_text(cell) for cell in cells]
-    frame = pd.DataFrame(found, index=list(table.rows))
+            found[name] = cells.map(as_text, object).tolist()
+    frame = pd.DataFrame(found, index=table.rows)
     frame.attrs["notes"] = table.remarks.notes + [doubt.message for doubt in table.remarks.doubts]
     return frame

@@ -3,18 +3,30 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
-from datetime import UTC, date, datetime, time, timezone
-from functools import cache, lru_cache
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import UTC, date, datetime, time, timedelta, timezone
+from functools import lru_cache
+from typing import Literal, NamedTuple
 
-from pompdsl.data.files.cells import Cell, as_text, is_missing, looks_like_date
+import numpy as np
+
+from pompdsl.data.files.cells import Cell, as_text, looks_like_date, month_in_words
+from pompdsl.data.files.columns import Positions, as_indices
+from pompdsl.data.files.months import month_number
 from pompdsl.data.files.table import Table
 from pompdsl.data.problems import TableError, likewise, shortened
 
+Period = Literal["months", "quarters", "iso weeks"]
 Order = Literal["day first", "month first"]
 _ORDERS: tuple[Order, ...] = ("day first", "month first")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d|[12]\d{7}(T|$)")
+_PLAIN_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?")
+_DATE_NUMBER = re.compile(r"(1[5-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\.0+)?")
+_OFFSET = re.compile(
+    r"\s*(?:(?![AP]M)[A-Z]{1,5}\s*)?([-+−–])\s*(\d\d?)(?::?(\d\d))?(?:\s*\(.*\)|\s+[A-Z]{3,5})?$|\s*(?:UTC?|GMT|Z)$",
+    re.IGNORECASE,
+)
 _CLOCK = re.compile(r"(?:(?<=\d)T|,?\s+)(\d\d?:\d\d.*)$")
 _WEEK = re.compile(r"(\d{4})[-\s]?W(\d\d?)(?:-(\d))?", re.IGNORECASE)
 _LATE_MONTH = re.compile(r"1[0-2]\.[12]\d{3}")  # 10.2024, which anywhere else would be a number
@@ -31,6 +43,7 @@ class _Written(NamedTuple):
     clock: time = time()
     either_order: bool = False
     short_year: bool = False
+    period: Period | None = None  # what a label with no day names
 
     def moment(self, order: Order | None, first_year: int = 2000) -> datetime | None:
         """A two-digit year falls in the hundred years from `first_year`."""
@@ -43,9 +56,27 @@ class _Written(NamedTuple):
             return None
 
 
+def _sample(table: Table, column: int) -> list[Cell]:
+    return [cell for cell in table.columns[column][:200] if not table.is_missing(cell)]
+
+
 def holds_dates(table: Table, column: int) -> bool:
-    sample = [cell for cell in table.columns[column][:200] if not is_missing(cell)]
+    sample = _sample(table, column)
     return 2 * sum(map(looks_like_date, sample)) > len(sample)
+
+
+def holds_date_numbers(table: Table, column: int) -> bool:
+    """True for a column of numbers such as 20200301."""
+    cells = (cell for cell in table.columns[column].distinct if not table.is_missing(cell))
+    return bool(_sample(table, column)) and all(_DATE_NUMBER.fullmatch(as_text(cell)) for cell in cells)
+
+
+def period_named(table: Table, column: int) -> Period | None:
+    """The period that each date of the column names, if they are labels such as 2019-01 or 2019-W40."""
+    written = (_take_apart(cell) for cell in table.columns[column].distinct)
+    periods = (parts.period for parts in written if parts)
+    first = next(periods, None)
+    return first if first and all(period == first for period in periods) else None
 
 
 def parse_date(text: str, order: Order | None) -> datetime:
@@ -67,36 +98,58 @@ def parse_date(text: str, order: Order | None) -> datetime:
 def read_dates(
     table: Table,
     column: int,
-    positions: Sequence[int],
+    positions: Positions,
     order: Order | None,
     near: datetime | None = None,
     order_if_unclear: Order | None = None,
 ) -> list[datetime | None]:
-    """None is missing. A date that the column is `near` settles the century of two-digit years."""
-    every = {cell: _take_apart(cell) for cell in dict.fromkeys(table.columns[column])}
+    """As `read_moments`, with None for missing."""
+    return list(read_moments(table, column, positions, order, near, order_if_unclear).tolist())
+
+
+def read_moments(
+    table: Table,
+    column: int,
+    positions: Positions,
+    order: Order | None,
+    near: datetime | None = None,
+    order_if_unclear: Order | None = None,
+) -> np.ndarray:
+    """NaT is missing. A date that the column is `near` settles the century of two-digit years."""
+    cells = table.cells(column, positions)
+    if (plain := _plain_moments(table, cells.distinct)) is not None:
+        return plain[cells.codes]
+    every = {cell: _take_apart(cell) for cell in table.columns[column].distinct if not table.is_missing(cell)}
     written = {cell: parts for cell, parts in every.items() if parts}
     _refuse_half_converted(table, column, written)
     _refuse_seasons(table, column, list(written))
     order = order or _infer_order(table, column, written, order_if_unclear)
     first_year = _first_year([parts.year for parts in written.values() if parts.short_year], near)
     moments = {cell: parts.moment(order, first_year) for cell, parts in written.items()}
-    cells = table.cells(column, positions)
-    bad = [
-        at
-        for at, cell in zip(positions, cells, strict=True)
-        if not moments.get(cell) and not is_missing(cell)
-    ]
-    if bad:
-        raise _not_a_date(table, column, bad, order)
-    if short := next((cell for cell in cells if cell in written and written[cell].short_year), None):
+    bad = cells.map(lambda cell: cell in every and not moments.get(cell), bool)
+    if bad.any():
+        raise _not_a_date(table, column, as_indices(positions)[bad], order)
+    if short := next((cell for cell in cells.distinct if cell in written and written[cell].short_year), None):
         table.remarks.note(f"read `{short}`, with its two-digit year, as {as_text(moments[short] or '')}")
-    return _on_one_clock([moments.get(cell) for cell in cells])
+    found = _on_one_clock([moments.get(cell) for cell in cells.distinct])
+    return np.array(found, dtype="datetime64[us]")[cells.codes]
+
+
+def _plain_moments(table: Table, cells: list[Cell]) -> np.ndarray | None:
+    """At one stroke, if every cell is an ISO date with no zone."""
+    if not table.request.missing:
+        with suppress(TypeError, ValueError):
+            if all(cell == "" or _PLAIN_ISO.fullmatch(cell) for cell in cells):  # type: ignore[arg-type]
+                return np.array(cells, dtype="datetime64[us]")
+    return None
 
 
 def _take_apart(cell: Cell) -> _Written | None:
     try:
         if not isinstance(cell, datetime):
             cell = as_text(cell).strip("'")
+            if _DATE_NUMBER.fullmatch(cell):  # a column of floats writes 20200301.0
+                cell = cell[:8]
             if not _ISO.match(cell):
                 return _take_text_apart(cell)
             try:
@@ -116,12 +169,12 @@ def _take_text_apart(text: str) -> _Written | None:
         text, clock = text[: found.start()], _parse_clock(found[1])
     if week := _WEEK.fullmatch(text):
         monday = date.fromisocalendar(int(week[1]), int(week[2]), int(week[3] or 1))
-        return _Written(monday.year, monday.month, monday.day, clock)
+        return _Written(monday.year, monday.month, monday.day, clock, period=None if week[3] else "iso weeks")
     if quarter := _QUARTER.fullmatch(text):
-        return _Written(int(quarter[1]), 3 * int(quarter[2]) - 2, 1)
+        return _Written(int(quarter[1]), 3 * int(quarter[2]) - 2, 1, period="quarters")
     numbers = re.findall(r"\d+", text)
     words = re.findall(r"[A-Za-z]{3,}", text)
-    month = next((number for word in words if (number := _english().month(word))), None)
+    month = month_in_words(text) or next(filter(None, map(month_number, reversed(words))), None)
     year = numbers.pop(0 if len(numbers[0]) == 4 else -1)
     year_first, short, rest = (
         text.startswith(year) and len(year) == 4,
@@ -130,32 +183,27 @@ def _take_text_apart(text: str) -> _Written | None:
     )
     if len(year) not in (2, 4) or (short and not rest and int(year) <= 31):  # Jan-20 may be a day or a year
         return None
+    if len(rest) == (0 if month else 1):
+        return _Written(int(year), month or rest[0], 1, clock, short_year=short, period="months")
     if month:
-        return (
-            _Written(int(year), month, rest[0] if rest else 1, clock, short_year=short)
-            if len(rest) < 2
-            else None
-        )
-    if len(rest) == 1:
-        return _Written(int(year), rest[0], 1, clock)
+        return _Written(int(year), month, rest[0], clock, short_year=short) if len(rest) == 1 else None
     if year_first:
         return _Written(int(year), rest[0], rest[1], clock)
     return _Written(int(year), rest[1], rest[0], clock, either_order=True, short_year=short)
-
-
-@cache
-def _english() -> Any:
-    from dateutil.parser import parserinfo
-
-    return parserinfo()
 
 
 @lru_cache(maxsize=2048)
 def _parse_clock(text: str) -> time:
     from dateutil.parser import parse
 
-    # A zone's abbreviation is left aside: several zones share one, and the clock time is what was recorded.
-    return parse(re.sub(r"\s*(?![AP]M)\b[A-Z]{3,5}$", "", text), default=datetime(2000, 1, 1)).timetz()
+    # The offset is read here because dateutil takes GMT+1 as POSIX does, for an hour behind Greenwich.
+    zone = None
+    if offset := _OFFSET.search(text):
+        ahead = timedelta(hours=int(offset[2] or 0), minutes=int(offset[3] or 0))
+        text, zone = text[: offset.start()], timezone(ahead if offset[1] == "+" else -ahead)
+    # Another abbreviation is left aside: several zones share one, and the clock time is what was recorded.
+    text = re.sub(r"\s*(?![AP]M)\b([A-Z]{3,5}|Uhr)$", "", text)
+    return parse(text, default=datetime(2000, 1, 1), ignoretz=True).time().replace(tzinfo=zone)
 
 
 def _refuse_half_converted(table: Table, column: int, written: dict[Cell, _Written]) -> None:
@@ -260,7 +308,7 @@ def _on_one_clock(moments: list[datetime | None]) -> list[datetime | None]:
     return [moment and moment.replace(tzinfo=None) for moment in moments]
 
 
-def _not_a_date(table: Table, column: int, positions: list[int], order: Order | None) -> TableError:
+def _not_a_date(table: Table, column: int, positions: np.ndarray, order: Order | None) -> TableError:
     cell = table.columns[column][positions[0]]
     hint = "Write it as year-month-day, like 2024-02-01."
     if re.fullmatch(r"-?[\d]+([.,]\d+)?", as_text(cell)):
@@ -268,11 +316,15 @@ def _not_a_date(table: Table, column: int, positions: list[int], order: Order | 
             "If the column holds plain times, remove `in ...` and `since ...` from the statement. If these"
             " are a spreadsheet's day numbers, format the column as dates and save it again."
         )
+    elif not re.search(r'[\d"]', as_text(cell)) and table.request.told_by != "arguments":
+        hint += (
+            f" If it means that the date is unknown, {table.request.how_to_say('missing', as_text(cell))}."
+        )
     parts = _take_apart(cell)
     reading = f" with the {order}" if order and parts and parts.either_order else ""
     return TableError(
         "not-a-date",
         f"{table.place(positions[0])}: {table.title(column)} is `{shortened(as_text(cell))}`,"
-        f" which is not a date{reading}" + likewise([table.rows[position] for position in positions]),
+        f" which is not a date{reading}" + likewise(table.numbers(positions)),
         hint,
     )

@@ -6,6 +6,8 @@ import re
 import unicodedata
 from datetime import datetime, time
 
+from pompdsl.data.files.months import month_number
+
 # Text is already stripped, and an empty cell is "". Only workbooks and frames hold the other two kinds.
 Cell = str | float | datetime
 
@@ -27,11 +29,24 @@ _DATE = re.compile(
     (?:(t|,?\s+)\d\d?:\d\d.*)?""",
     re.IGNORECASE | re.VERBOSE,
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+# Other languages' months need a year beside them, since their short forms are also words: `Set 1`, `Gen 2`.
+_WORDED_DATE = re.compile(
+    r"""(?: (?:[^\W\d_]+(?:-feira)?\.?,?\s+(?:(?:den|le|el|il)\s)?)?
+            (?P<day>\d\d?)(?:er|\.?[º°]|\.)?[-/\s]*(?:de\s)? (?=\D+\d\d)
+          | (?=\D+\d{4}) | (?P<year>\d{4})\.?[-/\s]+ )
+    (?P<month>[^\W\d_]{3,12})\.?
+    (?(year) (?:[-/\s]+\d\d?\.?)? | [-/,\s]*(?:del?\s)?(?:\d{4}|\d\d)(?:\s?[грr]\.?)? )
+    (?:,?\s+\d\d?:\d\d.*)?""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_LIMIT = re.compile(r"(?:[<>≤≥⩽⩾＜＞]=?|=[<>])\s*[-+]?[.,]?\d[\d.,]*")
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
 
 
 def without_invisibles(text: str) -> str:
-    return text if text.isascii() else text.translate(_INVISIBLE)
+    for mark in () if text.isascii() else _INVISIBLE:
+        text = text.replace(mark, "")
+    return text
 
 
 def is_missing(cell: Cell) -> bool:
@@ -39,7 +54,15 @@ def is_missing(cell: Cell) -> bool:
 
 
 def looks_like_date(cell: Cell) -> bool:
-    return isinstance(cell, datetime) or (isinstance(cell, str) and bool(_DATE.fullmatch(cell)))
+    if isinstance(cell, str):
+        return bool(_DATE.fullmatch(cell) or month_in_words(cell))
+    return isinstance(cell, datetime)
+
+
+def month_in_words(text: str) -> int | None:
+    """The month of a date such as `3. März 2020` or `lundi 1er juin 2020`."""
+    found = _WORDED_DATE.fullmatch(text)
+    return month_number(found["month"]) if found else None
 
 
 def looks_like_number(cell: Cell) -> bool:
@@ -49,8 +72,10 @@ def looks_like_number(cell: Cell) -> bool:
 
 
 def is_value(cell: Cell) -> bool:
-    """True for anything like a number or a date."""
-    return not isinstance(cell, str) or bool(_NUMERIC.fullmatch(cell) or _DATE.fullmatch(cell))
+    """True for anything like a number, a limit such as `<5`, or a date."""
+    if not isinstance(cell, str):
+        return True
+    return bool(_NUMERIC.fullmatch(cell) or _LIMIT.fullmatch(cell)) or looks_like_date(cell)
 
 
 def as_text(cell: Cell) -> str:

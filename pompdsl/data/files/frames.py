@@ -4,17 +4,26 @@ from __future__ import annotations
 
 import io
 import numbers
-from collections.abc import Sequence
 from datetime import date, datetime, timedelta
 from decimal import Decimal
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from pompdsl.data.files.cells import Cell, without_invisibles
+from pompdsl.data.files.columns import Cells, Coded, tidied
 from pompdsl.data.files.table import Request, Table
 from pompdsl.data.problems import TableError
 
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
 
-def as_cell(value: Any) -> Cell:
+# Periods that a file would label, and whose labels mean more than their first day.
+_PERIOD_LABELS = {"M": "%Y-%m", "Q-DEC": "%YQ%q", "W-SUN": "%G-W%V"}
+
+
+def as_cell(value: object) -> Cell:
     if value is None:
         return ""
     if isinstance(value, float | numbers.Real | Decimal) and not isinstance(value, timedelta):
@@ -26,7 +35,7 @@ def as_cell(value: Any) -> Cell:
     return without_invisibles(str(value)).strip()
 
 
-def read_frame(frame: Any, label: str, request: Request) -> Table:
+def read_frame(frame: DataFrame | Series, label: str, request: Request) -> Table:
     """Rows count from 1. An index becomes a column, unless it is just 0, 1, 2, ... with no name."""
     import pandas as pd
 
@@ -35,7 +44,7 @@ def read_frame(frame: Any, label: str, request: Request) -> Table:
     if not len(frame):
         raise TableError("empty-table", f"{label} has no rows", "Check the selection that produced it.")
     names = [_name(name) for name in frame.columns]
-    columns: list[Sequence[Cell]] = [_cells(frame.iloc[:, column]) for column in range(len(names))]
+    columns = [_cells(frame.iloc[:, column]) for column in range(len(names))]
     index = None
     for level, level_name in enumerate(frame.index.names):
         values, name = frame.index.get_level_values(level), _name(level_name)
@@ -65,15 +74,27 @@ def read_parquet(raw: bytes, label: str, request: Request) -> Table:
     return read_frame(frame, label, request)
 
 
-def _name(name: Any) -> str:
+def _name(name: object) -> str:
     parts = name if isinstance(name, tuple) else (name,)
     return "_".join(" ".join(str(as_cell(str(part))).split()) for part in parts if part not in (None, ""))
 
 
-def _cells(series: Any) -> list[Cell]:
+def _cells(series: Series) -> Cells:
+    return Cells(len(series), partial(_coded, series))
+
+
+def _coded(series: Series) -> Coded:
     import pandas as pd
 
     if isinstance(series.dtype, pd.PeriodDtype):
-        series = series.dt.start_time
-    missing = series.isna().tolist()
-    return ["" if absent else as_cell(value) for value, absent in zip(series.tolist(), missing, strict=True)]
+        label = _PERIOD_LABELS.get(series.dt.freq.freqstr.replace("ME", "M").replace("QE", "Q"))
+        series = series.dt.strftime(label) if label else series.dt.start_time
+    try:
+        codes, values = pd.factorize(series)
+    except TypeError:  # lists and the like
+        codes, values = pd.factorize(series.astype(str))
+    if values.dtype.kind in "iuf":
+        cells = np.asarray(values, dtype=float).tolist()
+    else:
+        cells = [as_cell(value) for value in values.tolist()]
+    return tidied(codes, [*cells, ""])  # pandas gives missing values the code -1

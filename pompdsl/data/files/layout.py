@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 from pompdsl.data.files.cells import Cell, as_text, is_missing, is_value, looks_like_date, squeezed
+from pompdsl.data.files.columns import Cells
 from pompdsl.data.files.header import SAMPLE_ROWS, Row, commonest, extent, find_header, value_columns
 from pompdsl.data.files.table import Request, Table
 from pompdsl.data.problems import Remarks, TableError, counted, likewise, rows_named, shortened
@@ -60,7 +61,8 @@ def lay_out(rows: list[Row], label: str, request: Request, remarks: Remarks, sep
             "Add the values or, to simulate without data, name no file.",
         )
     table = Table(label, names, [], [row.number for row in body], request, remarks, separator)
-    table.columns = list(zip(*_rectangle(body, valued, table), strict=True))
+    table.header_row = heading.number
+    table.columns = [Cells.of(cells) for cells in zip(*_rectangle(body, valued, table), strict=True)]
     if not names[0] and looks_like_date(table.columns[0][0]):  # as pandas saves an index with no name
         table.index = 0
     return table

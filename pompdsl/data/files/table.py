@@ -4,10 +4,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
-from pompdsl.data.files.cells import Cell, folded, squeezed
+import numpy as np
+
+from pompdsl.data.files.cells import Cell, folded, is_missing, squeezed
+from pompdsl.data.files.columns import Cells, Positions, as_indices
 from pompdsl.data.problems import Remarks, TableError, listed
 from pompdsl.language.diagnostics import closest
 
@@ -26,28 +31,49 @@ class Request:
     encoding: str | None = None
     sheet: str | None = None
     told_by: Literal["data", "covariate", "arguments"] = "data"
+    missing: tuple[str, ...] = ()  # more spellings of a missing value
+    censored: bool = False
+    wide: bool = False  # the header may hold times or labels that look like values
+    line_list: bool = False  # each row is a case, and may lack its date
+    headless: bool = False  # a table of numbers alone needs no header
+
+    @cached_property
+    def missing_spellings(self) -> frozenset[Cell]:
+        """In lower case, and as numbers too, so that "-99" serves for -99.0."""
+        spellings: set[Cell] = {text.strip().casefold() for text in self.missing}
+        for text in self.missing:
+            with suppress(ValueError):
+                spellings.add(float(text))
+        return frozenset(spellings)
 
     def how_to_say(self, clause: str, value: str) -> str:
         if self.told_by == "arguments":
             return f'pass {clause}="{value}"'
-        if self.told_by == "covariate" and clause == "sheet":
-            return "save it as a file of its own"
         written = value if clause == "decimal" else f'"{value}"'
-        return f"add `{clause} {written}` to the data statement"
+        return f"add `{clause} {written}` to the {self.told_by} statement"
 
 
-@dataclass(eq=False)
 class Table:
     """An unnamed column has the name "". `rows` numbers each row as an editor or a spreadsheet does."""
 
-    label: str
-    names: list[str]
-    columns: list[Sequence[Cell]]
-    rows: Sequence[int]
-    request: Request
-    remarks: Remarks = field(default_factory=Remarks)
-    separator: str | None = None
-    index: int | None = None  # the column that was a frame's index
+    def __init__(
+        self,
+        label: str,
+        names: list[str],
+        columns: Iterable[Iterable[Cell]],
+        rows: Positions,
+        request: Request,
+        remarks: Remarks | None = None,
+        separator: str | None = None,
+        index: int | None = None,
+        header_row: int | None = None,
+    ) -> None:
+        self.label, self.names, self.request, self.separator = label, names, request, separator
+        self.columns = [Cells.of(column) for column in columns]
+        self.rows = as_indices(rows)
+        self.remarks = remarks or Remarks()
+        self.index = index  # the column that was a frame's index
+        self.header_row = header_row
 
     def place(self, position: int) -> str:
         return f"{self.label}, row {self.rows[position]}"
@@ -55,9 +81,20 @@ class Table:
     def title(self, column: int) -> str:
         return f"`{self.names[column]}`" if self.names[column] else "the index"
 
-    def cells(self, column: int, positions: Iterable[int]) -> list[Cell]:
-        cells = self.columns[column]
-        return [cells[position] for position in positions]
+    def cells(self, column: int, positions: Iterable[int]) -> Cells:
+        ordered = isinstance(positions, Sequence | np.ndarray)
+        return self.columns[column].take(positions if ordered else list(positions))  # type: ignore[arg-type]
+
+    def numbers(self, positions: Positions) -> list[int]:
+        """The rows' numbers, for messages."""
+        return list(self.rows[as_indices(positions)].tolist())
+
+    def is_missing(self, cell: Cell) -> bool:
+        spelt = cell.casefold() if isinstance(cell, str) else cell
+        return is_missing(cell) or spelt in self.request.missing_spellings
+
+    def missing(self, column: int, positions: Positions) -> np.ndarray:
+        return self.cells(column, positions).map(self.is_missing, bool)
 
     def find(self, name: str) -> int:
         """The column of that name; failing that, the only one that differs in case or spacing alone."""

@@ -1,29 +1,31 @@
 """A model's meaning as text: the same whatever its comments, layout, order of statements and default values."""
 
 import dataclasses
-from typing import Any
 
 import sympy
 
 from pompdsl.language.diagnostics import Span
-from pompdsl.language.model import Constant, Covariate, Parameter, ResolvedModel
+from pompdsl.language.model import Constant, Count, Covariate, Draw, Parameter, ResolvedModel
 
 # What files are called and how they are read is summed up by the data themselves.
 _IGNORED = {
-    ResolvedModel: {"source", "statements", "warnings", "data", "indexes"},
+    ResolvedModel: {"source", "statements", "warnings", "tables", "columns", "indexes", "breaks"},
     Constant: {"value"},
     Parameter: {"default", "search", "prior"},
-    Covariate: {"file", "time"},
+    Covariate: {"file", "time", "source", "interpolated", "gaps_missing"},
 }
+# These count only where they are used, so that stored results of models without them stay valid.
+_OPTIONAL = {ResolvedModel: {"reactions", "joints"}, Count: {"since_last", "reactions"}, Draw: {"zero"}}
 
 
-def meaning(part: Any) -> str:
+def meaning(part: object) -> str:
     if isinstance(part, Span):
         return ""
     if dataclasses.is_dataclass(part):
-        fields = [
-            field.name for field in dataclasses.fields(part) if field.name not in _IGNORED.get(type(part), ())
-        ]
+        left_out = _IGNORED.get(type(part), set()) | {
+            name for name in _OPTIONAL.get(type(part), ()) if not getattr(part, name)
+        }
+        fields = [field.name for field in dataclasses.fields(part) if field.name not in left_out]
         return f"{type(part).__name__}({','.join(meaning(getattr(part, name)) for name in fields)})"
     if isinstance(part, dict):
         return meaning(tuple(part.items()))

@@ -7,6 +7,7 @@ what faults. These classes only fold when every argument is a number. True and f
 
 from __future__ import annotations
 
+import importlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -16,6 +17,7 @@ import sympy
 
 TIME = sympy.Symbol("t")
 STEP = sympy.Symbol("dt")
+SLACK = 1e-9  # how far rounding may leave a subscript from a whole number, or a day from its start
 
 
 def number(value: float) -> sympy.Expr:
@@ -50,6 +52,18 @@ def _test(name: str, holds: Callable[..., Any]) -> type[Operation]:
     return _operation(name, lambda *values: 1.0 * holds(*values), jumps=True)
 
 
+def _special(name: str, function: str) -> type[Operation]:
+    """One of scipy's, which is slow to import."""
+    return _operation(
+        name, lambda *values: getattr(importlib.import_module("scipy.special"), function)(*values)
+    )
+
+
+def _basis(distance: Any, larger: Callable[..., Any]) -> Any:
+    """The cubic B-spline, this many knots from its peak."""
+    return (larger(2 - distance, 0) ** 3 - 4 * larger(1 - distance, 0) ** 3) / 6
+
+
 def _periodic_spline(x: Any, period: Any, *coefficients: Any) -> Any:
     count = len(coefficients)
     position = np.mod(x / period, 1.0) * count
@@ -57,9 +71,7 @@ def _periodic_spline(x: Any, period: Any, *coefficients: Any) -> Any:
     for peak, coefficient in enumerate(coefficients):
         # With few basis functions, one overlaps its own copy in the next period.
         for copy in range(-2, 3):
-            distance = np.abs(position - peak - copy * count)
-            weight = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
-            total = total + coefficient * weight
+            total = total + coefficient * _basis(np.abs(position - peak - copy * count), np.maximum)
     return total
 
 
@@ -92,6 +104,75 @@ TESTS = (Less, LessEqual, Equal, And, Or, Not)
 Choose = _operation("Choose", lambda test, yes, no: np.where(test != 0, yes, no), jumps=True)
 PeriodicSpline = _operation("PeriodicSpline", _periodic_spline)  # x, period, then the coefficients
 
+NormalCdf = _special("NormalCdf", "ndtr")
+GammaCdf = _special("GammaCdf", "gammainc")  # shape, x
+BetaCdf = _special("BetaCdf", "betainc")  # a, b, x
+LogGamma = _special("LogGamma", "gammaln")
+
+
+class Shorthand(Operation):
+    """An operation that can be said in simpler ones."""
+
+    def written_out(self) -> sympy.Expr:
+        raise NotImplementedError
+
+
+class Weekday(Shorthand):
+    """Weekday(days since the start of a Monday): 1 to 7."""
+
+    jumps = True
+
+    @staticmethod
+    def compute(days: Any) -> Any:
+        return np.mod(np.floor(days + SLACK), 7) + 1
+
+    def written_out(self) -> sympy.Expr:
+        return Mod(Floor(self.args[0] + SLACK), 7) + 1
+
+
+class Pick(Shorthand):
+    """Pick(subscript, first, *values): the values are numbered from `first`. NaN if there is no such one."""
+
+    jumps = True
+
+    @staticmethod
+    def compute(subscript: Any, first: Any, *values: Any) -> Any:
+        picked = np.nan
+        for offset, value in enumerate(values):
+            picked = np.where(np.abs(subscript - (first + offset)) <= SLACK, value, picked)
+        return picked
+
+    @property
+    def valid(self) -> sympy.Expr:
+        subscript, first, *values = self.args
+        within = And(Less(first - 0.5, subscript), Less(subscript, first + len(values) - 0.5))
+        return And(within, LessEqual(Abs(subscript - Round(subscript)), SLACK))
+
+    def written_out(self) -> sympy.Expr:
+        subscript, first, *values = self.args
+
+        def among(low: int, high: int) -> sympy.Expr:
+            if high - low == 1:
+                return values[low]
+            middle = (low + high) // 2
+            return Choose(Less(subscript, first + middle - 0.5), among(low, middle), among(middle, high))
+
+        return Choose(self.valid, among(0, len(values)), sympy.nan)
+
+
+class Spline(Shorthand):
+    """Spline(x, a, b, *coefficients): a cubic B-spline whose even knots run on past a and b."""
+
+    @staticmethod
+    def compute(x: Any, a: Any, b: Any, *coefficients: Any) -> Any:
+        position = np.clip((x - a) / (b - a), 0, 1) * (len(coefficients) - 3) + 1
+        return sum(c * _basis(np.abs(position - peak), np.maximum) for peak, c in enumerate(coefficients))
+
+    def written_out(self) -> sympy.Expr:
+        x, a, b, *coefficients = self.args
+        position = Min(Max((x - a) / (b - a), 0), 1) * (len(coefficients) - 3) + 1
+        return sympy.Add(*(c * _basis(Abs(position - peak), Max) for peak, c in enumerate(coefficients)))
+
 
 class Lag(sympy.Function):
     """Lag(state, steps): the state as it was a whole number of steps ago, at least one."""
@@ -101,8 +182,27 @@ class Previous(sympy.Function):
     """Previous(observation, default): the latest observed value, or the default if there is none."""
 
 
+class CountLag(sympy.Function):
+    """CountLag(count, k): its value just before its kth latest restart, or 0. A state that resets serves too."""
+
+
+class Interval(sympy.Function):
+    """Interval(count): the even spacing of the times at which it restarts."""
+
+
+class CovariateLag(sympy.Function):
+    """CovariateLag(covariate, delay): its value that long ago. The delay uses constants and parameters."""
+
+
+LOOKED_UP = (Lag, Previous, CountLag, Interval, CovariateLag)
+
+
+def count_ago(count: sympy.Symbol, intervals: int) -> sympy.Expr:
+    return CountLag(count, sympy.Integer(intervals)) if intervals else count
+
+
 def evaluate(expression: sympy.Expr, values: Mapping[sympy.Expr, Any]) -> Any:
-    """The value on numpy numbers or arrays. `values` holds each symbol, and each `Lag` and `Previous` term.
+    """The value on numpy numbers or arrays. `values` holds each symbol, and each term that is `LOOKED_UP`.
 
     What is undefined comes out as NaN or inf, and nothing is raised.
     """
@@ -110,8 +210,10 @@ def evaluate(expression: sympy.Expr, values: Mapping[sympy.Expr, Any]) -> Any:
     def visit(node: sympy.Expr) -> Any:
         if node.is_Number:
             return np.float64(float(node))
-        if node.is_Symbol or isinstance(node, Lag | Previous):
+        if node.is_Symbol or isinstance(node, LOOKED_UP):
             return np.asarray(values[node], dtype=float)[()]
+        if isinstance(node, Shorthand) and not hasattr(node, "compute"):
+            return visit(node.written_out())
         if node.is_Mul:
             # Divide last, so that 49/49 is exactly 1.
             above, below = split_fraction(node)

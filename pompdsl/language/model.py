@@ -10,15 +10,23 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import sympy
 
+from pompdsl.language.columns import DerivedColumn
+from pompdsl.language.delays import Delayed
 from pompdsl.language.diagnostics import Diagnostic, Source, Span
 from pompdsl.language.distributions import DISTRIBUTIONS, Distribution
-from pompdsl.language.functions import Lag, Previous
+from pompdsl.language.functions import CountLag, CovariateLag, Lag, Previous
+from pompdsl.language.parsing.syntax import Statement
+from pompdsl.language.sources import Column as Column
+from pompdsl.language.sources import DataSource
+from pompdsl.language.sources import RowTest as RowTest
+from pompdsl.language.sources import TimeColumn as TimeColumn
 
 ProcessKind = Literal["euler", "discrete", "gillespie", "ode"]
+Side = tuple[tuple[str, int], ...]  # the states at one end of a reaction, sorted, each with its number
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,7 @@ class Draw:
     name: str
     arguments: dict[str, Formula]
     span: Span
+    zero: Formula | None = None  # `ZeroInflated`: the probability of 0 in place of a draw
 
     @property
     def distribution(self) -> Distribution:
@@ -47,7 +56,8 @@ class Draw:
 
     @property
     def mean(self) -> sympy.Expr:
-        return self.distribution.mean(self.exprs)
+        mean = self.distribution.mean(self.exprs)
+        return (1 - self.zero.expr) * mean if self.zero else mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +85,7 @@ class Constant(Variable):
 
 @dataclass(frozen=True, kw_only=True)
 class Parameter(Variable):
-    """The default, the domain's ends, the search box and the prior's arguments use constants alone."""
+    """The default, the domain's ends and the search box use constants alone. The prior may use parameters."""
 
     default: Formula
     low: sympy.Expr = -sympy.oo
@@ -91,6 +101,9 @@ class Covariate(Variable):
     time: TimeColumn | None = None
     stepwise: bool = False
     extend: bool = False
+    source: DataSource | None = None  # how its file is read
+    interpolated: bool = False  # even as a column of the data that only observations use
+    gaps_missing: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +133,8 @@ class State(Variable):
 class Count(Variable):
     moves: tuple[tuple[str | None, str | None], ...]  # (source, target), by arrows and by events alike
     window: Formula | None = None  # of constants and parameters
+    since_last: str | None = None  # it restarts only when the observation of this name is not missing
+    reactions: tuple[tuple[Side, Side], ...] = ()  # the `ends` of those whose firings it counts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,6 +143,51 @@ class Observation(Variable):
 
     draw: Draw
     tolerance: Formula | None = None  # of constants
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Observations that share out `n`. Each one's own `draw` is only its marginal distribution.
+
+    The `shares` add up to 1. With a `size` they are drawn from a Dirichlet distribution with that total.
+    """
+
+    members: tuple[str, ...]
+    n: Formula
+    shares: tuple[Formula, ...]
+    size: Formula | None
+    tolerance: Formula | None
+    span: Span
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """`prey + fox -> 2 fox`, at a total rate. No state that it takes from has stages."""
+
+    takes: Side
+    gives: Side
+    rate: Formula
+    span: Span
+
+    @property
+    def ends(self) -> tuple[Side, Side]:
+        return self.takes, self.gives
+
+    @property
+    def changes(self) -> dict[str, int]:
+        """What one firing adds to each state that it changes."""
+        takes, gives = dict(self.takes), dict(self.gives)
+        net = {name: gives.get(name, 0) - takes.get(name, 0) for name in sorted(takes | gives)}
+        return {name: change for name, change in net.items() if change}
+
+    @property
+    def label(self) -> str:
+        return reaction_label(self.ends)
+
+
+def reaction_label(ends: tuple[Side, Side]) -> str:
+    sides = ([name if number == 1 else f"{number} {name}" for name, number in side] for side in ends)
+    return " -> ".join(" + ".join(side) or "none" for side in sides)
 
 
 @dataclass(frozen=True)
@@ -178,42 +238,6 @@ class Assignment:
 
 
 @dataclass(frozen=True)
-class TimeColumn:
-    """`by date in weeks since "1948-01-01" day first`. With a `unit`, the column holds dates."""
-
-    name: str
-    unit: Literal["days", "weeks", "years"] | None = None
-    since: str | None = None
-    order: Literal["day first", "month first"] | None = None
-
-
-@dataclass(frozen=True)
-class RowTest:
-    """A `where` clause. "and", "or" and "not" have tests as operands; a comparison has two values."""
-
-    operator: Literal["and", "or", "not", "==", "!=", "<", "<=", ">", ">="]
-    operands: tuple[RowTest | Column | str | float, ...]
-    span: Span
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    span: Span
-
-
-@dataclass(frozen=True)
-class DataSource:
-    file: str | None
-    time: TimeColumn
-    span: Span
-    where: RowTest | None = None
-    decimal: Literal["point", "comma"] | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-
-
-@dataclass(frozen=True)
 class Process:
     """`kind` and `step` are those in force, after any override; `declared` is the file's own kind."""
 
@@ -233,16 +257,17 @@ def as_declared(variables: Iterable[Named]) -> list[Named]:
 
 def formulas_in(value: Formula | Draw | None) -> list[Formula]:
     if isinstance(value, Draw):
-        return list(value.arguments.values())
+        return [*value.arguments.values(), *formulas_in(value.zero)]
     return [value] if value else []
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ResolvedModel:
     source: Source
-    statements: tuple[Any, ...] = ()  # the syntax tree, for showing strata as they were written
+    statements: tuple[Statement, ...] = ()  # the syntax tree, for showing strata as they were written
     warnings: tuple[Diagnostic, ...] = ()
-    data: DataSource | None = None
+    tables: tuple[DataSource, ...] = ()  # the `data` statements, as in the file
+    columns: tuple[DerivedColumn, ...] = ()  # each after those that it reads
     process: Process
     start: Formula | None = None  # of constants and parameters
     indexes: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -258,6 +283,16 @@ class ResolvedModel:
     moves: tuple[Move, ...] = ()  # by source, target, timing, then probability
     assignments: tuple[Assignment, ...] = ()  # by state, timing, then value
     rejections: tuple[Formula, ...] = ()  # by expression
+    reactions: tuple[Reaction, ...] = ()  # by ends, then rate
+    joints: tuple[Joint, ...] = ()  # by members
+    breaks: tuple[tuple[Formula, ...], ...] = ()  # of each `piecewise`, for the checks
+
+    @property
+    def data(self) -> DataSource | None:
+        return self.tables[0] if self.tables else None
+
+    def joint_of(self, observation: str) -> Joint | None:
+        return next((joint for joint in self.joints if observation in joint.members), None)
 
     @cached_property
     def variables(self) -> dict[sympy.Symbol, Variable]:
@@ -292,6 +327,7 @@ class ResolvedModel:
         """Those that move the state after the start, `let`s aside."""
         for arrow in self.arrows:
             yield arrow.rate
+        yield from (reaction.rate for reaction in self.reactions)
         for noise in self.noises:
             yield from formulas_in(noise.draw)
         for state in self.states:
@@ -320,12 +356,30 @@ class ResolvedModel:
     def inputs_of(self, formulas: Iterable[Formula]) -> frozenset[sympy.Symbol]:
         return frozenset().union(*(self.inputs(formula.expr) for formula in formulas))
 
-    @cached_property
-    def memory_terms(self) -> frozenset[sympy.Expr]:
-        """Every `Lag` and `Previous` term."""
+    def terms(self, *kinds: type[sympy.Expr]) -> frozenset[sympy.Expr]:
+        """Every term of these kinds in the process, its start, the observations and the `let`s."""
         formulas = [*self.process_formulas(), *self.observation_formulas(), *self.initial_formulas()]
         formulas += [let.value for let in self.lets]
-        return frozenset().union(*(formula.expr.atoms(Lag, Previous) for formula in formulas))
+        return frozenset().union(*(formula.expr.atoms(*kinds) for formula in formulas))
+
+    @cached_property
+    def memory_terms(self) -> frozenset[sympy.Expr]:
+        """Every term that needs the past of a state, a count or an observation."""
+        return self.terms(Lag, Previous, CountLag, Delayed)
+
+    @cached_property
+    def delays(self) -> tuple[Delayed, ...]:
+        return tuple(sorted((term for term in self.memory_terms if isinstance(term, Delayed)), key=str))
+
+    @cached_property
+    def count_lags(self) -> dict[sympy.Symbol, int]:
+        """How many past values each count must keep."""
+        terms = (term.args[:2] for term in self.memory_terms if isinstance(term, CountLag | Delayed))
+        return {count: int(k) for count, k in sorted(terms, key=lambda term: (term[0].name, term[1]))}
+
+    @cached_property
+    def covariate_lags(self) -> tuple[CovariateLag, ...]:
+        return tuple(sorted(self.terms(CovariateLag), key=str)) if self.covariates else ()
 
     @cached_property
     def initial_value_parameters(self) -> tuple[str, ...]:
@@ -358,4 +412,6 @@ class ResolvedModel:
         if any(isinstance(state.initial, Draw) for state in self.states):
             return False
         drawn = any(isinstance(state.update, Draw) for state in self.states)
-        return self.process.kind == "ode" or not (self.arrows or self.moves or self.noises or drawn)
+        return self.process.kind == "ode" or not (
+            self.arrows or self.reactions or self.moves or self.noises or drawn
+        )

@@ -17,6 +17,7 @@ from pompdsl.language.resolving.problems import Problems
 Part = TypeVar("Part", bound=s.Node)
 
 _OPERATORS = {"≤": "<=", "≥": ">=", "≠": "!="}
+_WORDS = ("NAME", "STRING", "NUMBER")
 _CHAINS = ("sum", "product", "comparison", "conjunction", "disjunction")
 _TABLE_FIELDS = {
     "from": "file",
@@ -25,8 +26,10 @@ _TABLE_FIELDS = {
     "month": "order",
     "as": "period",
     "whole": "whole_days",
+    "not": "not_cumulative",
+    "true": "true_zeros",
 }
-_FOREIGN_CLAUSES = {"data": ("from", "stepwise", "extend")}
+_FOREIGN_CLAUSES = {"data": ("from", "stepwise", "extend", "interpolated")}
 
 
 def _branches(tree: Tree, rule: str | None = None) -> list[Tree]:
@@ -182,7 +185,7 @@ class Builder:
             case "where":
                 return {name: self._parts(clause)[0]}
             case "by":
-                return dict(zip(("by", "then_by"), map(self._word, words), strict=False))
+                return {name: self._word(words[0]), "then_by": tuple(map(self._word, words[1:]))}
             case "period":
                 return {name: s.Text(self._span(Tree("period", [*words])), " ".join(words))}
             case "missing":
@@ -194,7 +197,7 @@ class Builder:
                 }
             case "tally":
                 return {name: self._word(words[0]), "every": next(iter(self._parts(clause)), None)}
-        return {name: self._word(words[-1]) if words and name != "whole_days" else True}
+        return {name: self._word(words[-1]) if words and words[-1].type in _WORDS else True}
 
     def _lookup(self, tree: Tree) -> s.Lookup:
         return s.Lookup(self._span(tree), self._table(tree))

@@ -219,7 +219,7 @@ class Table(Node):
     where: Expression | None = None
     stepwise: bool = False
     extend: bool = False
-    then_by: Text | None = None  # the second column of `by YEAR, WEEK`
+    then_by: tuple[Text, ...] = ()  # the later columns of `by YEAR, WEEK`
     period: Text | None = None  # the words after `as`
     starting: Text | None = None
     observed: Text | None = None  # the word after `observed at`
@@ -231,6 +231,9 @@ class Table(Node):
     tally: Text | None = None
     every: Expression | None = None
     cells: Text | None = None
+    not_cumulative: bool = False
+    true_zeros: bool = False
+    interpolated: bool = False
 
 
 # Statements

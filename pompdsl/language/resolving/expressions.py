@@ -52,7 +52,7 @@ class Translator:
         self.sites: list[Site] = []
         self.lags: list[tuple[Member, int, Span]] = []
         self._uses: Uses = {}
-        self._fixing: str | None = None
+        self.fixing: str | None = None
 
     def formula(
         self, node: s.Expression, bindings: Bindings, place: Place, owner: Member | None = None
@@ -71,17 +71,17 @@ class Translator:
 
     def fixed(self, node: s.Expression, bindings: Bindings, what: str) -> sympy.Expr:
         """The number that an expression of numbers and index variables comes to."""
-        outer, self._fixing = self._fixing, what
+        outer, self.fixing = self.fixing, what
         try:
             value = self.value(node, bindings)
         finally:
-            self._fixing = outer
+            self.fixing = outer
         if not value.is_Number:
             raise Abandoned
         return value
 
     def use(self, used: Member | str, span: Span) -> None:
-        if self._fixing:
+        if self.fixing:
             if isinstance(used, Member):
                 what = f"`{used.family}` is {DESCRIPTIONS[used.kind]}, whose value is only settled in a run"
             else:
@@ -89,7 +89,7 @@ class Translator:
             hint = "Write the number itself."
             if used == "t":
                 hint = "A state's name alone is its present value, and `lag(X, 1)` is the one a step before."
-            message = f"{self._fixing} must be known when the model is read, but {what}"
+            message = f"{self.fixing} must be known when the model is read, but {what}"
             self.problems.abandon("not-fixed", span, message, hint)
         self._uses.setdefault(used, span)
 
@@ -121,7 +121,7 @@ class Translator:
     def _value(self, node: s.Expression, bindings: Bindings) -> sympy.Expr:
         match node:
             case s.Reference():
-                return self._reference(node, bindings)
+                return self.reference(node, bindings)
             case s.Number():
                 if math.isinf(value := float(node.text)):
                     raise arithmetic.Undefined("it is too large for a number")
@@ -143,7 +143,7 @@ class Translator:
                     return self.value(node.no if test == 0 else node.yes, bindings)
                 return f.Choose(test, self.value(node.yes, bindings), self.value(node.no, bindings))
             case s.Call():
-                return calls.call(self, node, bindings)
+                return self.call(node, bindings)
             case s.Text():
                 hint = "Leave out the quotes. A name with spaces or signs in it goes in backticks."
                 self.problems.abandon("wrong-kind", node.span, "this is text, but a number is needed", hint)
@@ -154,7 +154,13 @@ class Translator:
             "A list gives the values of a name with an index, like `const N[age] = [2000, 8000]`.",
         )
 
-    def _reference(self, node: s.Reference, bindings: Bindings) -> sympy.Expr:
+    def call(self, node: s.Call, bindings: Bindings) -> sympy.Expr:
+        return calls.call(self, node, bindings)
+
+    def is_built_in(self, node: s.Reference, bindings: Bindings) -> bool:
+        return node.name in (*bindings, *_CLOCK) or (node.name in _NUMBERS and not node.quoted)
+
+    def reference(self, node: s.Reference, bindings: Bindings) -> sympy.Expr:
         name = node.name
         if not node.subscripts:
             if isinstance(label := bindings.get(name), int):
@@ -172,13 +178,13 @@ class Translator:
                 return _CLOCK[name]
             if name in _NUMBERS and not node.quoted:
                 return _NUMBERS[name]
-        if self._fixing and (family := self.names.families.get(name)):
+        if self.fixing and (family := self.names.families.get(name)):
             self.use(Member(name, family.kind, Cell((), (), ()), node, bindings), node.span)
         return self.symbol(self.strata.member(node, bindings), node.span)
 
     def _warn_if_hiding(self, node: s.Reference) -> None:
         family = self.names.families.get(node.name)
-        if family and not family.first.subscripts and not self._fixing:
+        if family and not family.first.subscripts and not self.fixing:
             self.problems.warn(
                 "hidden-name",
                 node.span,

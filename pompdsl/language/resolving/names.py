@@ -85,6 +85,7 @@ class Names:
     labels: set[str] = field(default_factory=set)
     families: dict[str, Family] = field(default_factory=dict)
     members: dict[str, Member] = field(default_factory=dict)
+    functions: dict[str, syntax.Function] = field(default_factory=dict)
     state_count: int = 0
     unknown: dict[str, dict[Span, tuple[syntax.Reference, Role]]] = field(default_factory=dict)
 

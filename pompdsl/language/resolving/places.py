@@ -32,6 +32,9 @@ SEARCH = Place("a search range", _CONSTANTS, _ONLY_CONSTANTS)
 PRIOR = Place("a prior", _CONSTANTS, _ONLY_CONSTANTS)
 STEP = Place("the step", _CONSTANTS, _ONLY_CONSTANTS)
 TOLERANCE = Place("a tolerance", _CONSTANTS, _ONLY_CONSTANTS)
+COLUMN = Place(
+    "a column", _CONSTANTS | {"t"}, "A column is computed once, from other columns, `t` and constants."
+)
 START = Place("the start", _PARAMETERS, _ONLY_PARAMETERS)
 HISTORY = Place("a history", _PARAMETERS, _ONLY_PARAMETERS)
 TIMING = Place("the time of an event", _PARAMETERS, _ONLY_PARAMETERS)

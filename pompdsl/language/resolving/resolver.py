@@ -12,6 +12,7 @@ from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.parser import Parsed
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.arithmetic import ordering
+from pompdsl.language.resolving.columns import derived_columns
 from pompdsl.language.resolving.declaring import declare
 from pompdsl.language.resolving.definitions import Definitions
 from pompdsl.language.resolving.dependencies import check_dependencies
@@ -23,7 +24,7 @@ from pompdsl.language.resolving.processes import resolve_process
 from pompdsl.language.resolving.tables import data_source
 from pompdsl.language.resolving.undeclared import report_undeclared
 
-Single = TypeVar("Single", s.Data, s.Start, s.Process)
+Single = TypeVar("Single", s.Start, s.Process)
 
 
 def resolve_statements(
@@ -49,10 +50,12 @@ def resolve_statements(
     dynamics.check_assignments()
     dynamics.check_histories()
 
-    data = None
-    if table := _single(problems, statements, s.Data):
-        with suppress(Abandoned):
-            data = data_source(problems, table)
+    tables = []
+    for statement in statements:
+        if isinstance(statement, s.Data):
+            with suppress(Abandoned):
+                tables.append(data_source(problems, statement))
+    columns = derived_columns(translator, statements)
     opening = _single(problems, statements, s.Start)
     start = translator.optional(opening.time if opening else None, {}, places.START)
     process = resolve_process(translator, statements, _single(problems, statements, s.Process), kind, step)
@@ -64,7 +67,8 @@ def resolve_statements(
         source=problems.source,
         statements=statements,
         warnings=tuple(problems.warnings[span] for span in sorted(problems.warnings)),
-        data=data,
+        tables=tuple(tables),
+        columns=columns,
         process=process,
         start=start,
         indexes={name: tuple(map(str, names.indexes[name])) for name in sorted(names.indexes)},

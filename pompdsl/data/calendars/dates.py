@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pompdsl.data.files.cells import Cell, as_text, looks_like_date, month_in_words
+from pompdsl.data.files.cells import UNCALCULATED, Cell, as_text, looks_like_date, month_in_words
 from pompdsl.data.files.columns import Positions, as_indices
 from pompdsl.data.files.months import month_number
 from pompdsl.data.files.table import Table
@@ -316,6 +316,8 @@ def _not_a_date(table: Table, column: int, positions: np.ndarray, order: Order |
             "If the column holds plain times, remove `in ...` and `since ...` from the statement. If these"
             " are a spreadsheet's day numbers, format the column as dates and save it again."
         )
+    elif as_text(cell).startswith("="):
+        hint = UNCALCULATED
     elif not re.search(r'[\d"]', as_text(cell)) and table.request.told_by != "arguments":
         hint += (
             f" If it means that the date is unknown, {table.request.how_to_say('missing', as_text(cell))}."

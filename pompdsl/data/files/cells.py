@@ -11,6 +11,9 @@ from pompdsl.data.files.months import month_number
 # Text is already stripped, and an empty cell is "". Only workbooks and frames hold the other two kinds.
 Cell = str | float | datetime
 
+UNCALCULATED = (
+    "This formula has no saved result. Open the file in a spreadsheet program, recalculate and save it."
+)
 _MISSING = frozenset(
     {"", ".", "na", "nan", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nat", "null", "none", "\\n"}
 )

@@ -25,7 +25,7 @@ def decode(raw: bytes, label: str, request: Request, remarks: Remarks) -> str:
         _require_known(request.encoding)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None) or _wide_encoding(raw)
     if encoding is None:
-        encoding = "utf-8" if _decoded(raw, "utf-8") is not None else request.encoding
+        encoding = "utf-8" if raw.isascii() or _decoded(raw, "utf-8") is not None else request.encoding
     if encoding is None and b"\0" not in raw:
         encoding = _guess_code_page(raw, request)
         remarks.note(f"guessed the encoding {encoding}")

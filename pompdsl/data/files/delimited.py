@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import TypeAlias
 
+import numpy as np
+
+from pompdsl.data.files.bulk import Bulk, Lines
 from pompdsl.data.files.cells import Cell, is_value, without_invisibles
-from pompdsl.data.files.header import Row, find_header, first_rows
-from pompdsl.data.files.layout import lay_out
+from pompdsl.data.files.header import SAMPLE_ROWS, Row, commonest, extent, find_header, first_rows
+from pompdsl.data.files.layout import has_row_names, lay_out
 from pompdsl.data.files.table import Request, Table
 from pompdsl.data.problems import Remarks
 
@@ -16,21 +21,56 @@ _WIDE_GAP, _SPACES, _NONE = "  ", " ", "\n"
 # In order of preference: a comma or a space may be part of a cell, while the others seldom are.
 _SEPARATORS = ("\t", ";", "|", ",", _SPACES, _WIDE_GAP)
 _WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?![^ \t])|([^ \t]+)')
-_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*(\n|$)', re.IGNORECASE)
 _COMMENT = re.compile(r"\s*#(?!N/?A\b|NV\b|[A-Z/0]+[!?]|#+\s*[,;\t])")
-_LONGEST_CELL_IN_LINES = 100
+_BIG = 200_000  # characters
+_Lines: TypeAlias = list[str] | Lines
 
 
 def read_delimited(text: str, label: str, request: Request, remarks: Remarks) -> Table:
-    lines = re.split(r"\r?\r?\n|\r", without_invisibles(text))
-    if declared := _DECLARED_SEPARATOR.fullmatch(lines[0]):
-        separator, lines[0] = declared[1], "#" + lines[0]
-    else:
-        separator = _choose_separator(lines, request)
-    return lay_out(list(_rows(lines, separator)), label, request, remarks, separator)
+    text = without_invisibles(text)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if declared := _DECLARED_SEPARATOR.match(text):
+        text = "#" + text
+    lines = Lines(text) if len(text) > _BIG else text.split("\n")
+    # The limit belongs to the whole process, so it is put back.
+    limit = csv.field_size_limit(max(len(text) + 2, csv.field_size_limit()))
+    try:
+        separator = declared[1] if declared else _choose_separator(lines, request)
+        bulk = _bulk_of(lines, separator, request) if isinstance(lines, Lines) else None
+        rows = list(_rows(lines, separator, np.flatnonzero(~bulk.plain).tolist() if bulk else None))
+    finally:
+        csv.field_size_limit(limit)
+    if bulk:
+        for row in rows:
+            bulk.plain[row.number - 1 : row.number - 1 + row.lines] = False
+    return lay_out(rows, label, request, remarks, separator, bulk)
 
 
-def _choose_separator(lines: list[str], request: Request) -> str:
+def _bulk_of(lines: Lines, separator: str, request: Request) -> Bulk | None:
+    """The lines that are sure to be rows of data. Those at both ends, which decide the layout, are not."""
+    head = list(islice((row for row in _rows(lines, separator) if not row.is_comment), 3 * SAMPLE_ROWS))
+    sample = first_rows(_rows(lines, separator))
+    header = find_header(sample, request)
+    if header is None or len(head) < 3 * SAMPLE_ROWS or separator not in (*"\t;|, ", _NONE):
+        return None
+    heading = sample[header.position]
+    body = [row for row in head if row.number > heading.number]
+    width = commonest([len(row.cells) for row in body])
+    if width < extent(header.names):
+        return None
+    bulk = Bulk(lines, separator, width)
+    bulk.plain[: head[-1].number] = False
+    for column in range(len(header.names) + has_row_names(heading, body, separator), width):
+        bulk.require_empty(column)
+    if re.search(r"\d", "".join(header.names)) and len(heading.cells) == width:  # so a repeat of it is plain
+        bulk.require_unlike(0, heading.cells[0])
+    bulk.plain[np.flatnonzero(bulk.plain)[-SAMPLE_ROWS:]] = False
+    return bulk if bulk.plain.any() else None
+
+
+def _choose_separator(lines: _Lines, request: Request) -> str:
     def merit(separator: str) -> tuple[bool, int, bool, float]:
         rows = first_rows(_rows(lines, separator))
         header = find_header(rows, request)
@@ -52,10 +92,12 @@ def _choose_separator(lines: list[str], request: Request) -> str:
     return named_row[1] if named_row else _NONE
 
 
-def _rows(lines: list[str], separator: str) -> Iterator[Row]:
+def _rows(lines: _Lines, separator: str, positions: Iterable[int] | None = None) -> Iterator[Row]:
     """Every row that is not blank."""
-    position = 0
-    while position < len(lines):
+    unread = 0
+    for position in range(len(lines)) if positions is None else positions:
+        if position < unread:
+            continue
         line, taken = lines[position], 1
         comment = "#" in line and bool(_COMMENT.match(line))
         if comment:
@@ -74,8 +116,8 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
             parts = _split_quoted(line, separator)
         cells: list[Cell] = [part.strip() for part in parts]
         if any(cells):
-            yield Row(position + 1, cells, comment, line.startswith('"'))
-        position += taken
+            yield Row(position + 1, cells, comment, line.startswith('"'), taken)
+        unread = position + taken
 
 
 def _split_quoted(line: str, separator: str) -> list[str]:
@@ -88,9 +130,9 @@ def _split_quoted(line: str, separator: str) -> list[str]:
     return parts
 
 
-def _spanning(lines: list[str], first: int, separator: str) -> tuple[list[str], int] | None:
+def _spanning(lines: _Lines, first: int, separator: str) -> tuple[list[str], int] | None:
     """A row with line breaks inside a quoted cell, unless it is a stray quote that would swallow rows."""
-    following = (line + "\n" for line in lines[first : first + _LONGEST_CELL_IN_LINES])
+    following = (lines[position] + "\n" for position in range(first, len(lines)))
     try:
         reader = csv.reader(following, delimiter=separator, skipinitialspace=True, strict=True)
         parts = next(reader)

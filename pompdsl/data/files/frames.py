@@ -88,7 +88,8 @@ def _coded(series: Series) -> Coded:
 
     if isinstance(series.dtype, pd.PeriodDtype):
         label = _PERIOD_LABELS.get(series.dt.freq.freqstr.replace("ME", "M").replace("QE", "Q"))
-        series = series.dt.strftime(label) if label else series.dt.start_time
+        series = series if label == "%YQ%q" else series.dt.start_time
+        series = series.dt.strftime(label) if label else series
     try:
         codes, values = pd.factorize(series)
     except TypeError:  # lists and the like

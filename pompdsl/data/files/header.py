@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from pompdsl.data.files.cells import Cell, as_text, is_missing, is_value, squeezed
@@ -20,6 +21,8 @@ class Row(NamedTuple):
     cells: list[Cell]
     is_comment: bool = False
     opens_with_quote: bool = False
+    lines: int = 1  # more, if a quoted cell holds line breaks
+    aliases: tuple[tuple[str, ...], ...] = ()  # under merged cells, each column's other names
 
     @property
     def text(self) -> str:
@@ -42,7 +45,7 @@ class Row(NamedTuple):
 
 
 class Header(NamedTuple):
-    position: int
+    position: int  # of the row above the values, even if that is -1
     names: list[str]
     hits: int  # how many of the requested columns it has
 
@@ -62,10 +65,15 @@ def find_header(rows: Sequence[Row], request: Request) -> Header | None:
     """The row that names the requested columns or else the fullest row of words above the values."""
     rows = first_rows(rows)
     wanted = {squeezed(name) for name in request.columns}
-    hits = [len(wanted.intersection(map(squeezed, row.words))) for row in rows]
+    hits = [len(wanted.intersection(map(squeezed, chain(row.words, *row.aliases)))) for row in rows]
     plain = [row for row in rows if not row.is_comment]
     valued = value_columns(plain)
     width = commonest([len(row.cells) for row in plain if any(map(is_value, row.cells))])
+    if request.headless and plain and all(map(is_value, plain[0].cells)):
+        return Header(rows.index(plain[0]) - 1, [""] * len(plain[0].cells), 0)
+    tiered = [position for position, row in enumerate(rows) if row.aliases and hits[position] == max(hits)]
+    if full := tiered or (request.wide and _full_rows(rows, width)):
+        return _header(rows, max(full, key=hits.__getitem__), hits)
     data = [position for position, row in enumerate(rows) if row.is_data(valued)]
     # Lines such as "Year,2020" can stand above the header, so the first values may not be the table's.
     end = data[len(data) // 2] if data else len(rows)
@@ -92,8 +100,22 @@ def find_header(rows: Sequence[Row], request: Request) -> Header | None:
             position if data and position < data[0] and not named else -position,
         )
 
-    best = max(candidates, key=merit)
-    return Header(best, [" ".join(as_text(cell).split()) for cell in rows[best].cells], hits[best])
+    return _header(rows, max(candidates, key=merit), hits)
+
+
+def _header(rows: Sequence[Row], position: int, hits: list[int]) -> Header:
+    return Header(
+        position, [" ".join(as_text(cell).split()) for cell in rows[position].cells], hits[position]
+    )
+
+
+def _full_rows(rows: Sequence[Row], width: int) -> list[int]:
+    """A header of dates or week numbers looks like data, so only its length tells it from a title."""
+    fitting = {
+        at: row.filled for at, row in enumerate(rows) if not row.is_comment and len(row.cells) >= width - 1
+    }
+    enough = max(2, 0.75 * max(fitting.values(), default=0) - 1)
+    return [position for position, filled in fitting.items() if filled >= enough]
 
 
 def extent(cells: Sequence[Cell]) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 
+from pompdsl.data.files.bulk import Bulk
 from pompdsl.data.files.cells import Cell, as_text, is_missing, is_value, looks_like_date, squeezed
 from pompdsl.data.files.columns import Cells
 from pompdsl.data.files.header import SAMPLE_ROWS, Row, commonest, extent, find_header, value_columns
@@ -15,8 +16,18 @@ _BELOW = "below the table"
 _DIGIT = re.compile(r"\d")
 
 
-def lay_out(rows: list[Row], label: str, request: Request, remarks: Remarks, separator: str | None) -> Table:
-    """`separator` is None for a spreadsheet, whose rows all have the same length."""
+def lay_out(
+    rows: list[Row],
+    label: str,
+    request: Request,
+    remarks: Remarks,
+    separator: str | None,
+    bulk: Bulk | None = None,
+) -> Table:
+    """`separator` is None for a spreadsheet, whose rows all have the same length.
+
+    The `bulk` of a big file is data that is not among the `rows`.
+    """
     header = find_header(rows, request)
     if not rows:
         raise TableError(
@@ -28,10 +39,11 @@ def lay_out(rows: list[Row], label: str, request: Request, remarks: Remarks, sep
             f"{label} has no header: it begins with the values `{rows[0].text}`",
             "Add a first row that names each column.",
         )
-    heading, below = rows[header.position], rows[header.position + 1 :]
+    heading = rows[header.position] if any(header.names) else Row(0, [""] * len(header.names))
+    below = rows[header.position + 1 :]
     body = [row for row in below if not row.is_comment and row.cells != heading.cells]
     names = header.names
-    if separator and _has_row_names(heading, body, separator):
+    if separator and has_row_names(heading, body, separator):
         names = ["", *names]
         remarks.note("the header is one name short, so the first column was taken as row names")
     valued = value_columns(body[:SAMPLE_ROWS])
@@ -41,15 +53,21 @@ def lay_out(rows: list[Row], label: str, request: Request, remarks: Remarks, sep
     )
 
     skipped = {
-        "above the header": rows[: header.position],
+        "above the header": rows[: header.position + (not heading.number)],
         "as a comment": [row for row in below if row.is_comment],
         "as a repeat of the header": [row for row in below if row.cells == heading.cells],
     }
     if key is not None:
-        if len(body) > 1 and _is_units(body[0], valued):
+        if len(body) > 1 and not request.line_list and _is_units(body[0], valued, request):
             skipped["as units under the header"] = [body.pop(0)]
         end = len(body)
-        while end > 1 and _is_note(body[end - 1], key, valued, len(names)):
+        is_note = _is_note_under_cases if request.line_list else _is_note
+        last_in_bulk = bulk.last_row if bulk else 0
+        while (
+            end > 1
+            and body[end - 1].number > last_in_bulk
+            and is_note(body[end - 1], key, valued, len(names))
+        ):
             end -= 1
         skipped[_BELOW], body = body[end:], body[:end]
     for reason, left_out in skipped.items():
@@ -61,9 +79,15 @@ def lay_out(rows: list[Row], label: str, request: Request, remarks: Remarks, sep
             "Add the values or, to simulate without data, name no file.",
         )
     table = Table(label, names, [], [row.number for row in body], request, remarks, separator)
-    table.header_row = heading.number
-    table.columns = [Cells.of(cells) for cells in zip(*_rectangle(body, valued, table), strict=True)]
-    if not names[0] and looks_like_date(table.columns[0][0]):  # as pandas saves an index with no name
+    table.header_row, table.aliases = heading.number or None, heading.aliases
+    cells = _rectangle(
+        body, valued, table, bulk.width if bulk else commonest([len(row.cells) for row in body])
+    )
+    if bulk:
+        table.rows, table.columns = bulk.joined_to(table.rows, cells)
+    else:
+        table.columns = [Cells.of(column) for column in zip(*cells, strict=True)]
+    if not names[0] and looks_like_date(cells[0][0]):  # as pandas saves an index with no name
         table.index = 0
     return table
 
@@ -72,11 +96,14 @@ def _same(header: str, name: str | None) -> bool:
     return name is not None and squeezed(header) == squeezed(name)
 
 
-def _is_units(row: Row, valued: list[int]) -> bool:
+def _is_units(row: Row, valued: list[int], request: Request) -> bool:
     has_digits = any(
         _DIGIT.search(as_text(cell)) and not re.match(r"[(\[]|per ", str(cell)) for cell in row.cells
     )
-    words = [column for column in valued if not is_missing(row.cell(column))]
+    cells = [as_text(row.cell(column)) for column in valued]
+    words = [
+        cell for cell in cells if not is_missing(cell) and cell.casefold() not in request.missing_spellings
+    ]
     return bool(words) and not has_digits and not any(map(is_value, row.cells))
 
 
@@ -95,6 +122,12 @@ def _is_note(row: Row, key: int, valued: list[int], width: int) -> bool:
     if is_missing(time) or _DIGIT.search(time):
         return not any(_DIGIT.search(as_text(row.cell(column))) for column in valued)
     return len(row.cells) != width or not any(is_value(row.cell(column)) for column in valued)
+
+
+def _is_note_under_cases(row: Row, key: int, valued: list[int], width: int) -> bool:
+    """In a line list, a row with no date is still a case."""
+    is_remark = _FOOTER.match(row.text) or len(row.cells) != width or (row.filled == 1 and " " in row.text)
+    return bool(is_remark) and _is_note(row, key, valued, width)
 
 
 def _report_skipped(
@@ -123,7 +156,7 @@ def _report_skipped(
         )
 
 
-def _has_row_names(header: Row, body: list[Row], separator: str) -> bool:
+def has_row_names(header: Row, body: list[Row], separator: str) -> bool:
     """R's form. Unquoted and with commas, it cannot be told from numbers that a comma has split."""
     width = len(header.cells)
     data = [row for row in body[:SAMPLE_ROWS] if any(map(is_value, row.cells[1:]))]
@@ -143,11 +176,10 @@ def _has_row_names(header: Row, body: list[Row], separator: str) -> bool:
     )
 
 
-def _rectangle(body: list[Row], valued: list[int], table: Table) -> list[list[Cell]]:
+def _rectangle(body: list[Row], valued: list[int], table: Table, usual: int) -> list[list[Cell]]:
     """Every row at the header's length, where that cannot put a value under the wrong name."""
     names, separator, request = table.names, table.separator, table.request
     width, named = len(names), extent(names)
-    usual = commonest([len(row.cells) for row in body])
     requested = [
         column for column in range(named) if any(_same(names[column], name) for name in request.columns)
     ]

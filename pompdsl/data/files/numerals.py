@@ -10,7 +10,7 @@ from copy import copy
 
 import numpy as np
 
-from pompdsl.data.files.cells import Cell, as_text, is_missing, looks_like_date
+from pompdsl.data.files.cells import UNCALCULATED, Cell, as_text, is_missing, looks_like_date
 from pompdsl.data.files.columns import Cells, Positions, as_indices
 from pompdsl.data.files.table import DecimalMark, Table
 from pompdsl.data.problems import TableError, likewise, shortened
@@ -250,7 +250,7 @@ def _not_a_number(table: Table, column: int, positions: np.ndarray, mark: Decima
     elif text in ("-", "–", "—", "--"):
         hint = f"A dash can mean none or unknown. If none, write 0; if unknown, {clause}."
     elif text[0] == "=":
-        hint = "This formula has no saved result. Open the file in a spreadsheet program and save it again."
+        hint = UNCALCULATED
     else:
         hint = f"Write a plain number or, if the value is missing, {clause}."
     return TableError(

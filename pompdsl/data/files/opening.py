@@ -10,11 +10,12 @@ import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
+from pompdsl.data.files.archives import only_table, workbook_kind
 from pompdsl.data.files.decoding import decode
 from pompdsl.data.files.delimited import read_delimited
 from pompdsl.data.files.frames import read_frame, read_parquet
 from pompdsl.data.files.table import Request, Table
-from pompdsl.data.files.workbooks import read_workbook
+from pompdsl.data.files.workbooks.reading import read_workbook
 from pompdsl.data.problems import Remarks, TableError
 from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import closest
@@ -26,6 +27,7 @@ TableSource: TypeAlias = "str | os.PathLike[str] | DataFrame"
 
 LARGEST_FILE = 200 * 2**20
 _URL = re.compile(r"[a-z][a-z0-9+.-]+:[/\\]", re.IGNORECASE)
+_MARKUP = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)", re.IGNORECASE)
 
 
 def open_table(
@@ -41,18 +43,30 @@ def open_table(
             )
         return read_frame(source, f"the {noun} frame", request)
     label = os.fspath(source)
-    raw = _read_bytes(label, folder)
+    return _read(_read_bytes(label, folder), label, request, Remarks(), may_unpack=True)
+
+
+def _read(raw: bytes, label: str, request: Request, remarks: Remarks, *, may_unpack: bool) -> Table:
+    if raw.startswith(b"\x1f\x8b"):
+        raw = _gunzipped(raw, label)
     if raw.startswith(b"PAR1") and b"\0" in raw:
         return read_parquet(raw, label, request)
-    if raw.startswith(b"PK\x03\x04"):
-        return read_workbook(raw, label, request)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        return read_workbook(raw, "xls", label, request, remarks)
+    if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if kind := workbook_kind(raw, label):
+            return read_workbook(raw, kind, label, request, remarks)
+        if not may_unpack:
+            raise TableError("unclear-archive", f"{label} holds another archive", "Unpack it first.")
+        name, raw = only_table(raw, label, LARGEST_FILE)
+        remarks.note(f"read {name} from the archive")
+        return _read(raw, label, request, remarks, may_unpack=False)
+    if _MARKUP.match(raw):
         raise TableError(
             "unreadable-table",
-            f"{label} is an old (.xls) or password-protected Excel workbook",
-            "Save it as .xlsx with no password, or as CSV.",
+            f"{label} is a web page or XML, whatever its name",
+            "If it is a download's page, get the raw file. If a spreadsheet program opens it, save it as .xlsx.",
         )
-    remarks = Remarks()
     return read_delimited(decode(raw, label, request, remarks), label, request, remarks)
 
 
@@ -74,14 +88,27 @@ def _read_bytes(label: str, folder: Path | None) -> bytes:
             )
         with path.open("rb") as file:
             raw = file.read(min(path.stat().st_size, LARGEST_FILE) + 1)
-        if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(LARGEST_FILE + 1)
-    except (OSError, EOFError, ValueError, zlib.error) as failure:
-        raise TableError(
-            "unreadable-table",
-            f"{label} cannot be read: {getattr(failure, 'strerror', None) or failure}",
-            "Check that the file is complete and that you may read it.",
-        ) from None
+    except (OSError, ValueError) as failure:
+        raise _unreadable(label, failure) from None
+    return _within_limit(raw, label)
+
+
+def _gunzipped(raw: bytes, label: str) -> bytes:
+    try:
+        return _within_limit(gzip.GzipFile(fileobj=io.BytesIO(raw)).read(LARGEST_FILE + 1), label)
+    except (OSError, EOFError, zlib.error) as failure:
+        raise _unreadable(label, failure) from None
+
+
+def _unreadable(label: str, failure: Exception) -> TableError:
+    return TableError(
+        "unreadable-table",
+        f"{label} cannot be read: {getattr(failure, 'strerror', None) or failure}",
+        "Check that the file is complete and that you may read it.",
+    )
+
+
+def _within_limit(raw: bytes, label: str) -> bytes:
     if len(raw) > LARGEST_FILE:
         raise TableError(
             "unreadable-table",

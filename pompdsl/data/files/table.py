@@ -11,8 +11,9 @@ from typing import Literal
 
 import numpy as np
 
-from pompdsl.data.files.cells import Cell, folded, is_missing, squeezed
+from pompdsl.data.files.cells import Cell, folded, is_missing, is_value, squeezed
 from pompdsl.data.files.columns import Cells, Positions, as_indices
+from pompdsl.data.files.months import month_number
 from pompdsl.data.problems import Remarks, TableError, listed
 from pompdsl.language.diagnostics import closest
 
@@ -74,6 +75,7 @@ class Table:
         self.remarks = remarks or Remarks()
         self.index = index  # the column that was a frame's index
         self.header_row = header_row
+        self.aliases: Sequence[Sequence[str]] = ()  # for each column under a merged header, its other names
 
     def place(self, position: int) -> str:
         return f"{self.label}, row {self.rows[position]}"
@@ -115,6 +117,12 @@ class Table:
     def has(self, name: str) -> bool:
         return bool(self._candidates(name))
 
+    def is_requested(self, column: int) -> bool:
+        name = self.names[column]
+        if self.request.wide and (is_value(name) or month_number(name)):
+            return True
+        return any(column in self._candidates(other) for other in self.request.columns)
+
     def require_distinct_names(self) -> None:
         for name, count in Counter(filter(None, self.names)).items():
             if count > 1:
@@ -136,7 +144,7 @@ class Table:
             if near:
                 rivals = (other for other in self.request.columns if other != name and key(other) == wanted)
                 return near if all(set(_spellings(other)) & set(self.names) for other in rivals) else []
-        return []
+        return [at for at, others in enumerate(self.aliases) if squeezed(name) in map(squeezed, others)]
 
     def _absent(self, name: str) -> TableError:
         named = list(filter(None, self.names))
@@ -147,6 +155,8 @@ class Table:
         hint += "Use one name in both places; backticks allow any name, as in `Confirmed cases`."
         if not name.isascii() and any("encoding" in note for note in self.remarks.notes):
             hint += f" If the names look garbled, {self.request.how_to_say('encoding', 'NAME')}."
+        if any("hidden sheets" in note for note in self.remarks.notes):
+            hint += f" If it is on a hidden sheet, {self.request.how_to_say('sheet', 'NAME')}."
         spellings = " or ".join(f"`{spelling}`" for spelling in _spellings(name))
         message = f"{self.label} has no column {spellings}; its columns are {listed(named, 30) or 'unnamed'}"
         return TableError("missing-column", message, hint)

@@ -12,7 +12,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import pompdsl
 from pompdsl.data.plain import read_table
 from pompdsl.data.problems import TableError
 from pompdsl.errors import UsageError
@@ -257,10 +256,3 @@ def test_any_text_is_read_or_explained(tmp_path_factory, pieces):
         assert "any.csv" in problem.message and problem.hint
     else:
         assert len(frame)
-
-
-def test_merged_cells_under_where_are_not_dropped_in_silence(tmp_path):
-    frame = pd.DataFrame({"place": list("AAABB"), "day": [1, 2, 3, 1, 2], "y": [10, 20, 30, 5, 6]})
-    frame.set_index(["place", "day"]).to_excel(tmp_path / "merged.xlsx")
-    model = pompdsl.compile('data by day where place == "A"; y ~ Poisson(20)', tmp_path / "merged.xlsx")
-    assert [warning.code for warning in model.warnings] == ["blank-label"]

@@ -2,23 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 
+from pompdsl.errors import UsageError
 from pompdsl.kernels.extend import OPTIONS, annotated_types
 
 
 @dataclass(frozen=True)
 class CompiledFunction:
-    module: Any
-    machine: Any
+    module: llvm.ModuleRef
+    machine: llvm.TargetMachine
 
     @property
     def needs(self) -> list[str]:
-        """The functions that it calls and does not contain."""
-        declared = (function.name for function in self.module.functions if function.is_declaration)
+        """The functions and variables that it uses and does not contain."""
+        declared = (
+            part.name
+            for part in (*self.module.functions, *self.module.global_variables)
+            if part.is_declaration
+        )
         return sorted(name for name in declared if not name.startswith("llvm."))
 
     def object_code(self) -> bytes:
@@ -28,7 +32,14 @@ class CompiledFunction:
         return str(self.machine.emit_assembly(self.module))
 
 
-def compile_function(function: Callable[..., Any], symbol: str, machine: Any) -> CompiledFunction:
+def compile_function(
+    function: Callable[..., object], symbol: str, machine: llvm.TargetMachine
+) -> CompiledFunction:
+    if numba.config.DISABLE_JIT:
+        raise UsageError(
+            "NUMBA_DISABLE_JIT is set, but a model's code is vector code that runs only when compiled. Unset it. "
+            "To step through a model in a debugger, run the script from `pompdsl show MODEL --code numpy`."
+        )
     arguments, result = annotated_types(function)
     compiled = numba.cfunc(result(*arguments), **OPTIONS)(function)
     module = llvm.parse_assembly(compiled.inspect_llvm())

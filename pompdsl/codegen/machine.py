@@ -1,9 +1,10 @@
 """Machine code for kernels and generated functions: from the cache if it is there, else from numba.
 
 Each function is one object file. Loading it needs llvmlite alone, so a model seen before never imports numba.
-The key covers the processor and its features, so unlike machines can share a cache folder.
+The key covers the processor, its features and numba's settings, so unlike machines can share a cache folder.
 """
 
+import contextlib
 import ctypes
 import functools
 import importlib
@@ -11,24 +12,27 @@ import importlib.metadata
 import json
 import logging
 import os
+import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 
 import pompdsl.kernels
 from pompdsl.codegen.cache import cache_folder, digest, read_sealed, write_sealed
+from pompdsl.errors import PompError
 from pompdsl.language.distributions import WHOLE_TOLERANCE
 
 KERNEL_PREFIX = "pompdsl.kernels."
+# Any other setting of numba's may change the code, including those of its later versions.
+_IDLE_SETTINGS = ("NUMBA_CACHE_DIR", "NUMBA_CPU_", "NUMBA_CUDA", "NUMBA_NUM_THREADS", "NUMBA_THREADING_LAYER")
 
 logger = logging.getLogger("pompdsl")
 _lock = threading.RLock()
 _addresses: dict[str, int] = {}
-_engines: list[Any] = []  # each owns the memory of one function
+_engines: list[llvm.ExecutionEngine] = []  # each owns the memory of one function
 
 
 @functools.cache
@@ -46,7 +50,7 @@ def processor() -> tuple[str, str]:
     return name or llvm.get_host_cpu_name(), features or ""
 
 
-def target_machine() -> Any:
+def target_machine() -> llvm.TargetMachine:
     name, features = processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     relocation = "static" if target.name.startswith("x86") else "pic" if "ppc" in target.name else "default"
@@ -68,29 +72,70 @@ def library_key() -> str:
     return digest(*versions, *(source.read_bytes() for source in sources))
 
 
+def _numba_settings() -> list[str | bytes]:
+    """Read as numba reads them, from the environment and the current folder, but without importing it."""
+    settings: list[str | bytes] = [
+        ascii(setting)
+        for setting in sorted(os.environ.items())
+        if setting[0].startswith("NUMBA_") and not setting[0].startswith(_IDLE_SETTINGS)
+    ]
+    with contextlib.suppress(OSError):
+        settings.append(Path(".numba_config.yaml").read_bytes())
+    return settings
+
+
+@functools.cache
+def _c_library() -> ctypes.CDLL:
+    return ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+
+
+def _foreign(needs: list[str]) -> list[str]:
+    """The symbols that a process has only if it has loaded numba, if at all. A call to a missing one crashes."""
+    return [name for name in needs if not name.startswith(KERNEL_PREFIX) and not hasattr(_c_library(), name)]
+
+
 def _object_path(symbol: str) -> Path:
-    folder = digest(library_key(), llvm.get_process_triple(), *processor())
+    folder = digest(library_key(), llvm.get_process_triple(), *processor(), *_numba_settings())
     return cache_folder() / "machine" / folder / f"{symbol}.bin"
 
 
-def load(symbol: str, python_function: Callable[[], Any]) -> int:
+def load(symbol: str, python_function: Callable[[], Callable[..., object]]) -> int:
     """The address of a function's machine code. `python_function` is only called if it must be compiled."""
     if symbol in _addresses:
         return _addresses[symbol]
     with _lock:
         if symbol not in _addresses:
             path = _object_path(symbol)
-            stored = read_sealed(path)
-            if stored is None:
-                _announce(symbol.startswith(KERNEL_PREFIX))
-                from pompdsl.codegen.compiler import compile_function
-
-                compiled = compile_function(python_function(), symbol, target_machine())
-                stored = json.dumps(compiled.needs).encode() + b"\n" + compiled.object_code()
-                write_sealed(path, stored)
-            needs, _, object_code = stored.partition(b"\n")
-            _addresses[symbol] = _link(symbol, json.loads(needs), object_code)
+            needs, object_code = _stored(path) or _compile(python_function, symbol, path)
+            _addresses[symbol] = _link(symbol, needs, object_code)
         return _addresses[symbol]
+
+
+def _stored(path: Path) -> tuple[list[str], bytes] | None:
+    if (stored := read_sealed(path)) is None:
+        return None
+    header, _, object_code = stored.partition(b"\n")
+    needs = json.loads(header)
+    return None if _foreign(needs) else (needs, object_code)
+
+
+def _compile(
+    python_function: Callable[[], Callable[..., object]], symbol: str, path: Path
+) -> tuple[list[str], bytes]:
+    from pompdsl.codegen.compiler import compile_function
+
+    _announce(symbol.startswith(KERNEL_PREFIX))
+    compiled = compile_function(python_function(), symbol, target_machine())
+    needs, object_code = compiled.needs, compiled.object_code()
+    foreign = _foreign(needs)
+    if missing := [name for name in foreign if not llvm.address_of_symbol(name)]:
+        raise PompError(
+            f"numba made code that calls {', '.join(missing)}, which this process lacks. "
+            "Unset any NUMBA_ variables, and try again."
+        )
+    if not foreign:
+        write_sealed(path, json.dumps(needs).encode() + b"\n" + object_code)
+    return needs, object_code
 
 
 @functools.cache
@@ -130,7 +175,7 @@ def kernel(name: str, arguments: str) -> Callable[..., int]:
     return ctypes.CFUNCTYPE(ctypes.c_int64, *kinds)(_load_kernel(KERNEL_PREFIX + name))
 
 
-def assembly(function: Callable[..., Any], symbol: str) -> str:
+def assembly(function: Callable[..., object], symbol: str) -> str:
     from pompdsl.codegen.compiler import compile_function
 
     with _lock:

@@ -9,7 +9,8 @@ import pytest
 from support import MODELS
 
 import pompdsl
-from pompdsl.codegen.cache import cache_folder
+from pompdsl.codegen import machine
+from pompdsl.codegen.cache import cache_folder, read_sealed, write_sealed
 
 MODEL = "param m = 3 positive; const k = 2\nstate X ~ Normal(m, 1)\ny ~ Normal(k*X, 1)\n"
 SCRIPT = """
@@ -84,6 +85,40 @@ def test_a_damaged_cache_is_mended(warm, cache):
     next(cache.rglob("*.py")).write_text("raise SystemExit(3)")
     assert outcome(launch(cache)) == (warm[1], True)
     assert outcome(launch(cache)) == (warm[1], False)
+
+
+@pytest.mark.parametrize(
+    ("setting", "changes"),
+    [("OPT", True), ("BOUNDSCHECK", True), ("ENABLE_AVX", True), ("DEBUGINFO", True), ("NUM_THREADS", False)],
+)
+def test_settings_that_change_the_code_are_in_the_key(setting, changes, monkeypatch):
+    before = machine._object_path("rinit")
+    monkeypatch.setenv(f"NUMBA_{setting}", "0")
+    assert (machine._object_path("rinit") != before) == changes
+
+
+@pytest.mark.slow
+def test_unoptimised_code_does_not_poison_later_runs(warm, cache):
+    before = {path: path.read_bytes() for path in cache.rglob("*.bin")}
+    next(cache.rglob("dmeasure*.bin")).unlink()
+    assert outcome(launch(cache, NUMBA_OPT="0")) == (pytest.approx(warm[1]), True)
+    assert not any(b"numba_" in read_sealed(path).partition(b"\n")[0] for path in cache.rglob("*.bin"))
+    assert outcome(launch(cache)) == (warm[1], True)
+    assert outcome(launch(cache, NUMBA_NUM_THREADS="1")) == (warm[1], False)
+    assert all(path.read_bytes() == content for path, content in before.items() if "kernels" in path.name)
+
+
+def test_an_object_that_needs_a_missing_symbol_is_not_linked(warm, cache):
+    path = next(cache.rglob("dmeasure*.bin"))
+    write_sealed(path, b'["numba_gil_ensure"]\nlinking this would crash')
+    assert outcome(launch(cache)) == (warm[1], True)
+
+
+def test_without_a_compiler_the_numpy_form_is_offered(cache):
+    environment = os.environ | {"POMPDSL_CACHE": str(cache), "NUMBA_DISABLE_JIT": "1"}
+    command = [sys.executable, "-m", "pompdsl", "pfilter", "boarding_school"]
+    ended = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert ended.returncode == 2 and "--code numpy" in ended.stderr and "Traceback" not in ended.stderr
 
 
 def test_a_cache_that_cannot_be_written(warm, cache):

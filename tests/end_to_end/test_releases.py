@@ -1,4 +1,4 @@
-"""What lets a later release use an earlier one's store."""
+"""What lets a later release use an earlier one's programs and stores."""
 
 import json
 import shutil
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from end_to_end.harness import TINY, rows
+from end_to_end.interface import facts
 from scipy.stats import poisson
 from support import MODELS
 
@@ -63,7 +64,7 @@ def test_it_exports_the_likelihoods_that_went_in(command, old):
     np.testing.assert_allclose(swept["loglik"], truth, rtol=1e-10)
 
 
-def test_a_later_release_runs_its_own_units_and_keeps_the_points_and_seeds(command, old, monkeypatch):
+def test_a_later_release_runs_its_own_tasks_and_keeps_the_points_and_seeds(command, old, monkeypatch):
     monkeypatch.setattr(pompdsl, "__version__", "99.0")
     assert (
         command(f"forecast boarding_school --horizon 1 --particles 100 --store {old}")["params"]
@@ -74,3 +75,11 @@ def test_a_later_release_runs_its_own_units_and_keeps_the_points_and_seeds(comma
     assert command(f"fit boarding_school --starts 2 {TINY} --store {old}")["seed"] == 11
     for table in ("units", "evaluations"):
         assert rows(old, table) > rows(shutil.copytree(FIXTURE, table), table)
+
+
+def test_no_released_interface_has_shrunk():
+    """Each file is what interface.py printed at that release. Never make one again."""
+    released = sorted(Path(__file__).parent.glob("interface_*.txt"))
+    promised = {fact for path in released for fact in path.read_text(encoding="utf-8").splitlines()}
+    assert len(promised) > 1000
+    assert sorted(promised - facts()) == []

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 _DATE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2\d{4}")
+_PERIOD = re.compile(r"\d{4}(-?[WQ]\d\d?|-\d\d)", re.IGNORECASE)
 
 
 class _Count(click.ParamType):
@@ -239,15 +240,22 @@ def moment(text: str, model: Model) -> float:
     from pompdsl.inference.core.times import time_of_date
     from pompdsl.model.model import system_of
 
-    return time_of_date(system_of(model), text.strip()) if _DATE.fullmatch(text.strip()) else number(text)
+    system, text = system_of(model), text.strip()
+    is_date = _DATE.fullmatch(text) or (system.dataset.calendar and _PERIOD.fullmatch(text))
+    return time_of_date(system, text) if is_date else number(text)
 
 
 def time_list(text: str, model: Model) -> list[float]:
     """FIRST:LAST, FIRST:LAST:STEP, or times with commas between them."""
+    from pompdsl.inference.core.times import periods_between
+    from pompdsl.model.model import system_of
+
     if ":" not in text:
         return [moment(part, model) for part in text.split(",")]
     parts = text.split(":")
     first, last = (moment(part, model) for part in parts[:2])
+    if len(parts) == 2 and (own := periods_between(system_of(model), first, last)) is not None:
+        return own
     step, *extra = [number(part) for part in parts[2:]] or [1.0]
     if extra or not step > 0 or not 0 <= (last - first) / step < 1e7:
         raise UsageError(

@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pompdsl.plots.panels import ACCENT_COLOUR, FAINT_COLOUR, MODEL_COLOUR, MOST_PANELS, label, panels
+from pompdsl.data.time_axis import TimeAxis
+from pompdsl.plots.panels import (
+    ACCENT_COLOUR,
+    FAINT_COLOUR,
+    MODEL_COLOUR,
+    MOST_PANELS,
+    label,
+    mark_times,
+    panels,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +24,7 @@ if TYPE_CHECKING:
 
 def diagnosis(
     title: str,
-    time_name: str,
+    axis: TimeAxis,
     times: np.ndarray,
     conditional: np.ndarray,
     ess: np.ndarray | None,
@@ -36,7 +45,8 @@ def diagnosis(
         )
         for time in times[np.isneginf(values)]:
             axes.axvline(time, color=ACCENT_COLOUR, linestyle=":")
-        axes.set(xlabel=label(time_name), ylabel=name)
+        axes.set_ylabel(name)
+        mark_times(axes, axis)
         if values is ess:
             axes.set_yscale("symlog", linthresh=1)
     grid[0].legend(frameon=False, fontsize="small")
@@ -51,13 +61,14 @@ def diagnosis(
     return figure
 
 
-def particle(title: str, time_name: str, series: Mapping[str, np.ndarray]) -> Figure:
+def particle(title: str, axis: TimeAxis, series: Mapping[str, np.ndarray]) -> Figure:
     """Each series has a row of time and value for each step."""
     names = list(series)[:MOST_PANELS]
     figure, grid = panels(max(len(names), 1), title)
     for axes, name in zip(grid, names, strict=False):
         axes.plot(*series[name].T, ".-", color=MODEL_COLOUR, linewidth=1, drawstyle="steps-post")
-        axes.set(xlabel=label(time_name), ylabel=label(name))
+        axes.set_ylabel(label(name))
+        mark_times(axes, axis)
     return figure
 
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pompdsl.plots.panels import DATA_COLOUR, MODEL_COLOUR, MOST_PANELS, label, panels
+from pompdsl.data.time_axis import TimeAxis
+from pompdsl.plots.panels import DATA_COLOUR, MODEL_COLOUR, MOST_PANELS, label, mark_times, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,7 +18,7 @@ _LEAST_HISTORY, _HISTORY_PER_TIME = 60, 4
 
 def fans(
     title: str,
-    time_name: str,
+    axis: TimeAxis,
     times: np.ndarray,
     means: Mapping[str, np.ndarray],
     levels: Sequence[float],
@@ -53,6 +54,7 @@ def fans(
         else:
             centre, text = means[name], "mean"
         axes.plot(times, centre, color=MODEL_COLOUR, marker="o" * (len(times) == 1), label=text)
-        axes.set(xlabel=label(time_name), ylabel=label(name))
+        axes.set_ylabel(label(name))
+        mark_times(axes, axis)
     grid[0].legend(frameon=False, fontsize="small")
     return figure

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from datetime import datetime
+from typing import TYPE_CHECKING
 
+from pompdsl.data.time_axis import TimeAxis
 from pompdsl.language.diagnostics import printable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MODEL_COLOUR = "#2a6fb0"
@@ -29,7 +32,7 @@ def panels(
     columns: int | None = None,
     size: tuple[float, float] = (3.8, 2.6),
     sharex: bool = False,
-) -> tuple[Figure, list[Any]]:
+) -> tuple[Figure, list[Axes]]:
     """A figure with `count` panels, each of about `size` inches."""
     from matplotlib import pyplot
 
@@ -45,3 +48,29 @@ def panels(
         axes.spines[["top", "right"]].set_visible(False)
     figure.suptitle(label(title))
     return figure, list(grid.flat[:count])
+
+
+def mark_times(axes: Axes, axis: TimeAxis) -> None:
+    """Label the x axis, once all is drawn. It keeps the model's numbers, and its ticks show dates if it can."""
+    axis = TimeAxis(axis) if isinstance(axis, str) else axis
+    axes.set_xlabel(label(axis.name))
+    if not axis.calendar:
+        return
+    from matplotlib import dates
+
+    limits = axes.get_xlim()
+    first, last = axis.calendar.dates_at(limits).tolist()
+    if not (isinstance(first, datetime) and isinstance(last, datetime) and first < last):
+        return
+    locator = dates.AutoDateLocator(minticks=2, maxticks=7)
+    ticks = [
+        tick
+        for tick in locator.tick_values(first, last)
+        if dates.date2num(first) <= tick <= dates.date2num(last)
+    ]
+    formatter = dates.ConciseDateFormatter(locator)
+    moments = [dates.num2date(tick).replace(tzinfo=None) for tick in ticks]
+    axes.set_xticks(axis.calendar.times_of(moments), formatter.format_ticks(ticks))
+    axes.set(
+        xlim=limits, xlabel=f"{first.year}" if first.year == last.year else f"{first.year} to {last.year}"
+    )

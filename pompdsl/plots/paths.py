@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pompdsl.plots.panels import ACCENT_COLOUR, DATA_COLOUR, MODEL_COLOUR, MOST_PANELS, label, panels
+from pompdsl.data.time_axis import TimeAxis
+from pompdsl.plots.panels import (
+    ACCENT_COLOUR,
+    DATA_COLOUR,
+    MODEL_COLOUR,
+    MOST_PANELS,
+    label,
+    mark_times,
+    panels,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,7 +27,7 @@ _MOST_MARKERS = 120
 
 def simulations(
     title: str,
-    time_name: str,
+    axis: TimeAxis,
     times: np.ndarray,
     paths: Mapping[str, np.ndarray],
     data_times: np.ndarray,
@@ -40,14 +49,15 @@ def simulations(
             )
             if axes is grid[0]:
                 axes.legend([lines[0], observed[0]], ["simulated", "data"], frameon=False, fontsize="small")
-        axes.set(xlabel=label(time_name), ylabel=label(name))
-        axes.locator_params("x", integer=bool((times % 1 == 0).all()))
+        axes.set_ylabel(label(name))
+        axes.locator_params("x", nbins=5, integer=bool((times % 1 == 0).all()))
+        mark_times(axes, axis)
     return figure
 
 
 def filter_diagnostics(
     title: str,
-    time_name: str,
+    axis: TimeAxis,
     times: np.ndarray,
     conditional: np.ndarray,
     ess: np.ndarray | None,
@@ -97,6 +107,6 @@ def filter_diagnostics(
         axes = next(free)
         axes.semilogy(times, np.maximum(ess[:20], 1).T, color=MODEL_COLOUR, alpha=0.6, linewidth=0.9)
         axes.set_ylabel("effective\nsample size")
-    axes.set_xlabel(label(time_name))
+    mark_times(axes, axis)
     figure.align_ylabels()
     return figure

@@ -9,6 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pompdsl.data.time_axis import TimeAxis
 from pompdsl.export import files
 from pompdsl.export.arviz_export import Variable, to_arviz
 from pompdsl.model.model import Model, system_of
@@ -28,6 +32,13 @@ class Result(ABC):
     @property
     def _system(self) -> System:
         return system_of(self.model)
+
+    @property
+    def _axis(self) -> TimeAxis:
+        return TimeAxis.of(self._system.dataset)
+
+    def _frame_by_time(self, times: np.ndarray, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
+        return frame_of([(self._axis.name, times)], columns, self._axis.columns(times))
 
     @abstractmethod
     def to_frame(self) -> pd.DataFrame:
@@ -51,7 +62,11 @@ class Result(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """What the command prints with `--json`."""
-        return {**self._fields(), "seed": self.seed, "warnings": list(self.warnings)}
+        fields = self._fields()
+        if "times" in fields and (calendar := self._axis.calendar):
+            fields["dates"] = calendar.texts_at(fields["times"])
+            fields |= {"periods": periods} if (periods := self._axis.periods(fields["times"])) else {}
+        return {**fields, "seed": self.seed, "warnings": list(self.warnings)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table (.csv), the ArviZ data (.nc) or the JSON (.json), whole or not at all."""
@@ -86,7 +101,15 @@ class Result(ABC):
             "seed": self.seed,
             "time_name": data.time_name,
         }
-        return to_arviz(groups, {"time": data.times, **(coords or {})}, about | attrs)
+        coords = {"time": data.times, **(coords or {})}
+        if data.calendar:
+            about |= {"time_origin": data.origin, "time_unit": data.unit}
+            groups["constant_data"] = {
+                f"{axis}_as_date": ([axis], np.array(data.calendar.texts_at(times)))
+                for axis, times in coords.items()
+                if axis.endswith("time") and len(times)
+            } | dict(groups.get("constant_data", {}))
+        return to_arviz(groups, coords, about | attrs)
 
 
 def frame_of(

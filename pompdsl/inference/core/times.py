@@ -2,30 +2,43 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from datetime import date
 from typing import Any
 
 import numpy as np
 
-from pompdsl.data.calendars.timeline import time_since
+from pompdsl.data.calendars.axis import MONTHS_IN
+from pompdsl.data.time_axis import TimeAxis
 from pompdsl.errors import UsageError
 from pompdsl.model.system import System
 
 
-def time_of_date(system: System, written: Any) -> float:
-    data = system.dataset
-    if not (data.origin and data.unit):
+def time_of_date(system: System, written: str | date | np.datetime64) -> float:
+    """A date, or the label of one of the data's periods."""
+    axis = TimeAxis.of(system.dataset)
+    if not axis.calendar:
         raise UsageError(f"{written} is a date, but this model's times are plain numbers.")
     try:
-        return time_since(data.origin, data.unit, np.datetime64(written, "us").item())
+        if isinstance(written, str) and (time := axis.time_of_period(written)) is not None:
+            return time
+        if isinstance(written, str) and not re.match(r"\d{4}-\d\d-\d\d", written):
+            raise ValueError(written)
+        return float(axis.calendar.times_of(np.datetime64(written, "us")))
     except (TypeError, ValueError):
         raise UsageError(f"Cannot read the date {written}. Write year-month-day, as in 2020-02-05.") from None
 
 
+def _is_date(written: object) -> bool:
+    return isinstance(written, date | np.datetime64) or bool(
+        isinstance(written, str) and re.match(r"\d{4}[-WQwq]", written)
+    )
+
+
 def checked_times(system: System, times: Iterable[Any]) -> np.ndarray:
     try:
-        given = [time_of_date(system, one) if isinstance(one, date | np.datetime64) else one for one in times]
+        given = [time_of_date(system, one) if _is_date(one) else one for one in times]
         array = np.array(given, float)
     except UsageError:
         raise
@@ -34,3 +47,15 @@ def checked_times(system: System, times: Iterable[Any]) -> np.ndarray:
     if array.ndim != 1 or not len(array) or not np.isfinite(array).all() or (np.diff(array) <= 0).any():
         raise UsageError("times must be one or more finite numbers, each larger than the one before.")
     return array
+
+
+def periods_between(system: System, first: float, last: float) -> list[float] | None:
+    """Where the data are labelled by periods and both ends are such labels, each period from one to the other."""
+    axis = TimeAxis.of(system.dataset)
+    if not (axis.calendar and first <= last and axis.periods([first, last])):
+        return None
+    start, end = axis.calendar.dates_at([first, last])
+    months = MONTHS_IN.get(axis.period or "")
+    unit, step = ("M", months) if months else ("D", 7)
+    dates = np.arange(start.astype(f"datetime64[{unit}]"), end.astype(f"datetime64[{unit}]") + 1, step)
+    return axis.calendar.times_of(dates).tolist()

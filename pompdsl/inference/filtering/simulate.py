@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from pompdsl.arguments import whole_number
+from pompdsl.data.time_axis import TimeAxis
 from pompdsl.engine.paths import simulate_paths
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.errors import UsageError
@@ -48,14 +49,13 @@ class Simulation(Result):
         """One row for each simulation and time. Simulations are numbered from 1."""
         columns = {name: paths.ravel() for name, paths in (self.states | self.observations).items()}
         numbers = np.repeat(np.arange(1, self.n + 1), len(self.times))
-        return frame_of(
-            [("sim", numbers), (self._system.dataset.time_name, np.tile(self.times, self.n))], columns
-        )
+        times = np.tile(self.times, self.n)
+        return frame_of([("sim", numbers), (self._axis.name, times)], columns, self._axis.columns(times))
 
     def plot(self) -> Figure:
         data, title = self._system.dataset, f"{self.model.name}: {self.n:,} simulation{'s' * (self.n > 1)}"
         return plots_paths.simulations(
-            title, data.time_name, self.times, self.observations | self.states, data.times, data.observations
+            title, self._axis, self.times, self.observations | self.states, data.times, data.observations
         )
 
     def to_inference_data(self) -> Any:
@@ -74,7 +74,8 @@ class Simulation(Result):
             present, final = paths[~np.isnan(paths)], paths[~np.isnan(paths[:, -1]), -1]
             spread = (present.min(), present.mean(), present.max()) if len(present) else (None,) * 3
             rows.append((name, *spread, final.mean() if len(final) else None))
-        span = f"{len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}"
+        first, last = self._axis.texts(self.times[[0, -1]])
+        span = f"{len(self.times)} times from {first} to {last}"
         table = text_table(("", "least", "mean", "most", "mean at the end"), rows)
         return f"{self.n:,} simulation{'s' * (self.n > 1)} of {self.model.name} at {span} (seed {self.seed})\n{table}"
 
@@ -92,6 +93,23 @@ class Simulation(Result):
 def simulate_task(system: System, task: Task, control: Control) -> Outcome:
     run = Run(system.compiled, task["values"], needs=("rmeasure",), times=task["times"], stop=control.stop)
     return simulate_paths(run, task["n"], task["seed"])
+
+
+def infinite_warnings(system: System, times: np.ndarray, paths: Mapping[str, np.ndarray]) -> Iterator[str]:
+    for name in system.observation_names:
+        if (infinite := np.isinf(paths[name])).any():
+            first = TimeAxis.of(system.dataset).text(times[infinite.any(axis=0)][0])
+            yield (
+                f"{infinite.sum():,} simulated values of `{name}` are infinite, the first at {first}. Its "
+                "distribution gives numbers too large to hold there: check the sizes of its arguments."
+            )
+
+
+def _warnings(system: System, times: np.ndarray, paths: Mapping[str, np.ndarray]) -> Iterator[str]:
+    final = next(iter(paths.values()))[:, -1]
+    if system.resolved.rejections and (rejected := int(np.isnan(final).sum())):
+        yield f"{rejected:,} of {len(final):,} simulations met `reject`, and are missing from then on."
+    yield from infinite_warnings(system, times, paths)
 
 
 @run_options(without="store")
@@ -130,13 +148,10 @@ def simulate(
         ]
         outcomes = runner.map(simulate_task, tasks, "Simulating")
     paths = {name: np.concatenate([outcome.pop(name) for outcome in outcomes]) for name in names}
-    rejected = int(np.isnan(paths[names[0]][:, -1]).sum())
     return Simulation(
         model=model_of(system),
         seed=runner.seed,
-        warnings=(f"{rejected:,} of {n:,} simulations met `reject`, and are missing from then on.",)
-        if rejected
-        else (),
+        warnings=tuple(_warnings(system, moments, paths)),
         params=system.parameters_of(values),
         constants=system.constants_of(values),
         times=moments,

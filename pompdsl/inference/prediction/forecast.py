@@ -10,17 +10,19 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from pompdsl.arguments import fraction, whole_number
+from pompdsl.data.time_axis import TimeAxis
 from pompdsl.data.timetable import typical_interval
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.engine.swarm import Swarm
 from pompdsl.errors import PompError, UsageError
 from pompdsl.export.tables import text_table
 from pompdsl.inference.core.likelihood import dropped_warning, first_line, tally_faults
-from pompdsl.inference.core.result import Result, frame_of
+from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Fixed, settle
 from pompdsl.inference.core.starting_point import best_known
 from pompdsl.inference.core.times import checked_times
 from pompdsl.inference.filtering import filter_warnings
+from pompdsl.inference.filtering.simulate import infinite_warnings
 from pompdsl.inference.prediction.parameter_draws import parameter_sets, read_draws, without
 from pompdsl.language import settings
 from pompdsl.model.model import Model, model_of, with_data
@@ -67,13 +69,13 @@ class Forecast(Result):
             columns[f"{name}_mean"] = mean
             for level, row in zip(self.quantile_levels, self.quantiles[name], strict=True):
                 columns[f"{name}_q{100 * level:g}"] = row
-        return frame_of([(self._system.dataset.time_name, self.times)], columns)
+        return self._frame_by_time(self.times, columns)
 
     def plot(self) -> Figure:
         data = self._system.dataset
         return plots_forecast.fans(
             f"{self.model.name}: forecast",
-            data.time_name,
+            self._axis,
             self.times,
             self.mean,
             self.quantile_levels,
@@ -105,8 +107,9 @@ class Forecast(Result):
             *(f"{100 * level:g}%" for level in self.quantile_levels),
         )
         shown = np.unique(np.linspace(0, len(self.times) - 1, _MOST_ROWS_PRINTED).round().astype(int))
+        labels = self._axis.texts(self.times)
         for name in list(self.observations)[:_MOST_TABLES_PRINTED]:
-            rows = [(f"{self.times[k]:.10g}", self.mean[name][k], *self.quantiles[name][:, k]) for k in shown]
+            rows = [(labels[k], self.mean[name][k], *self.quantiles[name][:, k]) for k in shown]
             lines += ["", text_table([name], []), text_table(header, rows)]
         if self.states or len(shown) < len(self.times) or len(self.observations) > _MOST_TABLES_PRINTED:
             lines += ["", "The full table, from --out or to_frame(), has every time, observation and state."]
@@ -158,7 +161,7 @@ def forecast_task(system: System, task: Task, control: Control) -> Outcome:
 
 def _future(system: System, horizon: int | None, times: Iterable[float] | None) -> tuple[int, np.ndarray]:
     """How many of the data's times lead up to the last observation, and the times to forecast."""
-    data = system.dataset
+    data, axis = system.dataset, TimeAxis.of(system.dataset)
     if (horizon is None) == (times is None):
         raise UsageError(
             "Say how far to forecast with either --horizon N, a number of observation intervals, or "
@@ -169,6 +172,8 @@ def _future(system: System, horizon: int | None, times: Iterable[float] | None) 
     if times is None:
         count, blank = whole_number(horizon, "horizon"), data.times[known:]
         check_memory(1000 * count, f"A horizon of {count:,}", "Use a shorter one.")
+        if (months := axis.following(data.times, count)) is not None:
+            return known, np.append(blank, months)[:count]
         interval = (
             typical_interval(data.times) or data.times[0] - system.compiled.timetable(system.values()).start
         )
@@ -176,8 +181,8 @@ def _future(system: System, horizon: int | None, times: Iterable[float] | None) 
     future, known_until = checked_times(system, times), data.times[known - 1]
     if future[0] <= known_until:
         raise UsageError(
-            f"A forecast begins after the last observation ({data.time_name} {known_until:.10g}), "
-            f"not at {future[0]:.10g}. For the states during the data, use `pfilter --states`."
+            f"A forecast begins after the last observation at {axis.text(known_until)}, "
+            f"not at {axis.text(future[0])}. For the states during the data, use `pfilter --states`."
         )
     return known, future
 
@@ -281,7 +286,7 @@ def forecast(
         return Forecast(
             model=model_of(system),
             seed=runner.seed,
-            warnings=tuple(_warnings(system, outcomes)),
+            warnings=(*_warnings(system, outcomes), *infinite_warnings(system, future, paths)),
             times=future,
             mean={name: paths[name].mean(axis=0) for name in shown},
             quantile_levels=levels,

@@ -185,6 +185,16 @@ _TABLE = (
 
 DISTRIBUTIONS = {distribution.name: distribution for distribution in _TABLE}
 
+# These describe arguments alone: each is resolved into those above.
+SHARING = {
+    name: Distribution(name, (tuple(ranges),), ranges, COUNT, "", lambda a: a["n"], frozenset({"size"}))
+    for name, ranges in {
+        "Multinomial": {"n": COUNT, "p": PROBABILITY},
+        "DirichletMultinomial": {"n": COUNT, "p": PROBABILITY, "size": POSITIVE},
+    }.items()
+}
+ZERO_INFLATED = _simple("ZeroInflated", "", COUNT, None, p=PROBABILITY, distribution=COUNT)
+
 
 def argument_range(distribution: Distribution, argument: str, *, as_density: bool) -> Range:
     """A continuous draw may have no spread, which switches its noise off; a density may not."""

@@ -12,12 +12,13 @@ import sympy
 from pompdsl.errors import UsageError
 from pompdsl.language import limits
 from pompdsl.language.diagnostics import WHOLE_MODEL, ModelError, Source, closest, error, printable
+from pompdsl.language.facts import Facts
 from pompdsl.language.functions import number
 from pompdsl.language.model import Formula, ResolvedModel
 from pompdsl.language.parsing import syntax
 from pompdsl.language.parsing.decoding import decode, plain_lines
 from pompdsl.language.parsing.parser import parse
-from pompdsl.language.resolving.expressions import Translator
+from pompdsl.language.resolving.calls import FullTranslator
 from pompdsl.language.resolving.names import Names
 from pompdsl.language.resolving.problems import Abandoned, Problems, listing
 from pompdsl.language.resolving.processes import KINDS
@@ -44,8 +45,13 @@ def source_from_text(text: str, path: str | os.PathLike[str] | None = None) -> S
     return Source(plain_lines(text), None if path is None else Path(path))
 
 
-def resolve(source: Source, *, process: str | None = None, step: str | float | None = None) -> ResolvedModel:
-    """The model, or a `ModelError` with every problem found. `process` and `step` override the file's."""
+def resolve(
+    source: Source, *, process: str | None = None, step: str | float | None = None, facts: Facts | None = None
+) -> ResolvedModel:
+    """The model, or a `ModelError` with every problem found. `process` and `step` override the file's.
+
+    `facts` answers what the text cannot: values in files, and dates.
+    """
     if process is not None and process not in KINDS:
         meant = closest(str(process), KINDS)
         hint = f"Did you mean `{meant}`?" if meant else f"Use {listing(KINDS, last='or')}."
@@ -57,7 +63,7 @@ def resolve(source: Source, *, process: str | None = None, step: str | float | N
         hint = "A model is a text file. In a word processor, save it as plain text."
         raise ModelError(source, [error("not-text", WHOLE_MODEL, "this file is not plain text", hint)])
     problems = Problems(source)
-    return resolve_statements(problems, parse(problems), process, chosen_step)  # type: ignore[arg-type]
+    return resolve_statements(problems, parse(problems), process, chosen_step, facts or Facts())  # type: ignore[arg-type]
 
 
 def evaluate_text(text: str) -> float:
@@ -75,7 +81,7 @@ def _constant(text: str) -> sympy.Expr:
             # Brackets of its own in the text must not pair up with the two put round it.
             case (syntax.Start(time=syntax.Group(inner=inner)),) if len(text) <= limits.FILE_SIZE:
                 try:
-                    return Translator(Names(problems)).fixed(inner, {}, "the value")
+                    return FullTranslator(Names(problems)).fixed(inner, {}, "the value")
                 except Abandoned:
                     problems.raise_if_any()
     except ModelError as failure:

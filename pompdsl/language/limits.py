@@ -17,4 +17,6 @@ TERMS = 1_000_000  # numbers, names and operations, with every `for` written out
 STAGES = 200
 MULTIPLE = 1_000_000  # individuals of one state in a reaction
 LAG = 10_000
+COUNT_LAG = 1_000  # intervals between observations
+SHARES = 100  # classes of a multinomial
 PROBLEMS = 100  # errors reported in one run

@@ -285,7 +285,10 @@ class ResolvedModel:
     rejections: tuple[Formula, ...] = ()  # by expression
     reactions: tuple[Reaction, ...] = ()  # by ends, then rate
     joints: tuple[Joint, ...] = ()  # by members
-    breaks: tuple[tuple[Formula, ...], ...] = ()  # of each `piecewise`, for the checks
+    splits: tuple[Joint, ...] = ()  # states and noises drawn together, as written; their own draws say it all
+    breaks: tuple[
+        tuple[Formula, ...], ...
+    ] = ()  # the times of each `piecewise` and `spline`, which should rise
 
     @property
     def data(self) -> DataSource | None:

@@ -13,7 +13,7 @@ from functools import cmp_to_key
 
 import sympy
 
-from pompdsl.language.functions import number
+from pompdsl.language.functions import Choose, number
 
 _EXACT = 2**53
 _SMALL_POWER = 64
@@ -151,6 +151,12 @@ def apply(function: Callable[..., sympy.Expr], *arguments: sympy.Expr) -> sympy.
     if result in (sympy.oo, -sympy.oo) and not {sympy.oo, -sympy.oo}.intersection(arguments):
         raise Undefined("it is not finite")
     return result
+
+
+def choose(test: sympy.Expr, yes: sympy.Expr, no: sympy.Expr) -> sympy.Expr:
+    if test.is_Number:
+        return no if test == 0 else yes
+    return Choose(test, yes, no)
 
 
 def nest(function: Callable[..., sympy.Expr], values: Sequence[sympy.Expr]) -> sympy.Expr:

@@ -8,18 +8,21 @@ from graphlib import CycleError, TopologicalSorter
 
 import sympy
 
+from pompdsl.language import limits
 from pompdsl.language.columns import MISSING, Change, DerivedColumn
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.resolving import places
+from pompdsl.language.resolving.calls import FullTranslator
 from pompdsl.language.resolving.expressions import Translator
-from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, member_name
+from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, Label, member_name
 from pompdsl.language.resolving.problems import Abandoned, listing
 
+_FIXED_KINDS = ("const", "param", "let")
 _COLUMN_KINDS = ("observation", "covariate")
 
 
-class _ColumnTranslator(Translator):
+class _ColumnTranslator(FullTranslator):
     inputs: dict[str, Span]  # the columns that the latest definition reads
 
     def reference(self, node: s.Reference, bindings: Bindings) -> sympy.Expr:
@@ -29,16 +32,32 @@ class _ColumnTranslator(Translator):
         if node.name == "missing" and not node.quoted:
             return MISSING
         # A state or a count may share its name with a column, since no column can depend on it.
-        if self.fixing or (family and family.kind in ("const", "param", "let")):
+        if self.fixing or (family and family.kind in _FIXED_KINDS):
             return super().reference(node, bindings)
-        labels = tuple(str(self.strata.label(part, bindings)) for part in node.subscripts)
-        name = member_name(node.name, labels)
+        return self._column(node, [self.strata.label(part, bindings) for part in node.subscripts])
+
+    def is_variable(self, node: s.Reference) -> bool:
+        return node.name not in self.names.indexes
+
+    def several(
+        self, node: s.Expression, bindings: Bindings, most_axes: int = limits.SUBSCRIPTS
+    ) -> list[sympy.Expr] | None:
+        family = self.names.families.get(node.name) if isinstance(node, s.Reference) else None
+        if not isinstance(node, s.Reference) or (family and family.kind in _FIXED_KINDS):
+            return super().several(node, bindings, most_axes)
+        cells = self.strata.cells(node, bindings)
+        if not cells or not cells[0].shape:
+            return None
+        return [self._column(node, cell.labels) for cell in cells]
+
+    def _column(self, node: s.Reference, labels: Sequence[Label]) -> sympy.Expr:
+        name = member_name(node.name, tuple(map(str, labels)))
         self.inputs.setdefault(name, node.span)
         return sympy.Symbol(name)
 
     def call(self, node: s.Call, bindings: Bindings) -> sympy.Expr:
         name = node.name.value
-        if name in ("lag", "previous", "delayed"):
+        if name in ("lag", "previous", "delayed") and name not in self.names.functions:
             hint = "The rise since the previous row is `change(x)`, so that row's value is `x - change(x)`."
             self.problems.abandon("not-allowed-here", node.span, f"a column cannot use `{name}`", hint)
         if name != "change" or name in self.names.functions:

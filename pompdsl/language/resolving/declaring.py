@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 from pompdsl.language import limits
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.parsing import syntax as s
+from pompdsl.language.resolving.lookups import index_labels
 from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, Family, Kind, Label, Member, Names
+from pompdsl.language.resolving.own_functions import declare_functions
 from pompdsl.language.resolving.problems import Abandoned
 from pompdsl.language.resolving.strata import Strata
 
@@ -25,6 +27,7 @@ def declare(statements: Sequence[s.Statement], names: Names, strata: Strata) -> 
         for kind, target in _targets(statement)
         if _add_family(names, kind, target)
     ]
+    declare_functions(statements, names)
     for statement in statements:
         if isinstance(statement, s.Index):
             try:
@@ -32,6 +35,7 @@ def declare(statements: Sequence[s.Statement], names: Names, strata: Strata) -> 
             except Abandoned:
                 words = (node.name for node in s.walk(statement) if isinstance(node, s.Reference))
                 names.doubtful.update(words)
+                names.labels_unknown |= any(isinstance(item, s.Lookup) for item in statement.labels)
     declared: Declared = {}
     for statement, kind, target in accepted:
         try:
@@ -46,7 +50,9 @@ def declare(statements: Sequence[s.Statement], names: Names, strata: Strata) -> 
 def _targets(statement: s.Statement) -> Iterator[tuple[Kind, s.Reference]]:
     match statement:
         case s.Declarations():
-            yield from ((statement.keyword, definition.target) for definition in statement.definitions)
+            yield from (
+                (statement.keyword, target) for each in statement.definitions for target in each.targets
+            )
         case s.Parameters():
             yield from (("param", target) for each in statement.parameters for target in each.targets)
         case s.Covariates():
@@ -54,7 +60,7 @@ def _targets(statement: s.Statement) -> Iterator[tuple[Kind, s.Reference]]:
         case s.Count():
             yield "count", statement.target
         case s.Observe():
-            yield "observation", statement.target
+            yield from (("observation", target) for target in statement.targets)
 
 
 def _add_family(names: Names, kind: Kind, target: s.Reference) -> bool:
@@ -92,7 +98,8 @@ def _add_index(names: Names, strata: Strata, statement: s.Index) -> None:
     labels: dict[str, Label] = {}
     items = statement.labels
     for item in items[0].items if len(items) == 1 and isinstance(items[0], s.List) else items:
-        for label in _index_labels(names, strata, item):
+        read = index_labels(names, item, name) if isinstance(item, s.Lookup) else None
+        for label in read or _index_labels(names, strata, item):
             if str(label) in labels or label == name.name:
                 message = f"`{label}` occurs twice in this index"
                 problems.abandon("bad-index", item.span, message, "Give each label once.")

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import sympy
 
 from pompdsl.language import model
+from pompdsl.language.diagnostics import Span
+from pompdsl.language.distributions import SHARING
+from pompdsl.language.functions import number
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.declaring import Declared
 from pompdsl.language.resolving.draws import resolve_draw
 from pompdsl.language.resolving.expressions import Translator
-from pompdsl.language.resolving.names import Member
+from pompdsl.language.resolving.lookups import family_values
+from pompdsl.language.resolving.names import Label, Member
 from pompdsl.language.resolving.problems import Abandoned, counted
+from pompdsl.language.resolving.sharing import Sharing, resolve_sharing
 from pompdsl.language.resolving.tables import covariate_table
 
 _PLACES = {"const": places.CONSTANT, "let": places.LET, "state": places.INITIAL, "noise": places.PROCESS}
@@ -26,11 +31,16 @@ class Definitions:
 
     def __init__(self, translator: Translator, declared: Declared) -> None:
         self.variables: dict[str, model.Variable] = {}
+        self.joints: list[model.Joint] = []
+        self.splits: list[model.Joint] = []
         self._translator = translator
         self._problems = translator.problems
         self._declared = declared
+        self._loops: Sequence[s.Loop] = ()
+        self._looked_up: dict[Span, Mapping[tuple[str, ...], float]] = {}
 
     def add(self, statement: s.Statement) -> None:
+        self._loops = statement.loops
         match statement:
             case s.Declarations():
                 for definition in statement.definitions:
@@ -47,21 +57,54 @@ class Definitions:
                 for member in self._members(*statement.targets):
                     self.variables[member.name] = model.Covariate(**member.identity, **table)
             case s.Observe():
-                for member in self._members(statement.target):
-                    self._observation(statement, member)
+                self._observations(statement)
 
     def _members(self, *targets: s.Reference) -> list[Member]:
         return [member for target in targets for member in self._declared.get(target.span, ())]
 
     def _entry(self, value: s.Expression, member: Member, place: places.Place) -> model.Formula:
+        if isinstance(value, s.Lookup):
+            key = member.target.span
+            if key not in self._looked_up:
+                self._looked_up[key] = family_values(
+                    self._translator.names, value, self._declared[key], self._loops
+                )
+            return model.Formula(number(self._looked_up[key][member.labels]), value.span)
         entry = self._translator.strata.pick(value, member.cell, member.target)
         return self._translator.formula(entry, member.bindings, place, member)
 
+    def _sharings(self, node: s.Call, targets: Sequence[s.Reference], place: places.Place) -> list[Sharing]:
+        """One for each pass of the `for`, if the distribution is one that draws several values."""
+        if node.name.value not in SHARING:
+            if len(targets) > 1:
+                for member in self._members(*targets)[:1]:
+                    resolve_draw(self._translator, node, member.bindings, place)
+                hint = "Give each name a distribution of its own, or share a total out with `Multinomial`."
+                self._problems.abandon(
+                    "wrong-shape", node.name.span, f"`{node.name.value}` draws one value", hint
+                )
+            return []
+        if not all(target.span in self._declared for target in targets):
+            raise Abandoned
+        return [
+            resolve_sharing(self._translator, node, group, place)
+            for group in _passes(self._members(*targets))
+        ]
+
     def _definition(self, keyword: str, definition: s.Definition) -> None:
         place = _PLACES[keyword]
-        for member in self._members(definition.target):
+        shared: dict[Member, model.Formula | model.Draw] = {}
+        if definition.drawn and isinstance(definition.value, s.Call):
+            for sharing in self._sharings(definition.value, definition.targets, place):
+                self.splits.append(sharing.joint())
+                *draws, last = sharing.chain()
+                rest = last.arguments["n"] if keyword == "state" else last
+                shared.update(zip(sharing.members, [*draws, rest], strict=True))
+        for member in self._members(*definition.targets):
             value: Any
-            if definition.drawn and isinstance(definition.value, s.Call):
+            if member in shared:
+                value = shared[member]
+            elif definition.drawn and isinstance(definition.value, s.Call):
                 value = resolve_draw(self._translator, definition.value, member.bindings, place, member)
             else:
                 value = self._entry(definition.value, member, place)
@@ -92,10 +135,12 @@ class Definitions:
 
     def _simplexes(self, node: s.Parameter, members: Sequence[Member]) -> dict[Member, tuple[str, ...]]:
         """One simplex for each pass of the `for`, unless that would leave a member on its own."""
-        passes: dict[tuple[Any, ...], list[Member]] = {}
-        for member in members:
-            passes.setdefault(tuple(member.bindings.values()), []).append(member)
-        groups = [members] if len(passes) == len(members) else list(passes.values())
+        passes = _passes(members)
+        groups = [members] if len(passes) == len(members) else passes
+        if isinstance(node.defaults[0], s.Lookup) and len(node.targets) > 1:
+            # Each row of the file is a simplex of its own.
+            if len({tuple(m.labels for m in self._members(target)) for target in node.targets}) == 1:
+                groups = list(zip(*map(self._members, node.targets), strict=True))
         simplexes = {}
         for group in groups:
             if len(group) == 1 and all(target.span in self._declared for target in node.targets):
@@ -115,13 +160,28 @@ class Definitions:
         if node.search:
             clauses["search"] = tuple(self._entry(end, member, places.SEARCH) for end in node.search)
         if node.prior:
-            clauses["prior"] = resolve_draw(self._translator, node.prior, member.bindings, places.PRIOR)
+            clauses["prior"] = resolve_draw(
+                self._translator, node.prior, member.bindings, places.PRIOR, member
+            )
         return clauses
 
-    def _observation(self, node: s.Observe, member: Member) -> None:
-        translator = self._translator
-        self.variables[member.name] = model.Observation(
-            **member.identity,
-            draw=resolve_draw(translator, node.draw, member.bindings, places.OBSERVATION),
-            tolerance=translator.optional(node.tolerance, member.bindings, places.TOLERANCE),
-        )
+    def _observations(self, node: s.Observe) -> None:
+        translator, place = self._translator, places.OBSERVATION
+        marginals: dict[Member, model.Draw] = {}
+        for sharing in self._sharings(node.draw, node.targets, place):
+            tolerance = translator.optional(node.tolerance, sharing.members[0].bindings, places.TOLERANCE)
+            self.joints.append(sharing.joint(tolerance))
+            marginals.update(zip(sharing.members, sharing.marginals(), strict=True))
+        for member in self._members(*node.targets):
+            self.variables[member.name] = model.Observation(
+                **member.identity,
+                draw=marginals.get(member) or resolve_draw(translator, node.draw, member.bindings, place),
+                tolerance=translator.optional(node.tolerance, member.bindings, places.TOLERANCE),
+            )
+
+
+def _passes(members: Sequence[Member]) -> list[Sequence[Member]]:
+    passes: dict[tuple[Label, ...], list[Member]] = {}
+    for member in members:
+        passes.setdefault(tuple(member.bindings.values()), []).append(member)
+    return list(passes.values())

@@ -9,11 +9,20 @@ from pompdsl.language.diagnostics import Span
 from pompdsl.language.resolving import arithmetic
 from pompdsl.language.resolving.expressions import Site
 from pompdsl.language.resolving.names import DESCRIPTIONS, Member
-from pompdsl.language.resolving.problems import Problems
+from pompdsl.language.resolving.problems import Problems, listing
 
 Graph = dict[Member, dict[Member, Span]]
 Reach = dict[str, tuple[Member | str, Span]]  # for each kind, one thing of that kind and where it is used
-_BUILT_IN = {"t": "the time, `t`", "dt": "the step, `dt`", "lag": "`lag`", "previous": "`previous`"}
+_BUILT_IN = {
+    "t": "the time, `t`",
+    "dt": "the step, `dt`",
+    "lag": "`lag`",
+    "previous": "`previous`",
+    "delay": "the past of a count",
+}
+_DELAY_IN_PROCESS = (
+    "That is for observations. In the process, a delay is a compartment: `E -> I at 1/5 in 4 stages`."
+)
 
 
 def check_dependencies(problems: Problems, sites: Sequence[Site]) -> None:
@@ -82,6 +91,12 @@ def _report_cycle(problems: Problems, graph: Graph, cycle: list[Member]) -> None
         hint = (
             "In an initial value, a state's name means its own initial value. Start from a constant instead."
         )
+    if parameters := [member.name for member in cycle if member.kind == "param"]:
+        message = f"the prior of `{parameters[0]}` depends on `{parameters[0]}` itself"
+        message += f", through {listing(member.name for member in cycle if member.name != parameters[0])}" * (
+            len(cycle) > 1
+        )
+        hint = "Priors form a hierarchy: give one of these parameters a prior that uses none of the others."
     problems.add("circular-definition", spans[-1], message, hint, spans[:50])
 
 
@@ -105,4 +120,6 @@ def _check_place(problems: Problems, site: Site, reaches: dict[Member, Reach]) -
                 message += f", as this does through `{through.name}`"
             related = [origin_span] if isinstance(origin, str) else [origin_span, origin.target.span]
             code = "misplaced-noise" if kind == "noise" else "not-allowed-here"
-            problems.add(code, span, message, site.place.hint, related)
+            problems.add(
+                code, span, message, _DELAY_IN_PROCESS if kind == "delay" else site.place.hint, related
+            )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from pompdsl.language.resolving import places
 from pompdsl.language.resolving.draws import resolve_draw
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import Bindings, Cell, Member
-from pompdsl.language.resolving.problems import Abandoned, counted
+from pompdsl.language.resolving.problems import Abandoned, counted, listing
 
 Ends = tuple[str | None, str | None]
 _RULES = {"arrows": "an arrow", "next": "`next`", "derivative": "`d/dt`"}
@@ -23,6 +24,7 @@ _RULES = {"arrows": "an arrow", "next": "`next`", "derivative": "`d/dt`"}
 class Dynamics:
     def __init__(self, translator: Translator) -> None:
         self.arrows: list[model.Arrow] = []
+        self.reactions: list[model.Reaction] = []
         self.moves: list[model.Move] = []
         self.assignments: list[model.Assignment] = []
         self.rejections: list[model.Formula] = []
@@ -34,12 +36,15 @@ class Dynamics:
         self._stages: dict[str, tuple[int, Span]] = {}
         self._histories: dict[str, tuple[tuple[model.Formula, ...], Span]] = {}
         self._counted: dict[Member, dict[Ends, Span]] = {}
+        self._fired: dict[Member, dict[tuple[model.Side, model.Side], Span]] = {}
         self._windows: dict[Member, model.Formula] = {}
+        self._since: dict[Member, str] = {}
 
     def add(self, statement: s.Statement) -> bool:
         """False if the statement has moves that could not be worked out."""
         handlers: dict[type, Any] = {
             s.Arrow: self._arrow,
+            s.Reaction: self._reaction,
             s.Updates: self._update,
             s.MoveEvent: self._move,
             s.AssignEvent: self._assign,
@@ -57,10 +62,13 @@ class Dynamics:
                     finished.append(bindings)
             if len(finished) == len(passes):
                 return True
-        return not isinstance(statement, s.Arrow | s.MoveEvent)
+        return not isinstance(statement, s.Arrow | s.Reaction | s.MoveEvent)
 
     def _make_room(self, more: int, span: Span) -> None:
-        if len(self.arrows) + len(self.moves) + len(self.assignments) + more > limits.ARROWS:
+        if (
+            len(self.arrows) + len(self.reactions) + len(self.moves) + len(self.assignments) + more
+            > limits.ARROWS
+        ):
             what = "written out, the model has too many arrows and events"
             self._problems.refuse_size(span, what, limits.ARROWS, "Use fewer or shorter indexes.")
 
@@ -109,6 +117,35 @@ class Dynamics:
             staged = node.stages is not None and self._stage(source, node.stages, bindings) > 1
             self.arrows.append(model.Arrow(source, target, rate, node.span, node.total or not source, staged))
 
+    def _side(self, terms: Sequence[s.Term], bindings: Bindings, *, moves: bool) -> model.Side:
+        numbers: Counter[str] = Counter()
+        for term in terms:
+            if not term.state.is_none:
+                name = self._strata.member(term.state, bindings, "state").name
+                numbers[name] += term.number
+                if moves:
+                    self._set_rule(name, "arrows", term.span)
+            elif len(terms) > 1 or term.number > 1:
+                hint = "Leave it out, or write `none` alone for an end with no individuals."
+                self._problems.abandon("bad-arrow", term.span, "`none` cannot be counted or added", hint)
+        return tuple(sorted(numbers.items()))
+
+    def _sides(self, node: s.Equation, bindings: Bindings, *, moves: bool) -> tuple[model.Side, model.Side]:
+        takes, gives = (self._side(side, bindings, moves=moves) for side in (node.takes, node.gives))
+        if takes == gives:
+            message = f"`{model.reaction_label((takes, gives))}` changes nothing"
+            hint = "A reaction gives something other than it takes."
+            hint += " To skip such cases, end the `for` with a test like `if a != b`." if bindings else ""
+            self._problems.abandon("bad-arrow", node.span, message, hint)
+        return takes, gives
+
+    def _reaction(self, node: s.Reaction, bindings: Bindings) -> None:
+        rate = self._translator.formula(node.rate, bindings, places.PROCESS)
+        self._make_room(1, node.span)
+        self.reactions.append(
+            model.Reaction(*self._sides(node.equation, bindings, moves=True), rate, node.span)
+        )
+
     def _stage(self, source: str | None, node: s.Expression, bindings: Bindings) -> int:
         problems = self._problems
         if source is None:
@@ -140,6 +177,13 @@ class Dynamics:
 
     def _update(self, node: s.Updates, bindings: Bindings) -> None:
         for definition in node.definitions:
+            if definition.others:
+                hint = (
+                    "Draw them like `noise (a, b) ~ Multinomial(N, [p, q])`, then write `next A = a, B = b`."
+                )
+                self._problems.abandon(
+                    "wrong-shape", definition.span, "`next` gives each state its own value", hint
+                )
             for state, cell in self._states(definition, bindings):
                 if node.keyword == "history":
                     self._history(definition, state, cell, bindings)
@@ -209,11 +253,39 @@ class Dynamics:
             return
         count = self._strata.member(node.target, bindings)
         self._counted.setdefault(count, {}).update(moves)
+        for equation in node.equations:
+            self._fired.setdefault(count, {})[self._sides(equation, bindings, moves=False)] = equation.span
+        if node.since:
+            self._restart_with(count, node.since, bindings)
         if window and self._windows.setdefault(count, window).expr != window.expr:
             message = f"`{count.name}` is one count, so it has one window"
             self._problems.add(
                 "bad-clause", window.span, message, "Give the count a subscript for its `for`."
             )
+
+    def _restart_with(self, count: Member, node: s.Reference, bindings: Bindings) -> None:
+        family = self._strata.family(node, "observation")
+        # `since last cases` for `C[child]` means `cases[child]`.
+        alike = None if node.subscripts else family.members.get(count.labels)
+        name = (alike or self._strata.member(node, bindings, "observation")).name
+        if self._since.setdefault(count, name) != name:
+            message = f"`{count.name}` is one count, so it restarts with one observation"
+            self._problems.add("bad-clause", node.span, message, "Give the count a subscript for its `for`.")
+
+    def _counted_reactions(self, count: Member, *, check: bool) -> tuple[tuple[model.Side, model.Side], ...]:
+        fired = self._fired.get(count, {})
+        known = dict.fromkeys(reaction.ends for reaction in self.reactions) if fired and check else fired
+        for ends, span in fired.items():
+            if ends not in known:
+                hint = (
+                    f"The reactions are {listing(map(model.reaction_label, known))}."
+                    if known
+                    else "Add it, with its rate."
+                )
+                self._problems.add(
+                    "unknown-move", span, f"there is no reaction `{model.reaction_label(ends)}`", hint
+                )
+        return tuple(sorted(fired))
 
     def counts(self, *, check_moves: bool) -> Iterator[model.Count]:
         flows: list[model.Arrow | model.Move] = [*self.arrows, *self.moves]
@@ -222,6 +294,9 @@ class Dynamics:
             for ends, span in moves.items():
                 if check_moves and ends not in known and not self._problems.has(span):
                     near = [f"`{_route(other)}`" for other in known if set(other) & set(ends)][:6]
+                    near += [f"`{each.label}`" for each in self.reactions if each.changes.keys() & set(ends)][
+                        :6
+                    ]
                     hint = (
                         f"The moves nearby are {', '.join(near)}."
                         if near
@@ -232,7 +307,13 @@ class Dynamics:
                     )
                     break
             ordered = tuple(sorted(moves, key=lambda ends: (ends[0] or "", ends[1] or "")))
-            yield model.Count(**count.identity, moves=ordered, window=self._windows.get(count))
+            yield model.Count(
+                **count.identity,
+                moves=ordered,
+                window=self._windows.get(count),
+                since_last=self._since.get(count),
+                reactions=self._counted_reactions(count, check=check_moves),
+            )
 
     def complete(self, state: model.State) -> model.State:
         """The state with its rule, stages and history."""
@@ -262,6 +343,23 @@ class Dynamics:
             if earlier is not event:
                 message = f"`{event.state}` is assigned twice at the same time"
                 self._problems.add("two-rules", event.span, message, "Combine the two.", [earlier.span])
+
+    def check_reactions(self) -> None:
+        for reaction in self.reactions:
+            for name, _ in reaction.takes:
+                stages, place = self._stages.get(name, (1, reaction.span))
+                if stages > 1:
+                    message = f"`{name}` has stages, so a reaction cannot say which of them it takes from"
+                    hint = f"Write it as an arrow from `{name}`, or leave out the stages."
+                    self._problems.add("bad-stages", reaction.span, message, hint, [place])
+
+    def check_delays(self, states: Sequence[model.State]) -> None:
+        kept = {state.name for state in states if not state.resets}
+        for member, span in self._translator.delayed:
+            if member.name in kept:
+                message = f"`{member.name}` is a state that never resets, but `delayed` needs the new cases"
+                hint = f"Count them like `count C = S -> {member.name}`, and delay that count."
+                self._problems.add("wrong-kind", span, message, hint)
 
     def check_histories(self) -> None:
         for state, steps, span in sorted(self._translator.lags, key=lambda lag: -lag[1]):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -13,7 +14,8 @@ from pompdsl.language import limits
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.model import Formula
 from pompdsl.language.parsing import syntax as s
-from pompdsl.language.resolving import arithmetic, calls
+from pompdsl.language.parsing.building import refuse_nesting
+from pompdsl.language.resolving import arithmetic
 from pompdsl.language.resolving.arithmetic import ONE, ZERO
 from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, Cell, Label, Member, Names
 from pompdsl.language.resolving.places import Place
@@ -21,6 +23,7 @@ from pompdsl.language.resolving.problems import Abandoned
 from pompdsl.language.resolving.strata import Strata
 
 _NUMBERS = {"pi": sympy.Float(math.pi), "inf": sympy.oo}
+_PICKED = ("const", "param", "let")  # the kinds of family that take a computed subscript
 _CLOCK = {"t": f.TIME, "dt": f.STEP}
 _COMPARISONS: dict[str, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
     "<": f.Less,
@@ -31,7 +34,7 @@ _COMPARISONS: dict[str, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
     "!=": lambda a, b: f.Not(f.Equal(a, b)),
 }
 
-Uses = dict[Member | str, Span]  # a string is "t", "dt", "lag" or "previous"
+Uses = dict[Member | str, Span]  # a string is "t", "dt", "lag", "delay" or "previous"
 
 
 @dataclass(frozen=True)
@@ -44,27 +47,43 @@ class Site:
     owner: Member | None
 
 
-class Translator:
+class Translator(ABC):
     def __init__(self, names: Names) -> None:
         self.names = names
         self.problems = names.problems
         self.strata = Strata(names, self.fixed)
         self.sites: list[Site] = []
         self.lags: list[tuple[Member, int, Span]] = []
+        self.delayed: list[tuple[Member, Span]] = []
+        self.breaks: list[tuple[Formula, ...]] = []
         self._uses: Uses = {}
+        self._depth = 0
         self.fixing: str | None = None
 
     def formula(
         self, node: s.Expression, bindings: Bindings, place: Place, owner: Member | None = None
     ) -> Formula:
-        self._uses = {}
-        formula = Formula(self.value(node, bindings), node.span)
-        if arithmetic.depth(formula.expr) > limits.EXPRESSION_DEPTH:
+        return self._placed(lambda: [self.value(node, bindings)], node.span, place, owner)[0]
+
+    def formulas(self, node: s.Expression, bindings: Bindings, place: Place) -> list[Formula]:
+        """Those of a list or a family; none for anything else."""
+        return self._placed(lambda: self.several(node, bindings) or [], node.span, place, None)
+
+    def _placed(
+        self, translate: Callable[[], list[sympy.Expr]], span: Span, place: Place, owner: Member | None
+    ) -> list[Formula]:
+        outer, self._uses = self._uses, {}
+        try:
+            formulas = [Formula(value, span) for value in translate()]
+        finally:
+            # A formula within another, such as a delay, is used by that one too.
+            uses, self._uses = self._uses, (self._uses | outer if self._depth else {})
+        if any(arithmetic.depth(formula.expr) > limits.EXPRESSION_DEPTH for formula in formulas):
             message = f"written out, this expression is more than {limits.EXPRESSION_DEPTH} levels deep"
-            self.problems.add("too-deep", node.span, message, "Give some of its parts names with `let`.")
-        if self._uses:
-            self.sites.append(Site(formula, place, self._uses, owner))
-        return formula
+            self.problems.add("too-deep", span, message, "Give some of its parts names with `let`.")
+        if uses and formulas:
+            self.sites.append(Site(formulas[0], place, uses, owner))
+        return formulas
 
     def optional(self, node: s.Expression | None, bindings: Bindings, place: Place) -> Formula | None:
         return self.formula(node, bindings, place) if node else None
@@ -108,7 +127,10 @@ class Translator:
 
     def value(self, node: s.Expression, bindings: Bindings) -> sympy.Expr:
         self.strata.spend(1, node.span)
+        self._depth += 1
         try:
+            if self._depth > limits.NESTING + limits.NESTING // 2:  # functions are written out within it
+                refuse_nesting(self.problems, node.span)
             return self._value(node, bindings)
         except arithmetic.Undefined as reason:
             when = ", ".join(f"{variable} = {label}" for variable, label in bindings.items())
@@ -116,6 +138,8 @@ class Translator:
             self.problems.add("undefined-value", node.span, message, "Check the numbers in it.")
         except Abandoned:
             pass
+        finally:
+            self._depth -= 1
         return sympy.Dummy()  # stands in, so that the rest of the expression can still be checked
 
     def _value(self, node: s.Expression, bindings: Bindings) -> sympy.Expr:
@@ -154,8 +178,38 @@ class Translator:
             "A list gives the values of a name with an index, like `const N[age] = [2000, 8000]`.",
         )
 
-    def call(self, node: s.Call, bindings: Bindings) -> sympy.Expr:
-        return calls.call(self, node, bindings)
+    @abstractmethod
+    def call(self, node: s.Call, bindings: Bindings) -> sympy.Expr: ...
+
+    def several(
+        self, node: s.Expression, bindings: Bindings, most_axes: int = limits.SUBSCRIPTS
+    ) -> list[sympy.Expr] | None:
+        """The values of a `for`, a list or a whole family; None for anything else."""
+        if isinstance(node, s.Generator):
+            return [self.value(node.body, each) for each in self.strata.expand(node.loops, bindings, node)]
+        if isinstance(node, s.List):
+            return [self.value(item, bindings) for item in node.items]
+        if not isinstance(node, s.Reference) or self.is_built_in(node, bindings):
+            return None
+        if node.subscripts:
+            cells = self.strata.cells(node, bindings) if self._spans_an_index(node, bindings) else []
+            if not cells or len(cells[0].shape) > most_axes:
+                return None
+            family = self.strata.family(node, "value")
+            return [self.symbol(self.strata.find(family, node, c.labels, bindings), node.span) for c in cells]
+        family = self.strata.family(node, "value")
+        if node.name in self.names.doubtful:
+            raise Abandoned
+        if not 1 <= len(family.first.subscripts) <= most_axes:
+            return None
+        if not family.members:
+            self.value(node, bindings)  # says why a family cannot be used this early
+            raise Abandoned
+        self.strata.spend(len(family.members), node.span)
+        return [self.symbol(member, node.span) for member in family.members.values()]
+
+    def _spans_an_index(self, node: s.Reference, bindings: Bindings) -> bool:
+        return any(self.strata.axis(part, bindings) is not None for part in node.subscripts)
 
     def is_built_in(self, node: s.Reference, bindings: Bindings) -> bool:
         return node.name in (*bindings, *_CLOCK) or (node.name in _NUMBERS and not node.quoted)
@@ -180,7 +234,43 @@ class Translator:
                 return _NUMBERS[name]
         if self.fixing and (family := self.names.families.get(name)):
             self.use(Member(name, family.kind, Cell((), (), ()), node, bindings), node.span)
-        return self.symbol(self.strata.member(node, bindings), node.span)
+        return self._subscripted(node, bindings, [])
+
+    def _subscripted(self, node: s.Reference, bindings: Bindings, labels: list[Label]) -> sympy.Expr:
+        """The member that the subscripts choose, of which the first are settled as `labels`."""
+        family = self.strata.family(node, "value")
+        if len(labels) == len(node.subscripts):
+            return self.symbol(self.strata.find(family, node, labels, bindings), node.span)
+        part = node.subscripts[len(labels)]
+        fits = len(node.subscripts) == len(family.first.subscripts) and family.kind in _PICKED
+        if not (fits and self._is_computed(part, bindings)):
+            return self._subscripted(node, bindings, [*labels, self.strata.label(part, bindings)])
+        numbers = self.strata.numbering(family, node, labels)
+        subscript = self.value(part, bindings)
+        if isinstance(subscript, f.Weekday) and not (numbers[0] <= 1 and numbers[-1] >= 7):
+            message = f"`weekday` runs from 1 to 7, but `{node.name}` from {numbers[0]} to {numbers[-1]}"
+            hint = f"Declare it as `{node.name}[1 to 7]`, with Monday first."
+            self.problems.abandon("bad-subscript", node.span, message, hint, [family.first.span])
+        if subscript.is_Number:
+            label = int(subscript) if subscript.is_Integer else str(subscript)
+            return self._subscripted(node, bindings, [*labels, label])
+        self.strata.spend(len(numbers), node.span)
+        values = [self._subscripted(node, bindings, [*labels, number]) for number in numbers]
+        return f.Pick(subscript, sympy.Integer(numbers[0]), *values)
+
+    def _is_computed(self, subscript: s.Expression, bindings: Bindings) -> bool:
+        if isinstance(subscript, s.Range) or (
+            isinstance(subscript, s.Reference) and subscript.name in self.names.labels
+        ):
+            return False
+        return any(
+            isinstance(node, s.Call)
+            or (isinstance(node, s.Reference) and node.name not in bindings and self.is_variable(node))
+            for node in s.walk(subscript)
+        )
+
+    def is_variable(self, node: s.Reference) -> bool:
+        return node.name == "t" or node.name in self.names.families
 
     def _warn_if_hiding(self, node: s.Reference) -> None:
         family = self.names.families.get(node.name)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import sympy
 
 from pompdsl.language.diagnostics import Span
+from pompdsl.language.facts import Facts
 from pompdsl.language.parsing import syntax
 from pompdsl.language.resolving.problems import Problems
 
@@ -78,6 +79,7 @@ class Names:
     """A name in `doubtful` gets no more errors: one was reported where it may be declared."""
 
     problems: Problems
+    facts: Facts = field(default_factory=Facts)
     doubtful: set[str] = field(default_factory=set)
     indexes: dict[str, tuple[Label, ...]] = field(default_factory=dict)
     ranks: dict[str, dict[str, int]] = field(default_factory=dict)  # each label's place
@@ -86,12 +88,17 @@ class Names:
     families: dict[str, Family] = field(default_factory=dict)
     members: dict[str, Member] = field(default_factory=dict)
     functions: dict[str, syntax.Function] = field(default_factory=dict)
+    labels_unknown: bool = False  # an index's file could not be read
     state_count: int = 0
     unknown: dict[str, dict[Span, tuple[syntax.Reference, Role]]] = field(default_factory=dict)
 
     def note_unknown(self, reference: syntax.Reference, role: Role) -> None:
         if reference.name not in self.doubtful:
             self.unknown.setdefault(reference.name, {})[reference.span] = (reference, role)
+
+
+def is_whole(label: str) -> bool:
+    return label.removeprefix("-").isdecimal() and len(label) < 16 and str(int(label)) == label
 
 
 def member_name(family: str, labels: tuple[str, ...]) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Place:
-    """`allowed` holds kinds of variable, and "t", "dt", "lag" and "previous". A `let` is what it uses."""
+    """`allowed` holds kinds of variable, and "t", "dt", "lag", "delay" and "previous". A `let` is what it uses."""
 
     words: str
     allowed: frozenset[str]
@@ -29,7 +29,7 @@ DOMAIN = Place(
     "a parameter's domain", _CONSTANTS, "Use numbers and constants, or estimate a ratio in (0, 1)."
 )
 SEARCH = Place("a search range", _CONSTANTS, _ONLY_CONSTANTS)
-PRIOR = Place("a prior", _CONSTANTS, _ONLY_CONSTANTS)
+PRIOR = Place("a prior", _PARAMETERS, "Use numbers, constants and other parameters only.")
 STEP = Place("the step", _CONSTANTS, _ONLY_CONSTANTS)
 TOLERANCE = Place("a tolerance", _CONSTANTS, _ONLY_CONSTANTS)
 COLUMN = Place(
@@ -38,6 +38,7 @@ COLUMN = Place(
 START = Place("the start", _PARAMETERS, _ONLY_PARAMETERS)
 HISTORY = Place("a history", _PARAMETERS, _ONLY_PARAMETERS)
 TIMING = Place("the time of an event", _PARAMETERS, _ONLY_PARAMETERS)
+DELAY = Place("a delay", _PARAMETERS, _ONLY_PARAMETERS)
 WINDOW = Place("a count's window", _PARAMETERS, _ONLY_PARAMETERS)
 INITIAL = Place(
     "an initial value",
@@ -45,8 +46,8 @@ INITIAL = Place(
     "Nothing has happened yet at the start. Use constants, parameters, covariates, `t` and other states; "
     "a random start is written like `state X ~ Normal(0, 1)`.",
 )
-OBSERVATION = Place("an observation", _OBSERVABLE, _KEEP_IT)
+OBSERVATION = Place("an observation", _OBSERVABLE | {"delay"}, _KEEP_IT)
 EVENT = Place("an event", _EVERYTHING - {"noise"}, _KEEP_IT)
 REJECTION = Place("`reject`", _EVERYTHING - {"noise"}, _KEEP_IT)
 PROCESS = Place("the process", _EVERYTHING, "")
-LET = Place("a `let`", _EVERYTHING, "")
+LET = Place("a `let`", _EVERYTHING | {"delay"}, "")

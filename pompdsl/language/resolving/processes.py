@@ -52,7 +52,7 @@ def _check_kind(translator: Translator, statements: Sequence[s.Statement], proce
                 message = f"`{keyword}` needs steps of time, but `gillespie` goes from one move to the next"
                 problems.add("wrong-process", span, message, instead[keyword], related)
     if kind == "ode":
-        flows = [each.span for each in statements if isinstance(each, s.Arrow)]
+        flows = [each.span for each in statements if isinstance(each, s.Arrow | s.Reaction)]
         flows += [span for keyword, span in rules if keyword == "d/dt"]
         for keyword, span in rules:
             if keyword == "next" and flows:

@@ -8,16 +8,17 @@ from typing import Any, TypeVar
 
 from pompdsl.language import limits, model
 from pompdsl.language.diagnostics import WHOLE_MODEL
+from pompdsl.language.facts import Facts
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.parser import Parsed
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.arithmetic import ordering
+from pompdsl.language.resolving.calls import FullTranslator
 from pompdsl.language.resolving.columns import derived_columns
 from pompdsl.language.resolving.declaring import declare
 from pompdsl.language.resolving.definitions import Definitions
 from pompdsl.language.resolving.dependencies import check_dependencies
 from pompdsl.language.resolving.dynamics import Dynamics
-from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import Names
 from pompdsl.language.resolving.problems import Abandoned, Problems
 from pompdsl.language.resolving.processes import resolve_process
@@ -28,14 +29,18 @@ Single = TypeVar("Single", s.Start, s.Process)
 
 
 def resolve_statements(
-    problems: Problems, parsed: Parsed, kind: model.ProcessKind | None, step: model.Formula | None
+    problems: Problems,
+    parsed: Parsed,
+    kind: model.ProcessKind | None,
+    step: model.Formula | None,
+    facts: Facts,
 ) -> model.ResolvedModel:
     statements = parsed.statements
     if not statements and not problems:
         hint = "Write its states and how they change, or start from a ready model with `pompdsl new`."
         problems.add("empty-model", WHOLE_MODEL, "the model has no statements", hint)
-    names = Names(problems, doubtful=set(parsed.unread))
-    translator = Translator(names)
+    names = Names(problems, facts, doubtful=set(parsed.unread))
+    translator = FullTranslator(names)
     definitions = Definitions(translator, declare(statements, names, translator.strata))
     dynamics = Dynamics(translator)
     all_flows_known = parsed.complete
@@ -48,7 +53,9 @@ def resolve_statements(
     states = tuple(map(dynamics.complete, _sorted(variables, model.State)))
     _check_stages(problems, states)
     dynamics.check_assignments()
+    dynamics.check_reactions()
     dynamics.check_histories()
+    dynamics.check_delays(states)
 
     tables = []
     for statement in statements:
@@ -61,9 +68,9 @@ def resolve_statements(
     process = resolve_process(translator, statements, _single(problems, statements, s.Process), kind, step)
 
     check_dependencies(problems, translator.sites)
-    report_undeclared(names, statements)
+    report_undeclared(names, statements, tuple(tables), columns)
     problems.raise_if_any()
-    return model.ResolvedModel(
+    resolved = model.ResolvedModel(
         source=problems.source,
         statements=statements,
         warnings=tuple(problems.warnings[span] for span in sorted(problems.warnings)),
@@ -86,7 +93,17 @@ def resolve_statements(
         moves=tuple(sorted(dynamics.moves, key=lambda m: _key(m.source, m.target, m.timing, m.probability))),
         assignments=tuple(sorted(dynamics.assignments, key=lambda a: _key(a.state, a.timing, a.value))),
         rejections=tuple(sorted(dynamics.rejections, key=_key)),
+        reactions=tuple(sorted(dynamics.reactions, key=lambda r: (r.ends, _key(r.rate)))),
+        joints=tuple(sorted(definitions.joints, key=lambda joint: joint.members)),
+        splits=tuple(sorted(definitions.splits, key=lambda joint: joint.members)),
+        breaks=tuple(dict.fromkeys(translator.breaks)),
     )
+    if translator.delayed and sum(resolved.count_lags.values()) > limits.STATES:
+        what = "the lags of its counts would have the model keep too many past values"
+        problems.refuse_size(
+            translator.delayed[-1][1], what, limits.STATES, "Use fewer strata or shorter lags."
+        )
+    return resolved
 
 
 def _single(problems: Problems, statements: Sequence[s.Statement], kind: type[Single]) -> Single | None:

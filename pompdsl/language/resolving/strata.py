@@ -20,6 +20,7 @@ from pompdsl.language.resolving.names import (
     Member,
     Names,
     Role,
+    is_whole,
     member_name,
 )
 from pompdsl.language.resolving.problems import Abandoned, counted, listing
@@ -35,7 +36,7 @@ class Strata:
         self._problems = names.problems
         self._fixed = fixed
         self.terms = 0
-        self._weights: dict[int, int] = {}
+        self._weights: dict[int, tuple[int, s.Node]] = {}  # holding the node keeps its id its own
 
     def whole(self, node: s.Expression, bindings: Bindings, what: str) -> int:
         value = self._fixed(node, bindings, what)
@@ -68,7 +69,7 @@ class Strata:
 
     def _unknown_label(self, label: str, span: Span) -> None:
         names = self._names
-        if label in names.doubtful or self._problems.has(span):
+        if label in names.doubtful or names.labels_unknown or self._problems.has(span):
             raise Abandoned
         meant = closest(label, [*names.labels, *names.indexes])
         index = min(names.indexes, default="1 to 3")
@@ -86,7 +87,7 @@ class Strata:
             self._problems.abandon("bad-index", node.span, message, "Put the smaller number first.")
         return range(first, last + 1)
 
-    def _axis(self, node: s.Expression, bindings: Bindings) -> Sequence[Label] | None:
+    def axis(self, node: s.Expression, bindings: Bindings) -> Sequence[Label] | None:
         if isinstance(node, s.Range):
             return self.range(node, bindings)
         if isinstance(node, s.Reference) and not node.subscripts and node.name not in bindings:
@@ -94,7 +95,7 @@ class Strata:
         return None
 
     def _domain(self, node: s.Expression, bindings: Bindings) -> Sequence[Label]:
-        if (labels := self._axis(node, bindings)) is not None:
+        if (labels := self.axis(node, bindings)) is not None:
             return labels
         if isinstance(node, s.List):
             return [self.label(item, bindings) for item in node.items]
@@ -144,8 +145,8 @@ class Strata:
             )
             for loop in getattr(node, "loops", ()):
                 weight *= self._plain_length(loop.domain)
-            self._weights[id(node)] = weight
-        return self._weights[id(node)]
+            self._weights[id(node)] = weight, node
+        return self._weights[id(node)][0]
 
     def _plain_length(self, domain: s.Expression) -> int:
         if (
@@ -171,7 +172,7 @@ class Strata:
         if len(target.subscripts) > limits.SUBSCRIPTS:
             what = f"`{target.name}` has too many subscripts"
             self._problems.refuse_size(target.span, what, limits.SUBSCRIPTS, _SMALLER)
-        axes = [self._axis(subscript, bindings) for subscript in target.subscripts]
+        axes = [self.axis(subscript, bindings) for subscript in target.subscripts]
         shape = tuple(len(axis) for axis in axes if axis is not None)
         if math.prod(shape) > limits.VARIABLES:
             what = f"`{target.name}` has too many members"
@@ -206,6 +207,12 @@ class Strata:
         names = self._names
         family = names.families.get(reference.name)
         if family is None:
+            if reference.name in names.functions:
+                arguments = ", ".join(each.value for each in names.functions[reference.name].arguments)
+                message = f"`{reference.name}` is a function, so it needs its arguments"
+                self._problems.abandon(
+                    "wrong-kind", reference.span, message, f"Write `{reference.name}({arguments})`."
+                )
             if reference.name in names.indexes:
                 message = f"`{reference.name}` is an index, not a value"
                 hint = f"Run over it with `for i in {reference.name}`."
@@ -224,6 +231,21 @@ class Strata:
                 [family.first.span],
             )
         return family
+
+    def numbering(self, family: Family, reference: s.Reference, before: Sequence[Label]) -> list[int]:
+        """The numbers that a computed subscript can take after these labels."""
+        if reference.name in self._names.doubtful or not family.members:
+            raise Abandoned
+        start = tuple(map(str, before))
+        labels = {key[len(start)] for key in family.members if key[: len(start)] == start}
+        if not labels:
+            self.find(family, reference, [*before, *["..."] * (len(reference.subscripts) - len(before))], {})
+        numbers = sorted(int(label) for label in labels if is_whole(label))
+        if len(numbers) < len(labels) or numbers[-1] - numbers[0] >= len(numbers):
+            message = f"a subscript that is computed needs `{reference.name}` to be numbered without gaps"
+            hint = f"Declare it like `{reference.name}[1 to {len(labels)}]`."
+            self._problems.abandon("bad-subscript", reference.span, message, hint, [family.first.span])
+        return numbers
 
     def member(self, reference: s.Reference, bindings: Bindings, role: Role = "value") -> Member:
         family = self.family(reference, role)

@@ -7,23 +7,32 @@ import unicodedata
 from collections.abc import Sequence
 
 from pompdsl.language import limits, spellings
+from pompdsl.language.columns import DerivedColumn
 from pompdsl.language.diagnostics import closest
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.resolving.calls import FUNCTIONS
 from pompdsl.language.resolving.names import Names, Role
 from pompdsl.language.resolving.problems import listing
+from pompdsl.language.sources import DataSource
 
 _COMPARISONS = 20_000  # pairs of names; comparing spellings is slow
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 
 
-def report_undeclared(names: Names, statements: Sequence[s.Statement]) -> None:
+def report_undeclared(
+    names: Names,
+    statements: Sequence[s.Statement],
+    tables: tuple[DataSource, ...],
+    derived: Sequence[DerivedColumn],
+) -> None:
     if not names.unknown:
         return
     nodes = [node for statement in statements for node in s.walk(statement)]
     quote = names.problems.source.quote
     domains = {node.variable: quote(node.domain.span) for node in nodes if isinstance(node, s.Loop)}
     affordable = len(names.unknown) * len(names.families) <= _COMPARISONS
+    columns = {column.name.partition("[")[0] for column in derived}
+    columns.update(names.facts.reader.column_names(tables) if names.facts.reader else ())
     missing = []
     for name, found in sorted(names.unknown.items(), key=lambda item: min(item[1])):
         spans = sorted(found)
@@ -31,7 +40,16 @@ def report_undeclared(names: Names, statements: Sequence[s.Statement]) -> None:
         roles = {role for _, role in found.values()}
         role: Role = next((role for role in ("state", "index", "observation") if role in roles), "value")  # type: ignore[assignment]
         declaration = _declaration(names, reference, role, domains)
-        if advice := _advice(names, name, role, affordable):
+        if (
+            role == "value"
+            and name in columns
+            and name not in (*spellings.NAMES, *(table.time.name for table in tables))
+        ):
+            target = declaration.split(" ", 1)[1].rpartition(" = ")[0]
+            message = f"`{name}` is a column of the data, but the model does not declare it"
+            hint = f"To use its values, declare it:\ncovariate {target}"
+            names.problems.add("unknown-name", spans[0], message, hint, spans[1:6])
+        elif advice := _advice(names, name, role, affordable):
             hint = f"{advice} If it is new, declare it:\n{declaration}"
             names.problems.add("unknown-name", spans[0], f"unknown name `{name}`", hint, spans[1:6])
         else:

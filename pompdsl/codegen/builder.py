@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import sympy
 
-from pompdsl.codegen.function import Function, Kind, Piece, in_order
+from pompdsl.codegen.faults import Check, Faults
+from pompdsl.codegen.function import CALL, Function
+from pompdsl.codegen.pieces import NO_HEADING, Heading, Kind, Piece, as_written, canonical
 from pompdsl.codegen.printing import Printer, Varies
 from pompdsl.codegen.rolling import Tables, hole, shape_of
-from pompdsl.codegen.storage import Pool, Slot, Storage
+from pompdsl.codegen.storage import Slot, Storage
 from pompdsl.data.timetable import Planner
-from pompdsl.kernels.layout import FIRST_MODEL_CHECK
 from pompdsl.language import distributions as d
 from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import Span
-from pompdsl.language.model import Covariate, Draw, Formula, Let, Noise, ResolvedModel
+from pompdsl.language.model import Covariate, Draw, Formula, Let, Noise, Parameter, ResolvedModel
 
 _PREDICATES = {
     d.REAL: "is_finite",
@@ -26,19 +27,7 @@ _PREDICATES = {
     d.COUNT: "is_count",
 }
 _LONGEST_COMMENT = 100
-
-
-@dataclass(frozen=True)
-class Check:
-    """What a numbered check in the generated code demands, for explaining its failure."""
-
-    subject: str  # "the rate of S -> I"
-    formula: Formula
-    requirement: str
-    is_rate: bool = False
-    shows_value: bool = True
-    earlier_states: Pool | None = None  # where they were kept, if it runs after the step's changes
-    after_tick: bool = False
+_AHEAD = Heading("Parts that stay the same at every step.", (0, 0))
 
 
 @dataclass
@@ -49,28 +38,25 @@ class Module:
     planner: Planner
     storage: Storage
     tables: Tables = field(default_factory=Tables)
-    checks: list[Check] = field(default_factory=list)
+    faults: Faults = field(default_factory=Faults)
     rates: dict[int, Slot] = field(default_factory=dict)  # by the arrow's place in the model
 
     @property
     def is_skeleton(self) -> bool:
         return self.model.process.kind == "ode"
 
-    def function(self) -> Function:
-        return Function(self.storage, self.tables)
-
-    def number(self, check: Check) -> str:
-        self.checks.append(check)
-        return hole(FIRST_MODEL_CHECK + len(self.checks) - 1)
-
-    def comment(self, span: Span) -> str:
+    def heading(self, span: Span) -> Heading:
         """The model's line. `quote` leaves nothing in it that could end a comment."""
         lines = self.model.source.lines
         whole = Span(span.line, 1, span.end_line, len(lines[span.end_line - 1].partition("#")[0]) + 1)
         text = self.model.source.quote(max(whole, span, key=lambda s: s.end_column))
-        return f"line {span.line}: " + (
-            text if len(text) <= _LONGEST_COMMENT else text[:_LONGEST_COMMENT] + "..."
-        )
+        text = text if len(text) <= _LONGEST_COMMENT else text[:_LONGEST_COMMENT] + "..."
+        return Heading(f"line {span.line}: {text}", (span.line, span.column))
+
+    def as_declared(self, pieces: Mapping[sympy.Symbol, Piece]) -> list[Piece]:
+        """A piece for each of some rows, in the order of the rows' declarations."""
+        declared = {piece: self.storage.slots[symbol].pool.declared for symbol, piece in pieces.items()}
+        return sorted(canonical(declared), key=declared.__getitem__)
 
 
 class Builder(Printer):
@@ -91,28 +77,43 @@ class Builder(Printer):
         self._rows: dict[sympy.Expr, Slot] = {}
         self._covariates = {covariate.symbol: k for k, covariate in enumerate(self.model.covariates)}
         self.on_first_use: dict[sympy.Symbol, Callable[[], None]] = {}
-        self.comment = ""
-
-    def section(self, varies: Varies) -> list[Piece]:
-        return in_order(self._sections[varies])
+        self.heading = NO_HEADING
+        self._subject = ""  # what is being defined, which lends its name to its parts
+        self._named: set[Piece] = set()
 
     def pieces(self) -> list[Piece]:
-        return [piece for varies in self._sections for piece in self.section(varies)]
+        return as_written(piece for section in self._sections.values() for piece in section)
+
+    def staged(self, *sections: Varies) -> list[list[Piece]]:
+        """What comes before the loop over the steps, in order, and then the pieces of these sections.
+
+        Plain arithmetic on single numbers joins the last section that it can, to stand with the rest of its line.
+        """
+        stages = [list(self._sections[varies]) for varies in (Varies.BY_PARTICLE, *sections)]
+        earliest: dict[Piece, int] = {}
+        for piece in stages[0]:
+            self.function.detach(piece)
+        for stage, pieces in reversed(list(enumerate(stages))):
+            earliest |= {needed: stage for piece in pieces for needed in piece.inputs}
+        for piece in reversed(self._sections[Varies.NEVER]):
+            stage = earliest.get(piece, len(sections)) if not CALL.search(piece.text) else 0
+            if stage == 0:
+                self.function.detach(piece)
+            stages[stage].insert(0, piece)
+            earliest |= {needed: min(stage, earliest.get(needed, stage)) for needed in piece.inputs}
+        for piece in stages[0]:
+            if piece not in self._named and piece.heading.text:
+                piece.heading = _AHEAD
+        return [as_written(stages[0]), *stages[1:]]
 
     def emit(
         self, text: str, kind: Kind, *writes: Slot, varies: Varies = Varies.FREELY, reads: str = ""
     ) -> None:
-        self._sections[varies].append(self.function.piece(text, kind, self.comment, writes, reads))
+        self._sections[varies].append(self.function.piece(text, kind, self.heading, writes, reads))
 
-    def postpone(self, slots: Iterable[Slot]) -> None:
-        """Compute these, which no piece reads, in the last loop over the lanes. They can then stay in registers."""
-        pieces, late = self._sections[Varies.FREELY], set(map(self.function.writer_of, slots))
-        last = max((piece.phase + piece.phase % 2 for piece in pieces), default=0)
-        pieces[:] = [replace(p, phase=last) if p in late and p.kind == "lanes" else p for p in pieces]
-
-    def about(self, span: Span) -> None:
+    def about(self, span: Span, subject: str = "") -> None:
         """Head what comes next with this model line."""
-        self.comment = self.module.comment(span)
+        self.heading, self._subject = self.module.heading(span), subject or self._subject
 
     def bind(self, symbol: sympy.Symbol, text: str, varies: Varies) -> None:
         self._references[symbol] = (text, varies)
@@ -126,9 +127,9 @@ class Builder(Printer):
 
     def reference(self, symbol: sympy.Symbol) -> tuple[str, Varies]:
         if symbol not in self._references:
-            outer_comment = self.comment
+            outer = self.heading, self._subject
             self._introduce(symbol)
-            self.comment = outer_comment
+            self.heading, self._subject = outer
         return self._references[symbol]
 
     def _introduce(self, symbol: sympy.Symbol) -> None:
@@ -136,7 +137,7 @@ class Builder(Printer):
         if isinstance(variable, Let) or (isinstance(variable, Noise) and self.module.is_skeleton):
             self.about(variable.span)
             value = variable.value.expr if isinstance(variable, Let) else variable.draw.mean
-            stand_in = self.define(variable.family, value)
+            stand_in = self.define(variable.family, value, quoted=True)
             self._references[symbol], self._slots[symbol] = self._references[stand_in], self._slots[stand_in]
         elif isinstance(variable, Covariate):
             self.about(variable.span)
@@ -161,14 +162,22 @@ class Builder(Printer):
             return self.function.pool(name, "scratch", key).add(), "lanes"
         return self.function.pool(name, "shared", key).add(), "uniform"
 
-    def keep(self, text: str, varies: Varies, name: str) -> Slot:
-        anonymous = name in ("fixed", "timed", "part")
-        slot, kind = self._new_slot(name, varies, shape_of(text) if anonymous else None)
+    def keep(
+        self, text: str, varies: Varies, name: str, key: object = None, *, nameless: bool = False
+    ) -> Slot:
+        slot, kind = self._new_slot(name, varies, key)
         self.emit(f"{slot.value} = {text}", kind, slot, varies=varies)
+        self.function.note_brief(slot, text, nameless=nameless)
+        return slot
+
+    def keep_part(self, text: str, varies: Varies, role: str = "part") -> Slot:
+        slot = self.keep(text, varies, role, shape_of(text), nameless=True)
+        slot.pool.title = slot.pool.title or f"{self._subject} part"
         return slot
 
     def keep_sum(self, terms: list[str], varies: Varies) -> Slot:
         slot, kind = self._new_slot("sum", varies, shape_of(terms[0]))
+        slot.pool.title = slot.pool.title or f"{self._subject} sum"
         total, zero = ("running", "splat(0.0)") if kind == "lanes" else ("subtotal", "0.0")
         term = self.function.tables.roll(terms, "term")
         loop = f"for term in range({hole(len(terms))}):\n    {total} += {term}"
@@ -176,10 +185,15 @@ class Builder(Printer):
         self.emit(text, kind, slot, varies=varies, reads=" ".join(terms))
         return slot
 
-    def define(self, name: str, expression: sympy.Expr) -> sympy.Symbol:
-        """Compute a value under a name."""
-        varies = self.varies(expression)
-        return self.name_slot(self.keep(self.code(expression, varies), varies, name), varies)
+    def define(
+        self, name: str, expression: sympy.Expr, *, quoted: bool = False, nameless: bool = False
+    ) -> sympy.Symbol:
+        """Compute a value under a name. It is `quoted` if it is what its line says."""
+        self._subject, varies = name, self.varies(expression)
+        slot = self.keep(self.code(expression, varies), varies, name, nameless=nameless)
+        if quoted:
+            self._named.add(self._sections[varies][-1])
+        return self.name_slot(slot, varies)
 
     def slot_of(self, symbol: sympy.Symbol) -> Slot:
         return self._slots[symbol]
@@ -190,6 +204,7 @@ class Builder(Printer):
         known = self._slots.get(expression) or self._rows.get(expression)
         if known and known.pool.holds_rows and not fresh:
             return known
+        self._subject = name
         slot = self.keep(self.code(expression, varies), varies, name)
         if not fresh:
             self._rows[expression] = slot
@@ -201,9 +216,18 @@ class Builder(Printer):
     def holds(self, value: str, allowed: d.Range) -> str:
         return f"{_PREDICATES[allowed]}({value})"
 
+    def may_fail(self, value: sympy.Expr, allowed: d.Range) -> bool:
+        """False for a number in the range, and for a shared parameter whose domain keeps it there."""
+        variable = self.model.variables.get(value)
+        if isinstance(variable, Parameter) and not allowed.whole and not self.module.storage.varying:
+            ends = [float(end) for end in (variable.low, variable.high) if end.is_Number]
+            inside = [allowed.contains(min(max(end, -1e308), 1e308)) for end in ends]
+            return len(ends) < 2 or not all(inside)
+        return not (value.is_Number and allowed.contains(float(value)))
+
     def require(self, test: str, check: Check, *, unless: str = "") -> None:
         call = f"require_unless(block, i, {test}, {unless}" if unless else f"require(block, i, {test}"
-        self.emit(f"{call}, {self.module.number(check)})", "lanes")
+        self.emit(f"{call}, {self.module.faults.code(check)})", "lanes")
 
     def arguments(
         self, draw: Draw, name: str, family: str, *, as_density: bool = False, unless: str = ""
@@ -215,24 +239,27 @@ class Builder(Printer):
             given[argument] = value = formula.expr
             if not value.is_Atom:
                 given[argument] = value = self.define(f"{family} {argument}", value)
-            if not (value.is_Number and allowed.contains(float(value))):
-                check = Check(f"`{argument}` of the {draw.name} for `{name}`", formula, allowed.words)
+            if self.may_fail(value, allowed):
+                subject = f"`{argument}` of the {draw.name} for `{name}`"
+                check = Check(f"{argument} of {family}", subject, formula, allowed.words)
                 self.require(self.holds(self.lanes(value), allowed), check, unless=unless)
         if distribution.condition:
             test, words = distribution.condition
             check = Check(
+                f"arguments of {family}",
                 f"the {draw.name} for `{name}`",
                 Formula(test(draw.exprs), draw.span),
                 words,
                 shows_value=False,
             )
             self.require(self.test(test(given), Varies.FREELY), check, unless=unless)
-        rows = (
-            self.row(f"{family} argument {k + 1}", value)
-            for k, value in enumerate(distribution.standard(given))
-        )
+        rows, names = [], {value: argument for argument, value in given.items()}
+        for k, value in enumerate(distribution.standard(given)):
+            rows.append(self.row(f"{family} argument {k + 1}", value))
+            if value in names and rows[-1] is self._rows.get(value):
+                rows[-1].pool.title = f"{family} {names[value]} row"
         return ", ".join(row.whole for row in rows)
 
     def sample(self, draw: Draw, target: Slot, name: str, family: str) -> None:
         arguments = self.arguments(draw, name, family)
-        self.emit(f"sample_{draw.distribution.kernel}(block, {target.whole}, {arguments})", "call", target)
+        self.emit(f"sample_{draw.distribution.kernel}(block, {target.whole}, {arguments})", "draw", target)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 
 from pompdsl.arguments import one_of
 from pompdsl.codegen.cache import cache_folder, digest, write_whole
-from pompdsl.codegen.generate import Generated, generate, without_comments
+from pompdsl.codegen.generate import Generated, generate
 from pompdsl.data.dataset import Dataset
 from pompdsl.data.timetable import Planner, Timetable
 from pompdsl.errors import UsageError
@@ -27,8 +28,7 @@ class Program:
     def __init__(self, generated: Generated, replacement: str | None = None) -> None:
         self.generated = generated
         self.source = replacement or generated.source()
-        # Comments quote the model, so leaving them out keeps the key to its structure.
-        self.key = digest(replacement or without_comments(self.source))
+        self.key = digest(replacement) if replacement else generated.key
 
     @cached_property
     def path(self) -> Path:
@@ -50,10 +50,11 @@ class Program:
         exec(compile(self.source, str(self.path), "exec", dont_inherit=True), namespace)
         return namespace
 
-    def function(self, name: str) -> Any:
+    def function(self, name: str) -> Callable[..., None]:
         if not getattr(self._namespace.get(name), "is_component", False):
             raise UsageError(f"The code has no `{name}`. Save all of it with `pompdsl show MODEL --code`.")
-        return self._namespace[name]
+        function: Callable[..., None] = self._namespace[name]
+        return function
 
     def address(self, name: str) -> int:
         """0 for a function that this model does not need."""
@@ -79,7 +80,7 @@ class CompiledModel:
         self.resolved, self.dataset, self.code = resolved, dataset, code
         self.planner = Planner(resolved)
         self._programs: dict[bool, Program] = {}
-        self._timetables: dict[tuple[Any, ...], Timetable] = {}
+        self._timetables: dict[tuple[float, ...], Timetable] = {}
         self._lock = threading.Lock()
 
     def program(self, *, varying: bool = False) -> Program:

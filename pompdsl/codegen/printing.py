@@ -73,8 +73,8 @@ class Printer(ABC):
         """The code for a symbol's value, which is defined first if need be."""
 
     @abstractmethod
-    def keep(self, text: str, varies: Varies, name: str) -> Slot:
-        """Compute something in a piece of its own."""
+    def keep_part(self, text: str, varies: Varies, role: str = "part") -> Slot:
+        """Compute part of an expression in a piece of its own."""
 
     @abstractmethod
     def keep_sum(self, terms: list[str], varies: Varies) -> Slot:
@@ -101,8 +101,8 @@ class Printer(ABC):
             text = self._spell(node, varies)
             if varies == within and len(text) < _LONGEST_EXPRESSION:
                 return text
-            name = {Varies.NEVER: "fixed", Varies.BY_STEP: "timed"}.get(varies, "part")
-            self._hoisted[node] = self.keep(text, varies, name)
+            role = {Varies.NEVER: "fixed", Varies.BY_STEP: "timed"}.get(varies, "part")
+            self._hoisted[node] = self.keep_part(text, varies, role)
         return self._hoisted[node].value
 
     def test(self, node: sympy.Expr, within: Varies) -> str:
@@ -113,7 +113,7 @@ class Printer(ABC):
             if isinstance(node, f.And | f.Or):
                 left, right = (self.test(argument, within) for argument in node.args)
                 if len(left + right) > _LONGEST_EXPRESSION:
-                    left = f"({self.keep(f'where({left}, 1.0, 0.0)', within, 'part').value} != 0.0)"
+                    left = f"({self.keep_part(f'where({left}, 1.0, 0.0)', within).value} != 0.0)"
                 return f"({left} {'&' if isinstance(node, f.And) else '|'} {right})"
             left, right = (self.code(argument, within) for argument in node.args)
             return f"({left} {_COMPARISONS[node.func]} {right})"
@@ -163,7 +163,7 @@ class Printer(ABC):
             texts.sort(key=holes_of)
             for text in [self.keep_sum(texts, varies).value] if len(texts) >= FEWEST_ROLLED else texts:
                 if len(total) > _LONGEST_EXPRESSION:
-                    total = self.keep(total, varies, "part").value
+                    total = self.keep_part(total, varies).value
                 total += ((" - " if negative else " + ") if total else "-" * negative) + text
         return total
 

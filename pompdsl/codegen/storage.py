@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, field
 from typing import Literal
 
 import sympy
@@ -29,7 +30,14 @@ class Pool:
     offset: int = 0
     size: int = 0
     local: bool = False  # a variable of the generated function, with no place in memory
-    inspected: bool = False  # kept in memory even if it is one number, for `verify` to read
+    inspected: bool = False  # Python reads it from memory
+    title: str = ""  # what to call it in the end, if it has no name of its own
+    declared: tuple[int, int] = field(default=(0, 0), repr=False)  # the line and column
+
+    @property
+    def extent(self) -> str:
+        """The code for its place or places."""
+        return str(self.offset) if self.size == 1 else f"range({self.offset}, {self.offset + self.size})"
 
     @property
     def holds_rows(self) -> bool:
@@ -84,7 +92,7 @@ class Storage:
     """With `varying`, each particle has parameters of its own, in rows; otherwise they are single numbers."""
 
     def __init__(self, model: ResolvedModel, planner: Planner, *, varying: bool) -> None:
-        self.identifiers = Identifiers()
+        self.identifiers, self.varying = Identifiers(), varying
         self.slots: dict[sympy.Symbol, Slot] = {}
         self.pools: dict[tuple[str, Home], Pool] = {}
         self.sizes: dict[Home, int] = {"states": 1}  # row 0 is the status
@@ -92,7 +100,7 @@ class Storage:
         self.reported_rows = self.size("states")
         for state in model.states:
             for symbol in stage_symbols(state) if state.stages > 1 else []:
-                self._place(symbol, f"{state.family} stage", "states")
+                self._place(symbol, f"{state.family} stage", "states", state)
         self.integrated_rows = self.size("states") - 1
         if planner.solves_ode:
             self._place(CLOCK, "clock ", "states")
@@ -103,11 +111,13 @@ class Storage:
                 self.lags[term.args[0]] = max(self.lags.get(term.args[0], 0), int(term.args[1]))
         for variable in (*model.states, *model.counts):
             for steps in range(1, self.lags.get(variable.symbol, 0) + 1):
-                self._place(lag_symbol(variable.symbol, steps), f"{variable.family} lag", "states")
+                self._place(lag_symbol(variable.symbol, steps), f"{variable.family} lag", "states", variable)
         remembered = {term.args[0] for term in model.memory_terms if isinstance(term, Previous)}
         self.remembered: list[Observation] = [o for o in model.observations if o.symbol in remembered]
         for observation in self.remembered:
-            self._place(previous_symbol(observation.symbol), f"previous {observation.family}", "states")
+            self._place(
+                previous_symbol(observation.symbol), f"previous {observation.family}", "states", observation
+            )
         self._place_all(model.constants, "values")
         self._place_all(model.parameters, "parameters" if varying else "values")
         self._place_all(model.noises, "scratch")
@@ -121,11 +131,12 @@ class Storage:
 
     def _place_all(self, variables: tuple[Variable, ...], home: Home) -> None:
         for variable in variables:
-            self._place(variable.symbol, variable.family, home)
+            self._place(variable.symbol, variable.family, home, variable)
 
-    def _place(self, symbol: sympy.Symbol, family: str, home: Home) -> None:
+    def _place(self, symbol: sympy.Symbol, family: str, home: Home, owner: Variable | None = None) -> None:
         pool = self.pools.get((family, home))
         if pool is None or pool.offset + pool.size != self.size(home):
             pool = self.pools[family, home] = Pool(self.identifiers.claim(family), home, self.size(home))
+            pool.declared = (owner.span.line, owner.span.column) if owner else (sys.maxsize, 0)
         self.slots[symbol] = pool.add()
         self.sizes[home] = self.size(home) + 1

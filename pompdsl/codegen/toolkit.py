@@ -10,18 +10,19 @@ from pompdsl.kernels.faults import (
     all_finite,
     is_count,
     is_finite,
+    is_missing,
     is_non_negative,
     is_positive,
     is_probability,
     keep_states,
     reject,
+    reject_trial,
     require,
     require_unless,
     suspect,
 )
 from pompdsl.kernels.gillespie import next_events
-from pompdsl.kernels.layout import LANES, REJECTED
-from pompdsl.kernels.memory import Block
+from pompdsl.kernels.memory import Block, keep_for_verify, lanes, places
 from pompdsl.kernels.ode import integrate
 from pompdsl.kernels.paths import tick
 from pompdsl.kernels.sampling.binomial import leave, leave_alike, split

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import sympy
 
-from pompdsl.codegen.builder import Check
+from pompdsl.codegen.faults import Check
 from pompdsl.codegen.storage import CLOCK, lag_symbol, previous_symbol
 from pompdsl.engine.run import Run, Workspace
 from pompdsl.kernels import layout

@@ -140,6 +140,7 @@ class Workspace:
         self._run = run
         self.record = layout.BlockRecord(
             state_rows=run.state_rows,
+            integrated_rows=storage.integrated_rows,
             scratch_rows=generated.scratch_rows,
             parameter_rows=len(parameters),
             dt=run.timetable.step,

@@ -2,7 +2,9 @@
 
 import sys
 
-from pompdsl.kernels.extend import inline, kernel
+from llvmlite import ir
+
+from pompdsl.kernels.extend import inline, kernel, primitive
 from pompdsl.kernels.layout import (
     ALIVE,
     BLOCK,
@@ -82,6 +84,17 @@ def reject(block: Block, i: int, test: Mask) -> None:
 def suspect(block: Block, i: int, test: Mask, status: float) -> None:
     """At a trial point of the ODE solver, which only counts if the step is kept. The first call wins."""
     block.trouble[i] = where(test & (block.trouble[i] == ALIVE), status, block.trouble[i])
+
+
+@inline
+def reject_trial(block: Block, i: int, test: Mask) -> None:
+    """`reject` at a trial point. It overrules `suspect`."""
+    block.trouble[i] = where(test, REJECTED, block.trouble[i])
+
+
+@primitive
+def is_missing(builder: ir.IRBuilder, y: float) -> bool:
+    return builder.fcmp_unordered("uno", y, y)
 
 
 @inline

@@ -90,6 +90,7 @@ BlockRecord = _record(
     generator="Words",
     spare="Rows",  # the samplers' own
     pending="Ints",
+    integrated_rows="int",
     solver="Rows",
     slopes="Rows",
     trouble="Row",  # the status that each particle would get if the solver's trial point were kept

@@ -5,13 +5,14 @@
 """
 
 import operator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr, signature
-from numba.extending import models, register_model
+from numba.extending import intrinsic, models, register_model
 
 from pompdsl.kernels import layout
 from pompdsl.kernels.extend import primitive, register
@@ -145,6 +146,48 @@ def _set_field(context: Any, builder: Any, called: Any, values: Any, name: str) 
     place, kind = called.args[0].fields[name]
     value = context.cast(builder, values[1], called.args[1], kind)
     return _store(context, builder, builder.gep(values[0], [_WORD(place)]), value)
+
+
+@primitive
+def lanes(builder: Any, block: Block) -> types.range_state64_type:
+    """The first particle of each vector."""
+    size = builder.load(builder.gep(block, [_WORD(Block.fields["size"][0])]))
+    return cgutils.make_anonymous_struct(builder, [_WORD(0), size, _WORD(layout.LANES)])
+
+
+def places(field: str, /, **named: int | range) -> Callable[[Block], Any]:
+    """A function that gives what one field of a block holds at these places: a row or a number, or a run of them."""
+    pointer = Block.fields[field][1]
+    kinds = [pointer if isinstance(place, range) else pointer.item for place in named.values()]
+    result = types.Tuple(kinds) if len(kinds) > 1 else kinds[0]
+
+    def emit(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        first, found = _get_field(context, builder, Block, values[0], field), []
+        for place, kind in zip(named.values(), kinds, strict=True):
+            address = builder.gep(first, [_WORD(getattr(place, "start", place) * pointer.stride)])
+            found.append(address if isinstance(kind, _Pointer) else _load(context, builder, address, kind))
+        return context.make_tuple(builder, result, found) if len(kinds) > 1 else found[0]
+
+    def unpack(typing_context: Any, block: Any) -> Any:
+        return signature(result, Block), emit
+
+    return intrinsic(unpack)  # type: ignore[no-any-return]
+
+
+def keep_for_verify(block: Block, *numbers: float) -> None:
+    """Write the numbers to the first places of `block.shared`."""
+
+
+def _keep(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    shared = _get_field(context, builder, Block, values[0], "shared")
+    for place, value in enumerate(values[1:]):
+        _store(context, builder, builder.gep(shared, [_WORD(place)]), value)
+    return context.get_dummy_value()
+
+
+register(
+    keep_for_verify, lambda block, *rest: signature(types.none, block, *[types.float64] * len(rest)), _keep
+)
 
 
 @primitive

@@ -113,9 +113,9 @@ def _judge_step(block: Block, count: int, i: int) -> None:
 
 
 @kernel
-def integrate(block: Block, count: int, longest_step: float) -> None:
+def integrate(block: Block, longest_step: float) -> None:
     """Carry every live lane from its own clock to the end of the stretch."""
-    states, own = block.states + 1, block.solver
+    states, own, count = block.states + 1, block.solver, block.integrated_rows
     saved, size, span = own + SOLVER_EXTRA_ROWS + _SAVED * count, block.size, block.end - block.t
     block.trouble = own[_TROUBLE]
     for i in range(0, size, LANES):

@@ -20,8 +20,32 @@ def test_it_has_the_models_names_and_lines():
     model = pompdsl.load("consett")
     code = model.code()
     assert re.findall(r"^def (\w+)", code, re.MULTILINE) == ["rinit", "rprocess", "dmeasure", "rmeasure"]
-    assert re.search(r"# line \d+: S -> I at Beta\*I/N\n +rate_S_to_I\[i\] = Beta\*I\[i\]/N", code)
+    assert re.search(r"# line \d+: S -> I at Beta\*I/N\n.*\n +rate_S_to_I\[i\] = Beta\*I\[i\]/N", code)
     assert "def rinit" not in model.code("dmeasure") and "38000" not in code
+
+
+@pytest.mark.parametrize("per_particle", [False, True])
+@pytest.mark.parametrize("name", pompdsl.ready_models())
+def test_lines_are_quoted_once_and_nothing_is_cryptic(name, per_particle):
+    for function in pompdsl.load(name).code(per_particle=per_particle).split("@component")[1:]:
+        body = function.partition("# Where each name")[0]
+        quoted = re.findall(r"# line (\d+):", body)
+        assert len(quoted) == len(set(quoted))
+        assert not re.search(r"block\.(states|scratch|values|shared|slopes)|\b(\w+) != \2\b|\bfixed", body)
+        assert all("BAD_" in line for line in re.findall(r"(?:require|suspect)\w*\(.*", body))
+
+
+def test_the_code_follows_the_model_and_the_draws_do_not():
+    lines = ["S -> I at b*I/100", "I -> R at g", "R -> A at 0.5"]
+    head = ["start 0; param b = 2 positive, g = 1 positive; state S = 99, I = 1, R = 0, A = 0"]
+    forwards, backwards = (model_of("\n".join(head + order)) for order in (lines, lines[::-1]))
+    for model in (forwards, backwards):
+        assert re.findall(r"# line (\d+):", model.code("rprocess")) == ["2", "3", "4"]
+        assert (
+            model.code("rprocess").count("require_unless(") == 1
+            and "require" not in model.code("rinit").partition("@component")[2]
+        )
+    assert forwards._system.compiled.program().key == backwards._system.compiled.program().key
 
 
 def test_the_list_of_reserved_names_is_the_toolkit():
@@ -41,6 +65,9 @@ AWKWARD = [
         "where",
         "range",
         "fixed",
+        "states",
+        "BAD_RATE_S_TO_I",
+        "rprocess_scratch",
         "member",
         "sample_poisson",
         "flow",

@@ -30,6 +30,20 @@ def next_bits(state: Words) -> Bits:
 
 
 @inline
+def _fill(state: Words, out: Row, size: int, coarse: bool) -> None:
+    """The generators stay in registers for the whole row."""
+    s0, s1, s2, s3 = state[0], state[LANES], state[2 * LANES], state[3 * LANES]
+    halves = half_row(out, 0)
+    for i in range(0, size, 2 * LANES if coarse else LANES):
+        bits, s0, s1, s2, s3 = _advance(s0, s1, s2, s3)
+        if coarse:
+            halves[i], halves[i + LANES] = coarse_fraction(bits, False), coarse_fraction(bits, True)
+        else:
+            out[i] = _open_unit(bits)
+    state[0], state[LANES], state[2 * LANES], state[3 * LANES] = s0, s1, s2, s3
+
+
+@inline
 def _open_unit(bits: Bits) -> Lanes:
     """The midpoint of one of 2^52 equal cells of (0, 1), picked by the high bits."""
     return from_bits((bits >> 12) | _ONE_BITS) - (1.0 - 2.0**-53)
@@ -42,24 +56,13 @@ def next_uniform(state: Words) -> Lanes:
 
 @kernel
 def fill_uniform(block: Block, out: Row, size: int) -> None:
-    """The generators stay in registers for the whole row."""
-    state = block.generator
-    s0, s1, s2, s3 = state[0], state[LANES], state[2 * LANES], state[3 * LANES]
-    for i in range(0, size, LANES):
-        bits, s0, s1, s2, s3 = _advance(s0, s1, s2, s3)
-        out[i] = _open_unit(bits)
-    state[0], state[LANES], state[2 * LANES], state[3 * LANES] = s0, s1, s2, s3
+    _fill(block.generator, out, size, False)
 
 
 @kernel
 def fill_coarse(block: Block, out: Row) -> None:
     """The first 23 bits of a uniform for each lane, in half 0 of the row. They come in pairs, like normals."""
-    state, coarse = block.generator, half_row(out, 0)
-    s0, s1, s2, s3 = state[0], state[LANES], state[2 * LANES], state[3 * LANES]
-    for i in range(0, block.size, 2 * LANES):
-        bits, s0, s1, s2, s3 = _advance(s0, s1, s2, s3)
-        coarse[i], coarse[i + LANES] = coarse_fraction(bits, False), coarse_fraction(bits, True)
-    state[0], state[LANES], state[2 * LANES], state[3 * LANES] = s0, s1, s2, s3
+    _fill(block.generator, out, block.size, True)
 
 
 @inline

@@ -21,7 +21,6 @@ from pompdsl.kernels.vectors.lanes import (
 
 INF = math.inf
 NAN = math.nan
-SMALL_EXPONENT = 0.3466  # just over log(2)/2
 
 # Adding this to a small number leaves the nearest whole number in the low bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -32,7 +31,7 @@ _LOG2_E = 1 / math.log(2)
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
 
-# (exp(r) - 1 - r)/r^2 for |r| <= SMALL_EXPONENT, interpolated at 10 Chebyshev points in 50-digit arithmetic.
+# (exp(r) - 1 - r)/r^2 for |r| <= 0.3466, interpolated at 10 Chebyshev points in 50-digit arithmetic.
 _EXP_SERIES = (
     0.5000000000000001,
     0.16666666666666669,
@@ -82,7 +81,7 @@ def _two_to(whole: Lanes) -> Lanes:
 
 @inline
 def expm1_small(r: Lanes) -> Lanes:
-    """expm1 for |r| <= SMALL_EXPONENT."""
+    """expm1 for |r| <= 0.3466, which is just over log(2)/2."""
     return fma(r * r, polynomial(r, _EXP_SERIES), r)
 
 

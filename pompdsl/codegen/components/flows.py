@@ -8,14 +8,17 @@ from dataclasses import dataclass
 
 import sympy
 
-from pompdsl.codegen.builder import Builder, Check
-from pompdsl.codegen.function import Piece, in_order
+from pompdsl.codegen.builder import Builder
+from pompdsl.codegen.faults import Check
+from pompdsl.codegen.pieces import Heading, Piece
 from pompdsl.codegen.storage import stage_symbols
 from pompdsl.language import functions as f
 from pompdsl.language.distributions import NON_NEGATIVE
 from pompdsl.language.model import Arrow, Move, ResolvedModel, State
 
 Changes = dict[sympy.Symbol, int]
+DRAWS = Heading("Draw who moves, in an order that does not depend on that of the lines.")
+_MOVES = Heading("Everyone moves at once.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,7 @@ class Flow:
     @property
     def check(self) -> Check:
         subject = f"the rate of {self.arrow.source or 'none'} -> {self.arrow.target or 'none'}"
-        return Check(subject, self.arrow.rate, NON_NEGATIVE.words, is_rate=True)
+        return Check(f"rate {self.name}", subject, self.arrow.rate, NON_NEGATIVE.words, is_rate=True)
 
 
 class Compartments:
@@ -86,6 +89,26 @@ class Compartments:
             yield Flow(arrow, place, name, stage, rate, self.changes(arrow.source, stage, arrow.target))
 
 
+def named_rate(builder: Builder, flow: Flow) -> sympy.Symbol:
+    builder.about(flow.arrow.span)
+    rate = builder.define(f"rate {flow.name}", flow.rate, quoted=True)
+    slot = builder.module.rates[flow.place] = builder.slot_of(rate)
+    slot.pool.inspected = True
+    return rate
+
+
+def checked_rate(builder: Builder, flow: Flow) -> sympy.Symbol:
+    rate = named_rate(builder, flow)
+    if builder.may_fail(flow.rate, NON_NEGATIVE):
+        nobody = f"{builder.lanes(flow.source)} == 0.0" if flow.source else ""
+        builder.require(builder.holds(builder.lanes(rate), NON_NEGATIVE), flow.check, unless=nobody)
+    return rate
+
+
+def whole_flow(flow: Flow, rate: sympy.Expr) -> sympy.Expr:
+    return f.Choose(f.Less(0, flow.source), flow.source * rate, 0) if flow.source else rate
+
+
 def net_changes(moved: Iterable[tuple[sympy.Symbol, Changes]]) -> dict[sympy.Symbol, sympy.Expr]:
     """For each row, what comes in less what goes out."""
     terms: dict[sympy.Symbol, list[sympy.Expr]] = {}
@@ -98,8 +121,9 @@ def net_changes(moved: Iterable[tuple[sympy.Symbol, Changes]]) -> dict[sympy.Sym
 def apply_changes(builder: Builder, moved: Iterable[tuple[sympy.Symbol, Changes]]) -> list[Piece]:
     """The pieces that update the rows. They must come after every piece that reads the old values."""
     slots, net = builder.module.storage.slots, net_changes(moved)
-    builder.comment = "Everyone moves at once."
-    texts = [
-        f"{slots[s].value} += {builder.lanes(net[s])}" for s in sorted(net, key=lambda s: slots[s].place)
-    ]
-    return in_order(Piece(text, "lanes", builder.comment) for text in texts)
+    builder.heading, updates = _MOVES, {}
+    for symbol in sorted(net, key=lambda symbol: slots[symbol].place):
+        falls = net[symbol].is_Mul and net[symbol].could_extract_minus_sign()
+        change = f"-= {builder.lanes(-net[symbol])}" if falls else f"+= {builder.lanes(net[symbol])}"
+        updates[symbol] = builder.function.plain(f"{slots[symbol].value} {change}", "lanes", _MOVES)
+    return builder.module.as_declared(updates)

@@ -6,8 +6,10 @@ from functools import partial
 
 import sympy
 
-from pompdsl.codegen.builder import Builder, Check, Module
+from pompdsl.codegen.builder import Builder, Module
+from pompdsl.codegen.faults import Check
 from pompdsl.codegen.function import Function
+from pompdsl.codegen.pieces import Heading
 from pompdsl.codegen.printing import Varies
 from pompdsl.codegen.storage import CLOCK, SOLVER_STEP, lag_symbol, previous_symbol, stage_symbols
 from pompdsl.language import distributions as d
@@ -27,7 +29,7 @@ def _store(builder: Builder, symbol: sympy.Symbol, text: str) -> None:
 
 
 def _start_state(builder: Builder, state: State) -> None:
-    builder.about(state.span)
+    builder.about(state.span, f"initial {state.family}")
     slot, initial = builder.module.storage.slots[state.symbol], state.initial
     if isinstance(initial, Draw):
         builder.sample(initial, slot, state.name, state.family)
@@ -35,15 +37,27 @@ def _start_state(builder: Builder, state: State) -> None:
     else:
         _store(builder, state.symbol, builder.lanes(initial.expr))
     allowed = allowed_values(builder.module, state)
-    check = builder.module.number(Check(f"the initial value of `{state.name}`", initial, allowed.words))
-    text = f"require(block, i, {builder.holds(slot.value, allowed)}, {check})"
-    builder.emit(text + (f"\n{slot.value} = rint({slot.value})" if allowed.whole else ""), "lanes", slot)
+    lines = []
+    if builder.may_fail(initial.expr, allowed):
+        check = Check(
+            f"initial {state.family}", f"the initial value of `{state.name}`", initial, allowed.words
+        )
+        lines.append(
+            f"require(block, i, {builder.holds(slot.value, allowed)}, {builder.module.faults.code(check)})"
+        )
+    if allowed.whole and not (
+        initial.expr.is_Integer or isinstance(initial.expr, f.Round | f.Floor | f.Ceil)
+    ):
+        lines.append(f"{slot.value} = rint({slot.value})")
+    # Even with nothing to do, it holds its place in the canonical order.
+    builder.emit("\n".join(lines), "lanes", slot, reads=slot.value)
 
 
 def rinit(module: Module, function: Function) -> str:
     model, storage = module.model, module.storage
     builder = Builder(module, function, in_steps=False)
     if module.planner.solves_ode:
+        builder.heading = Heading("The solver keeps a clock and a step size for each particle.", (0, 0))
         if model.start and module.planner.lanes_start_apart:
             builder.about(model.start.span)
             builder.bind(f.TIME, storage.slots[CLOCK].value, Varies.FREELY)
@@ -65,7 +79,7 @@ def rinit(module: Module, function: Function) -> str:
     for count in model.counts:
         builder.about(count.span)
         _store(builder, count.symbol, "0.0")
-    builder.comment = "Nothing has been observed yet."
+    builder.heading = Heading("Nothing has been observed yet.")
     for observation in storage.remembered:
         _store(builder, previous_symbol(observation.symbol), "nan")
     return function.render(builder.pieces())

@@ -1,0 +1,1 @@
+"""One file for each generated function, and the flows that several of them share."""

@@ -55,41 +55,24 @@ class Swarm:
     ) -> None:
         searched = len(walk.names) if walk else 0
         check_memory(particles * bytes_per_particle(run, searched), f"{particles:,} particles", "Use fewer.")
-        self.run, self.particles, self.done = run, particles, 0
-        random = np.random.default_rng(seed)
+        self.run, self.done = run, 0
+        self._random = np.random.default_rng(seed)
         blocks, intervals = blocks_for(particles), len(run.timetable.times)
-        self._states = aligned(2, blocks, run.state_rows + searched, BLOCK)
-        self._cumulative = aligned(2, blocks, BLOCK)
-        self._peaks = np.zeros(blocks)
-        self._generators = seeded_generators(random, blocks)
-        self._uniforms = random.random(intervals)
-        self._ancestors = np.zeros(blocks * BLOCK if keep_ancestors else 0, np.int64)
         self.log_likelihood, self.ess, self.cooling = (
             np.zeros(intervals),
             np.zeros(intervals),
             np.ones(intervals),
         )
         self._job = job = layout.FilterRecord(
-            particles=particles,
-            blocks=blocks,
             rows=run.state_rows + searched,
             drops_faults=drops_faults,
             keep_ancestors=keep_ancestors,
             searched=searched,
         )
+        self._make_room(particles)
+        self._uniforms = self._random.random(intervals)
         job.point(
-            states=self._states,
-            cumulative=self._cumulative,
-            block_peak=self._peaks,
-            block_squares=np.zeros(blocks),
-            block_scale=np.zeros(blocks),
-            block_offset=np.zeros(blocks + 1),
-            generators=self._generators,
-            uniforms=self._uniforms,
-            log_likelihood=self.log_likelihood,
-            ess=self.ess,
-            ancestors=self._ancestors,
-            cooling=self.cooling,
+            uniforms=self._uniforms, log_likelihood=self.log_likelihood, ess=self.ess, cooling=self.cooling
         )
         if walk:
             job.point(
@@ -108,6 +91,39 @@ class Swarm:
         self._workspaces = [Workspace(run) for _ in range(threads)]
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
         self._run_filter = kernel("filtering.run_filter", "iiiii")
+
+    def _make_room(self, particles: int) -> None:
+        job, blocks = self._job, blocks_for(particles)
+        self.particles, job.particles, job.blocks = particles, particles, blocks
+        self._states = aligned(2, blocks, job.rows, BLOCK)
+        self._cumulative = aligned(2, blocks, BLOCK)
+        self._peaks, self._squares = np.zeros(blocks), np.zeros(blocks)
+        self._generators = seeded_generators(self._random, blocks)
+        self._ancestors = np.zeros(blocks * BLOCK if job.keep_ancestors else 0, np.int64)
+        job.point(
+            states=self._states,
+            cumulative=self._cumulative,
+            block_peak=self._peaks,
+            block_squares=self._squares,
+            block_scale=np.zeros(blocks),
+            block_offset=np.zeros(blocks + 1),
+            generators=self._generators,
+            ancestors=self._ancestors,
+        )
+
+    def resize(self, particles: int) -> None:
+        """Resample to another number of particles, of equal weight. The likelihood stays unbiased."""
+        last, half = self.done - 1, (self.done - 1) & 1
+        running, old = np.cumsum(self.weights()), self._states[half]
+        places = (np.arange(particles) + self._random.random()) * (running[-1] / particles)
+        parents = np.searchsorted(running, np.minimum(places, np.nextafter(running[-1], 0)), side="right")
+        self._make_room(particles)
+        block, lane = np.divmod(np.resize(parents, (self._job.blocks, BLOCK)), BLOCK)
+        self._states[half] = old[block, :, lane].transpose(0, 2, 1)
+        self._cumulative[half], self._squares[:] = np.arange(1, BLOCK + 1), BLOCK
+        found = self.log_likelihood[last], self.ess[last]
+        kernel("filtering.combine", "ii")(self._job.address, last)
+        self.log_likelihood[last], self.ess[last] = found
 
     def __enter__(self) -> Self:
         return self

@@ -12,6 +12,12 @@ from pompdsl.cli.common import Invocation, count_option, given, shared
 @count_option("--particles", "In each filter. Default: 10,000.")
 @count_option("--reps", "How many filters. Default: 10.")
 @click.option(
+    "--precision", type=float, metavar="SE", help="Go on until the standard error is reliable and this small."
+)
+@click.option(
+    "--effort", type=float, metavar="X", help="Scales the limit on the work for --precision. Default: 1."
+)
+@click.option(
     "--method",
     type=click.Choice(["particle", "kalman", "direct"]),
     help="kalman is exact for a linear Gaussian model; direct never resamples. Default: particle.",

@@ -3,28 +3,45 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import groupby
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pompdsl.engine.run import Run
 from pompdsl.engine.swarm import Swarm
+from pompdsl.export.tables import with_error
 from pompdsl.language.diagnostics import ModelError
 from pompdsl.model.system import System
 from pompdsl.runs.runner import Control, Evaluation, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed
 
+# The limits for ten replicates, within which the truth is inside two standard errors more than 9 times in 10.
+_MOST_VARIANCE = 0.8
+_MOST_HIDDEN_VARIANCE = (
+    0.3  # where the weights show under a tenth of it: rare paths decide, and tails are heavy
+)
+_LEAST_ESS = 8.0
+_UNDERSTATED = (
+    0.65  # a standard error below this fraction of the expected one misses one time in five or more
+)
 
-def log_mean_exp(values: Any, axis: int = 0) -> Any:
+TOO_LOW = (
+    "so the log likelihood is probably too low, and its standard error is unreliable. Use more particles, "
+    "or `pfilter --precision 0.2`."
+)
+
+
+def log_mean_exp(values: ArrayLike, axis: int = 0) -> np.ndarray:
     values = np.asarray(values, float)
     with np.errstate(invalid="ignore"):
         return np.logaddexp.reduce(values, axis=axis) - math.log(values.shape[axis])
 
 
-def jackknife_se(replicates: Any) -> float | None:
+def jackknife_se(replicates: ArrayLike) -> float | None:
     """Of the log-mean-exp. None for one replicate, or where fewer than two are finite."""
     replicates = np.asarray(replicates, float)
     count = len(replicates)
@@ -46,6 +63,7 @@ class Estimate:
     dropped: int = 0
     fault: str = ""
     weight_variance: float = 0.0  # the part of one filter's variance that its uneven weights show
+    summed_variance: float = 0.0  # over the observations, of their terms between the replicates
     lowest_ess: float = math.inf
 
     @classmethod
@@ -63,9 +81,11 @@ class Estimate:
         totals = conditional.sum(axis=1)
         if not particles:
             return cls(values, totals, 0, seed, dropped, fault)
-        typical = np.median(ess, axis=0)
-        variance = float((1 / np.maximum(typical, 1.0) - 1 / particles).sum())
-        return cls(values, totals, particles, seed, dropped, fault, variance, float(typical.min()))
+        typical = np.median(ess, axis=0) if len(ess) > 1 else ess[0]
+        shown = float((1 / np.maximum(typical, 1.0) - 1 / particles).sum())
+        comparable = len(ess) > 1 and np.isfinite(totals).all()
+        summed = float(conditional.var(axis=0, ddof=1).sum()) if comparable else 0.0
+        return cls(values, totals, particles, seed, dropped, fault, shown, summed, float(typical.min()))
 
     @cached_property
     def loglik(self) -> float:
@@ -83,27 +103,60 @@ class Estimate:
         if not np.isfinite(self.replicates).all():
             return math.inf
         between = float(self.replicates.var(ddof=1)) if len(self.replicates) > 1 else 0.0
-        return max(between, self.weight_variance)
+        # The same if the replicates are normal, and larger if their upper tail is heavy.
+        by_moment = float(log_mean_exp(2 * (self.replicates - self.loglik)))
+        return max(between, by_moment, self.weight_variance, self.summed_variance)
 
-    @cached_property
+    @property
+    def expected_se(self) -> float:
+        """From the observations one by one, which say much more than a few totals do."""
+        return math.sqrt(max(self.weight_variance, self.summed_variance) / len(self.replicates))
+
+    @property
+    def least_ess(self) -> float:
+        """Below this, an observation rests on too few particles in all the replicates together."""
+        return min(_LEAST_ESS * math.sqrt(10 / max(len(self.replicates), 10)), self.particles / 2 + 0.6)
+
+    @property
+    def is_spread(self) -> bool:
+        """Whether the mean likelihood rests on filters too rare to be among the replicates."""
+        most = _MOST_HIDDEN_VARIANCE if self.variance > 10 * self.weight_variance else _MOST_VARIANCE
+        return self.variance > most * (1 + math.log(len(self.replicates) / 10) / 3)
+
+    @property
+    def is_noisy(self) -> bool:
+        """If so, `loglik` is probably too low, and `se` does not show by how much."""
+        return self.is_spread or self.lowest_ess < self.least_ess
+
+    @property
     def reliable(self) -> bool:
-        """Whether `se` can be taken at its word. If not, `loglik` is probably too low."""
-        return not self.particles or (self.se is not None and self.variance < 1 and self.lowest_ess >= 5)
+        """Whether `se` can be taken at its word."""
+        if not self.particles:
+            return True
+        return self.se is not None and not self.is_noisy and self.se >= _UNDERSTATED * self.expected_se - 1e-6
 
     @property
     def warnings(self) -> list[str]:
         """What must go with `loglik` and `se`, wherever they are shown."""
         if self.reliable or self.se is None:
             return []
+        if self.is_noisy:
+            return [f"The filters are too noisy, {TOO_LOW}"]
         return [
-            "The filters are too noisy to support a standard error: the log likelihood is probably too low. "
-            "`pfilter --precision` works until it is known."
+            "The standard error is unreliable, and probably too low: these replicates happen to agree more "
+            f"closely than their noise at each observation implies. It is nearer {self.expected_se:.2g}."
         ]
 
     def as_evaluation(self, method: str) -> Evaluation:
         return Evaluation(
             self.values, self.loglik, self.se, self.particles, len(self.replicates), method, self.seed
         )
+
+
+def with_verdict(loglik: float, se: float | None, reliable: bool) -> str:
+    """As text. A standard error that cannot be trusted says so, since warnings get parted from it."""
+    text = with_error(loglik, se)
+    return text if reliable or se is None else f"{text}, unreliable and probably too low"
 
 
 def first_line(fault: ModelError | None) -> str:
@@ -124,12 +177,21 @@ def estimate_here(
     if system.is_deterministic:
         particles, reps = 0, 1
     filters = [
-        _filter(system, values, particles, derive_seed(seed, first_rep + rep), control) for rep in range(reps)
+        run_filter(system, values, particles, derive_seed(seed, first_rep + rep), control)
+        for rep in range(reps)
     ]
     return pooled(values, filters, particles, seed)
 
 
-def _filter(system: System, values: dict[str, float], particles: int, seed: int, control: Control) -> Outcome:
+def run_filter(
+    system: System,
+    values: dict[str, float],
+    particles: int,
+    seed: int,
+    control: Control,
+    shares: Sequence[float] = (),
+) -> Outcome:
+    """One filter. `shares` gives each interval a fraction of the particles."""
     try:
         run = Run(system.compiled, values, stop=control.stop)
     except ModelError as problem:
@@ -139,8 +201,12 @@ def _filter(system: System, values: dict[str, float], particles: int, seed: int,
             "dropped": 1,
             "fault": first_line(problem),
         }
-    with Swarm(run, particles or 1, seed, threads=control.threads, drops_faults=True) as swarm:
-        swarm.finish()
+    sizes = [math.ceil(share * particles) for share in shares] or [particles or 1] * len(run.timetable.times)
+    with Swarm(run, sizes[0], seed, threads=control.threads, drops_faults=True) as swarm:
+        for size, intervals in groupby(sizes):
+            if size != swarm.particles:
+                swarm.resize(size)
+            swarm.step(len(list(intervals)))
     return {
         "conditional": swarm.log_likelihood,
         "ess": swarm.ess,
@@ -155,7 +221,9 @@ def pooled(values: dict[str, float], filters: Sequence[Outcome], particles: int,
 
 
 def replicate_task(system: System, task: Task, control: Control) -> Outcome:
-    return _filter(system, task["values"], task["particles"], task["seed"], control)
+    return run_filter(
+        system, task["values"], task["particles"], task["seed"], control, task.get("shares", ())
+    )
 
 
 def estimate_points(
@@ -166,12 +234,13 @@ def estimate_points(
     reps: int,
     seeds: Sequence[int],
     label: str = "Filtering",
+    shares: Sequence[float] = (),
 ) -> list[Estimate]:
     """For a few points and large filters: each replicate is a task. Nothing is recorded as an evaluation."""
     if system.is_deterministic:
         particles, reps = 0, 1
     tasks = [
-        {"values": values, "particles": particles, "seed": derive_seed(seed, rep)}
+        {"values": values, "particles": particles, "seed": derive_seed(seed, rep), "shares": list(shares)}
         for values, seed in zip(points, seeds, strict=True)
         for rep in range(reps)
     ]
@@ -182,9 +251,10 @@ def estimate_points(
     ]
 
 
-def tally_faults(outcomes: Sequence[Mapping[str, Any]]) -> tuple[int, str]:
+def tally_faults(outcomes: Sequence[Outcome]) -> tuple[int, str]:
     """The total of "dropped", and the first "fault"."""
-    return sum(o["dropped"] for o in outcomes), next((o["fault"] for o in outcomes if o["fault"]), "")
+    faults = (outcome["fault"] for outcome in outcomes if outcome.get("fault"))
+    return sum(outcome.get("dropped", 0) for outcome in outcomes), next(faults, "")
 
 
 def dropped_warning(dropped: int, fault: str, what: str = "particles") -> list[str]:

@@ -13,11 +13,12 @@ from pompdsl.runs.runner import Outcome, Runner
 from pompdsl.runs.seeds import derive_seed
 
 FEWEST_REPS = 10
-_LARGEST_FILTER = 1_000_000
+_LARGEST_FILTER, _MOST_BYTES = 2_000_000, 5e8
 _MANY_REPS = 100  # beyond this, larger filters serve better than more of them
 _AIMED_VARIANCE = 0.4
 _GREATEST_GROWTH = 8.0  # a noisy filter's variance says little about how fast it will fall
 _MARGIN = 1.25
+_OUT_OF_REACH = 4.0  # times the limit on work
 
 
 def steps_per_particle(system: System, values: dict[str, float] | None = None) -> int:
@@ -39,47 +40,75 @@ class Refined:
     reached: bool
 
 
-def _next_round(estimate: Estimate, precision: float, affordable: float) -> tuple[int, int] | None:
-    """Particles and replicates. Filters of the same size add to those there are; larger ones start afresh."""
-    particles, reps = estimate.particles, len(estimate.replicates)
-    wanted = _MARGIN * reps * ((estimate.se or math.inf) / precision) ** 2
-    if estimate.reliable:
-        growth = wanted / (2 * FEWEST_REPS) if wanted > _MANY_REPS else 1.0
-    else:
-        growth = min(max(estimate.variance / _AIMED_VARIANCE, 3.0), _GREATEST_GROWTH)
-    larger = int(min(particles * growth, _LARGEST_FILTER, affordable / FEWEST_REPS))
-    if larger >= 1.5 * particles:
-        return larger, FEWEST_REPS
-    more = int(min(max(min(wanted, 4.0 * reps) - reps, reps / 2), affordable / particles))
-    if more < reps / 5 or estimate.loglik == -math.inf:
-        return None
-    return particles, reps + more
+@dataclass(frozen=True)
+class Goal:
+    """A reliable standard error within `precision`, for at most `work` particle-steps."""
+
+    precision: float
+    work: float
+    steps: int  # of one particle in one filter
+    particle_bytes: int
+    all_or_nothing: bool = False  # stop as soon as the precision is clearly out of reach
+
+    def shortage(self, estimate: Estimate) -> float:
+        """How many times the estimate's own work it takes, unless its filters are too noisy to tell."""
+        # Stopping as soon as `se` alone is small would favour replicates that agree by chance.
+        error = math.inf if estimate.se is None else max(estimate.se, estimate.expected_se)
+        return min(error / self.precision, 1e100) ** 2
+
+    def needed(self, estimate: Estimate) -> float:
+        return _MARGIN * self.shortage(estimate) * len(estimate.replicates) * estimate.particles * self.steps
+
+    def next_round(self, estimate: Estimate, spent: int) -> tuple[int, int] | None:
+        """Particles and replicates. Filters of the same size add to those there are; larger ones start afresh."""
+        particles, reps, affordable = (
+            estimate.particles,
+            len(estimate.replicates),
+            (self.work - spent) / self.steps,
+        )
+        wanted = _MARGIN * reps * self.shortage(estimate)
+        if estimate.is_noisy:
+            growth = min(max(estimate.variance / _AIMED_VARIANCE, 3.0), _GREATEST_GROWTH)
+        elif self.all_or_nothing and self.needed(estimate) > _OUT_OF_REACH * self.work:
+            return None
+        else:
+            growth = wanted / _MANY_REPS * 3 if wanted > _MANY_REPS else 1.0
+        largest = min(_LARGEST_FILTER, _MOST_BYTES / self.particle_bytes, affordable / FEWEST_REPS)
+        if (larger := int(min(particles * growth, largest))) >= 1.5 * particles:
+            return larger, FEWEST_REPS
+        more = int(min(max(min(wanted, 4.0 * reps) - reps, reps / 2), affordable / particles))
+        if more < reps / 5 or estimate.loglik == -math.inf:
+            return None
+        return particles, reps + more
 
 
 def refine(
     run_filters: Callable[[int, range], list[Outcome]],
     values: dict[str, float],
     seed: int,
-    precision: float,
-    work: float,
-    steps: int,
+    goal: Goal,
     particles: int,
-    reps: int = FEWEST_REPS,
+    reps: int,
 ) -> Refined:
-    """`run_filters(particles, reps)` runs those replicates. The first round is run whatever `work` allows."""
+    """`run_filters(particles, reps)` runs those replicates. The first round is run whatever the goal allows."""
     filters: list[Outcome] = []
     spent = 0
     while True:
-        spent += (reps - len(filters)) * particles * steps
+        spent += (reps - len(filters)) * particles * goal.steps
         filters += run_filters(particles, range(len(filters), reps))
         estimate = pooled(values, filters, particles, seed)
-        reached = estimate.reliable and (estimate.se or 0.0) <= precision
-        following = None if reached else _next_round(estimate, precision, (work - spent) / steps)
+        reached = estimate.reliable and goal.shortage(estimate) <= 1
+        following = None if reached else goal.next_round(estimate, spent)
         if following is None:
             return Refined(estimate, filters, spent, reached)
         if following[0] != particles:
             filters = []
         particles, reps = following
+
+
+def particle_bytes(system: System, generations: int = 0) -> int:
+    """With `generations` earlier states kept for each."""
+    return 8 * (system.compiled.program().generated.storage.size("states") + 2) * (2 + generations)
 
 
 def estimate_precisely(
@@ -102,4 +131,5 @@ def estimate_precisely(
         return runner.map(replicate_task, tasks, label, system=system)
 
     first = (0, 1) if system.is_deterministic else (particles, FEWEST_REPS)
-    return refine(run_filters, values, seed, precision, work, steps_per_particle(system, values), *first)
+    goal = Goal(precision, work, steps_per_particle(system, values), particle_bytes(system))
+    return refine(run_filters, values, seed, goal, *first)

@@ -11,10 +11,10 @@ import numpy as np
 from pompdsl.arguments import whole_number
 from pompdsl.engine.run import check_memory
 from pompdsl.export.tables import text_table, with_error
-from pompdsl.inference.core.likelihood import Estimate
+from pompdsl.inference.core.likelihood import Estimate, with_verdict
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.filtering import filter_warnings
-from pompdsl.inference.filtering.pfilter import _failure_warnings, filter_task, pooled_conditional
+from pompdsl.inference.filtering.pfilter import failure_warnings, filter_task, pooled_conditional
 from pompdsl.language.functions import STEP
 from pompdsl.model.model import Model, model_of, with_data
 from pompdsl.model.system import Params, System
@@ -64,6 +64,7 @@ class Diagnosis(Result):
 
     loglik: float
     se: float | None
+    reliable: bool = True
     params: dict[str, float]
     constants: dict[str, float]
     hardest: list[dict[str, Any]]
@@ -87,7 +88,7 @@ class Diagnosis(Result):
             step = self.halved_step["step"]
             by_step = {step: largest.estimate.replicates, step / 2: self._halved.estimate.replicates}
         return plots_diagnosis.diagnosis(
-            f"{self.model.name}: log likelihood {with_error(self.loglik, self.se)}",
+            f"{self.model.name}: log likelihood {with_verdict(self.loglik, self.se, self.reliable)}",
             data.time_name,
             data.times,
             by_time["conditional_loglik"],
@@ -125,14 +126,20 @@ class Diagnosis(Result):
         ]
         seed = f", seed {self.seed}" if self.by_particles else ""
         lines = [
-            f"Log likelihood of {self.model.name}: {with_error(self.loglik, self.se)}{seed}",
+            f"Log likelihood of {self.model.name}: {with_verdict(self.loglik, self.se, self.reliable)}{seed}",
             "\nHardest to fit",
             text_table((self._system.dataset.time_name, *names, *(columns[key] for key in keys)), rows),
             "\nMonte Carlo error",
         ]
         if self.by_particles:
             sizes = [
-                (f"{row['particles']:,}", with_error(row["loglik"], row["se"]), row["sd"], row["failed"])
+                (
+                    f"{row['particles']:,}",
+                    with_error(row["loglik"], row["se"])
+                    + (", unreliable" if row["se"] and not row["reliable"] else ""),
+                    row["sd"],
+                    row["failed"],
+                )
                 for row in self.by_particles
             ]
             reps = len(self._ladder[-1].conditional)
@@ -156,6 +163,7 @@ class Diagnosis(Result):
         keys = (
             "loglik",
             "se",
+            "reliable",
             "params",
             "constants",
             "hardest",
@@ -182,11 +190,11 @@ def _run_filters(
     ]
     outcomes = runner.map(filter_task, tasks, f"{label} with {particles or 1:,}", system=system)
     conditional, ess = (np.array([outcome[key] for outcome in outcomes]) for key in ("conditional", "ess"))
-    estimate = Estimate(values, conditional.sum(axis=1), particles, runner.seed)
+    estimate = Estimate.of_filters(values, conditional, ess, particles, runner.seed)
     if system is not runner.system:
         return _Filters(estimate, conditional, ess, [])
     runner.record(estimate.as_evaluation("diagnose"))
-    return _Filters(estimate, conditional, ess, _failure_warnings(runner, tasks, ess))
+    return _Filters(estimate, conditional, ess, failure_warnings(runner, tasks, ess))
 
 
 def _by_time(filters: _Filters) -> dict[str, np.ndarray]:
@@ -262,7 +270,7 @@ def _halved_step(step: float, whole: Estimate, halved: Estimate) -> dict[str, An
         multiple = stdtrit(max(len(whole.replicates) - 1, 1), 1 - _STEP_LEVEL / 2)
         moves = bool(abs(change) > (multiple * error if whole.particles else _SMALL_CHANGE))
     found = {"loglik": halved.loglik, "se": halved.se, "change": change, "change_se": error, "moves": moves}
-    return {"step": step, **found}
+    return {"step": step, **found, "reliable": whole.reliable and halved.reliable}
 
 
 def _step_verdict(halved: dict[str, Any]) -> str:
@@ -272,7 +280,10 @@ def _step_verdict(halved: dict[str, Any]) -> str:
         return (
             f"{opening} gives {with_error(halved['loglik'], halved['se'])}: too many runs failed to compare."
         )
-    opening += f" changes the log likelihood by {change:+.3g}" + (f" (se {error:.2g})" if error else "")
+    doubt = "" if halved["reliable"] else ", unreliable"
+    opening += f" changes the log likelihood by {change:+.3g}" + (
+        f" (se {error:.2g}{doubt})" if error else ""
+    )
     if not halved["moves"]:
         if not error:
             return f"{opening}, which is too little to matter."
@@ -313,12 +324,18 @@ def diagnose(
             comparison = _halved_step(step, largest.estimate, halved.estimate)
             verdict = _step_verdict(comparison)
     warnings = list(largest.failure_warnings)
-    if not exact:
-        warnings += filter_warnings.reliability(system, particles, largest.conditional, largest.ess)
+    warnings += filter_warnings.reliability(system, largest.estimate, largest.conditional, largest.ess)
     if comparison and comparison["moves"] and abs(comparison["change"]) > _SMALL_CHANGE:
         warnings.append(f"The log likelihood moves by {comparison['change']:+.3g} when the step is halved.")
     by_particles = [
-        {"particles": size, "loglik": f.estimate.loglik, "se": f.estimate.se, "sd": f.sd, "failed": f.failed}
+        {
+            "particles": size,
+            "loglik": f.estimate.loglik,
+            "se": f.estimate.se,
+            "reliable": f.estimate.reliable,
+            "sd": f.sd,
+            "failed": f.failed,
+        }
         for size, f in zip(sizes, ladder, strict=True)
         if size
     ]
@@ -328,6 +345,7 @@ def diagnose(
         warnings=tuple(warnings),
         loglik=largest.estimate.loglik,
         se=largest.estimate.se,
+        reliable=largest.estimate.reliable,
         params=system.parameters_of(values),
         constants=system.constants_of(values),
         hardest=_hardest(system, largest),

@@ -8,10 +8,10 @@ from pompdsl.codegen.storage import previous_symbol
 from pompdsl.engine.faults import values_at
 from pompdsl.engine.swarm import Swarm
 from pompdsl.export.tables import brief, listing
+from pompdsl.inference.core.likelihood import TOO_LOW, Estimate
 from pompdsl.model.system import System
 
-LOW_ESS = 3.0
-WIDE_SPREAD = 2.5  # the standard deviation of single filters' log likelihoods
+LOW_ESS = 3.0  # of a single filter
 
 
 def describe_failure(swarm: Swarm) -> str:
@@ -66,26 +66,22 @@ def name_observations(system: System, places: np.ndarray) -> str:
     return listing([one(place) for place in places], 3)
 
 
-def reliability(system: System, particles: int, conditional: np.ndarray, ess: np.ndarray) -> list[str]:
-    """`conditional` and `ess` have a row for each replicate."""
+def reliability(system: System, estimate: Estimate, conditional: np.ndarray, ess: np.ndarray) -> list[str]:
+    """The estimate's warnings, with the observations to blame. The arrays have a row for each replicate."""
     finite = np.isfinite(conditional).all(axis=1)
-    if not finite.any() or (len(ess) == 1 and ess.min() >= LOW_ESS):
+    if estimate.reliable or not finite.any():
         return []
-    typical, warnings = np.median(ess[finite], axis=0), []
-    advice = "so the estimate and its standard error are unreliable. Use more particles, or parameters that fit better."
-    starved = np.flatnonzero(typical < min(LOW_ESS, 0.5 * particles + 0.6))
-    if len(starved):
+    typical, totals, causes = np.median(ess[finite], axis=0), estimate.replicates[finite], []
+    if len(starved := np.flatnonzero(typical < estimate.least_ess)):
         worst = starved[np.argsort(typical[starved], kind="stable")]
-        warnings.append(
-            f"The effective sample size (ESS) falls to {typical.min():.1f} "
-            f"at {name_observations(system, worst)}, {advice}"
+        causes.append(
+            f"The effective sample size (ESS) falls to {typical.min():.1f} at {name_observations(system, worst)}"
         )
-    totals = conditional[finite].sum(axis=1)
-    if len(totals) > 1 and totals.std(ddof=1) > WIDE_SPREAD:
-        variances = conditional[finite].var(axis=0)
+    if not finite.all():
+        causes.append("Some replicates failed")
+    elif len(totals) > 1 and estimate.is_spread:
+        variances = conditional.var(axis=0)
         worst = np.argsort(-variances, kind="stable")[:3]
         blamed = name_observations(system, worst[variances[worst] >= 0.2 * variances.max()])
-        warnings.append(
-            f"The replicates differ by {np.ptp(totals):.1f} log units, most of all at {blamed}, {advice}"
-        )
-    return warnings
+        causes.append(f"The replicates differ by {np.ptp(totals):.1f} log units, most of all at {blamed}")
+    return [f"{cause}, {TOO_LOW}" for cause in causes] or estimate.warnings

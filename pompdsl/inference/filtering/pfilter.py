@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from pompdsl.arguments import fraction, one_of, whole_number
+from pompdsl.arguments import finite_number, fraction, one_of, whole_number
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.engine.swarm import Swarm
 from pompdsl.errors import UsageError
-from pompdsl.export.tables import with_error
-from pompdsl.inference.core.likelihood import Estimate, log_mean_exp
+from pompdsl.inference.core.likelihood import Estimate, log_mean_exp, pooled, with_verdict
+from pompdsl.inference.core.precision import FEWEST_REPS, Goal, particle_bytes, refine, steps_per_particle
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.filtering import filter_warnings
 from pompdsl.inference.filtering.direct import direct_task, direct_warnings
@@ -33,12 +34,18 @@ if TYPE_CHECKING:
 ByState = dict[str, np.ndarray]
 _PROGRESS_UPDATES = 20
 _WORK_WORTH_SHOWING = 2e7  # particle-steps
+_MOST_WORK, _MOST_DEFAULT_RUNS = (
+    5e9,
+    20,
+)  # for a precision: particle-steps, or so many default runs if that is more
+_PARTICLES = 10_000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FilterResult(Result):
     """`se` is 0 for an exact likelihood, and None where replicates cannot give one.
 
+    Unless it is `reliable`, `se` cannot be taken at its word, and the warnings say why.
     `conditional_loglik` sums to `loglik`; `ess` is the mean over replicates; `failures` counts, for each
     time, the replicates in which every weight was zero. Quantiles have a row for each of `quantile_levels`,
     and `trajectories` one for each ancestral line.
@@ -46,6 +53,9 @@ class FilterResult(Result):
 
     loglik: float
     se: float | None
+    reliable: bool = True
+    precision: float | None = None
+    precision_reached: bool | None = None
     replicates: np.ndarray
     particles: int
     method: str = "particle"
@@ -79,7 +89,7 @@ class FilterResult(Result):
     def plot(self) -> Figure:
         data = self._system.dataset
         return plots_paths.filter_diagnostics(
-            f"{self.model.name}: log likelihood {with_error(self.loglik, self.se)}",
+            f"{self.model.name}: log likelihood {with_verdict(self.loglik, self.se, self.reliable)}",
             data.time_name,
             self.times,
             self._conditional_by_replicate,
@@ -106,13 +116,19 @@ class FilterResult(Result):
                 for name, values in getattr(self, f"{kind}_{statistic}").items():
                     groups["constant_data"][f"{name}_{kind}_{statistic}"] = (dims, values)
         present = {group: members for group, members in groups.items() if members}
-        about = {"loglik": self.loglik, "se": self.se, "particles": self.particles, "params": self.params}
+        about = {
+            "loglik": self.loglik,
+            "se": self.se,
+            "reliable": self.reliable,
+            "particles": self.particles,
+            "params": self.params,
+        }
         return self._to_arviz(
             present, {"quantile": list(self.quantile_levels)}, method=f"pfilter ({self.method})", **about
         )
 
     def _describe(self) -> str:
-        lines = [f"Log likelihood of {self.model.name}: {with_error(self.loglik, self.se)}"]
+        lines = [f"Log likelihood of {self.model.name}: {with_verdict(self.loglik, self.se, self.reliable)}"]
         if self.method == "kalman":
             lines.append("By the Kalman filter")
         if self.particles:
@@ -129,6 +145,9 @@ class FilterResult(Result):
         keys = (
             "loglik",
             "se",
+            "reliable",
+            "precision",
+            "precision_reached",
             "replicates",
             "particles",
             "method",
@@ -172,7 +191,7 @@ def failure_task(system: System, task: Task, control: Control) -> Outcome:
     return {"text": filter_warnings.describe_failure(swarm)}
 
 
-def _failure_warnings(runner: Runner, tasks: list[Task], ess: np.ndarray) -> list[str]:
+def failure_warnings(runner: Runner, tasks: list[Task], ess: np.ndarray) -> list[str]:
     failed = np.flatnonzero((ess == 0).any(axis=1))
     if not len(failed):
         return []
@@ -217,13 +236,42 @@ def _refuse_extras(method: str, summaries: bool, lines: int) -> None:
         )
 
 
+def _goal(precision: float | None, effort: float, method: str, steps: int, size: int) -> Goal | None:
+    for name, value in (("precision", 1.0 if precision is None else precision), ("effort", effort)):
+        if finite_number(value, name) <= 0:
+            raise UsageError(f"{name} must be above 0, not {value!r}.")
+    if precision is None:
+        if effort != 1:
+            raise UsageError("effort limits the work for a stated precision, so give the precision too.")
+        return None
+    if method == "direct":
+        raise UsageError(
+            "The direct method cannot work to a precision. Use the particle filter, the default."
+        )
+    work = effort * max(_MOST_WORK, _MOST_DEFAULT_RUNS * FEWEST_REPS * _PARTICLES * steps)
+    return Goal(float(precision), work, steps, size, all_or_nothing=True)
+
+
+def _out_of_reach(goal: Goal, estimate: Estimate, effort: float) -> str:
+    opening = f"A precision of {goal.precision:g} cannot be reached within the limit on work."
+    if estimate.is_noisy:
+        return (
+            f"{opening} Even {estimate.particles:,} particles are too few, since the model finds these data so "
+            "hard to produce. Try parameters that fit better, an overdispersed observation, or a larger --effort."
+        )
+    more = effort * max(2, math.ceil(1.5 * goal.needed(estimate) / goal.work))
+    return f"{opening} It would take --effort {more:.2g} (effort= in Python), or thereabouts."
+
+
 @run_options()
 def pfilter(
     model: Model,
-    particles: int = 10_000,
+    particles: int = _PARTICLES,
     reps: int = 10,
     *,
     method: str = "particle",
+    precision: float | None = None,
+    effort: float = 1.0,
     params: Params = None,
     means: bool = False,
     quantiles: Sequence[float] = (),
@@ -231,6 +279,9 @@ def pfilter(
     **run: Unpack[RunOptions],
 ) -> FilterResult:
     """The log likelihood from `reps` filters, or exactly if nothing in the process is random.
+
+    With `precision`, those filters are only the first: more and larger ones follow until the standard error is
+    reliable and that small. `effort` scales the limit on their work.
 
     `means` and `quantiles` (levels such as 0.025) add summaries of the states, and `trajectories` that many
     ancestral lines. Only trajectories make memory grow with the length of the series.
@@ -248,39 +299,58 @@ def pfilter(
     lines = whole_number(trajectories, "trajectories", 0)
     _refuse_extras(method, bool(means or levels), lines)
     check_memory(32 * reps * (len(times) + 50), f"{reps:,} replicates", "Use fewer.")
+    size = particle_bytes(system, len(times) if lines else 0) if method == "particle" else 0
+    goal = _goal(precision, effort, method, steps_per_particle(system, values), size)
+    reps = max(reps, FEWEST_REPS) if goal and not exact else reps
+    drawing = FEWEST_REPS if goal and not exact else reps  # the replicates that give trajectories
     with Runner(system, "pfilter", **run) as runner:
-        rows, at_once = system.compiled.program().generated.storage.size("states"), min(reps, runner.threads)
-        size = 8 * particles * at_once * (rows + 2) * (2 + (len(times) if lines else 0))
-        if method == "particle":
-            what = f"{at_once} filter(s) of {particles:,} particles at once"
-            check_memory(size, what, "Use fewer particles or threads.")
-        tasks = [
-            {
+
+        def task_of(count: int, rep: int) -> Task:
+            return {
                 "values": values,
-                "particles": particles,
-                "seed": derive_seed(runner.seed, "pfilter", rep),
+                "particles": count or 1,
+                "seed": derive_seed(runner.seed, "pfilter", rep, *([count] if count > particles else [])),
                 "means": bool(means or levels),
                 "levels": list(levels),
-                "trajectories": len(range(rep, lines, reps)),
+                "trajectories": len(range(rep, lines, drawing)) if rep < drawing else 0,
             }
-            for rep in range(reps)
-        ]
-        outcomes = runner.map(filters[method], tasks, "Filtering")
+
+        def run_filters(count: int, numbers: range) -> list[Outcome]:
+            at_once = min(len(numbers), runner.threads)
+            what = f"{at_once} filter(s) of {count:,} particles at once"
+            check_memory(size * count * at_once, what, "Use fewer particles or threads.")
+            label = f"Filtering with {count:,}" if goal else "Filtering"
+            return runner.map(filters[method], [task_of(count, rep) for rep in numbers], label)
+
+        if goal and not exact:
+            refined = refine(run_filters, values, runner.seed, goal, particles, reps)
+            estimate, outcomes, reached = refined.estimate, refined.filters, refined.reached
+        else:
+            outcomes, reached = run_filters(particles, range(reps)), True
+            estimate = pooled(values, outcomes, 0 if exact else particles, runner.seed)
         conditional, ess = (
             np.array([outcome[key] for outcome in outcomes]) for key in ("conditional", "ess")
         )
-        estimate = Estimate(values, conditional.sum(axis=1), 0 if exact else particles, runner.seed)
         runner.record(estimate.as_evaluation("pfilter" if method == "particle" else method))
-        warnings = _failure_warnings(runner, tasks, ess) if method == "particle" or exact else []
-    if not exact:
-        judge = direct_warnings if method == "direct" else filter_warnings.reliability
-        warnings += judge(system, particles, conditional, ess)
+        tasks = [task_of(estimate.particles, rep) for rep in range(len(outcomes))]
+        warnings = failure_warnings(runner, tasks, ess) if method == "particle" or exact else []
+    reliable = estimate.reliable
+    if method == "direct" and not exact:
+        doubts = direct_warnings(system, particles, conditional, ess)
+        warnings, reliable = warnings + doubts, not doubts and estimate.se is not None
+    else:
+        warnings += filter_warnings.reliability(system, estimate, conditional, ess)
+    if goal and not reached:
+        warnings.append(_out_of_reach(goal, estimate, effort))
     return FilterResult(
         model=model_of(system),
         seed=runner.seed,
         warnings=tuple(warnings),
         loglik=estimate.loglik,
         se=estimate.se,
+        reliable=reliable,
+        precision=goal and goal.precision,
+        precision_reached=goal and reached,
         replicates=estimate.replicates,
         particles=estimate.particles,
         method="exact" if exact and method != "kalman" else method,

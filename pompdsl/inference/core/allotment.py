@@ -1,0 +1,57 @@
+"""More particles for the intervals that make a filter noisy, and fewer for the rest.
+
+The likelihood stays unbiased, since the shares are fixed before the filters that use them.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from pompdsl.engine.run import Run
+from pompdsl.engine.swarm import Swarm
+from pompdsl.model.system import System
+from pompdsl.runs.runner import Control, Outcome, Runner, Task
+from pompdsl.runs.seeds import derive_seed
+
+_PILOTS = 20
+_LOOKAHEAD = 8  # observations. Much further on, all particles have one ancestor, which says nothing.
+_RATIO, _LEVELS = 3.0, 4  # each share is a power of the ratio, so that the number seldom changes
+_RESIZING = 10_000  # its cost, in particle-steps
+_LEAST_GAIN = 1.5
+
+
+def noise_task(system: System, task: Task, control: Control) -> Outcome:
+    """How much of the variance each interval causes, which may show only at later observations.
+
+    It is the chance that two lines of descent meet there (Lee and Whiteley 2018), times the particles.
+    """
+    run, particles = Run(system.compiled, task["values"], stop=control.stop), task["particles"]
+    caused = np.zeros(len(run.timetable.times))
+    parents: deque[np.ndarray] = deque(maxlen=_LOOKAHEAD)
+    swarm = Swarm(run, particles, task["seed"], drops_faults=True, keep_ancestors=True)
+    for now in range(len(caused)):
+        swarm.step()
+        if now:
+            parents.appendleft(swarm.ancestors())
+        mass = swarm.weights()
+        caused[now] = met = mass @ mass
+        for back, ancestors in enumerate(parents, 1):
+            mass = np.bincount(ancestors, mass, particles)
+            caused[now - back], met = mass @ mass - met, mass @ mass
+    return {"caused": particles * caused}
+
+
+def allot(runner: Runner, system: System, values: dict[str, float], particles: int, seed: int) -> list[float]:
+    """Each interval's share of the most particles. It is empty where the same number throughout does as well."""
+    tasks = [{"values": values, "particles": particles, "seed": derive_seed(seed, k)} for k in range(_PILOTS)]
+    outcomes = runner.map(noise_task, tasks, "Finding the noisy observations", system=system)
+    caused = np.maximum(np.mean([outcome["caused"] for outcome in outcomes], axis=0), 1.0)
+    table = system.compiled.timetable(values)
+    steps = np.maximum(np.diff(np.append(0, np.cumsum(table.steps))[table.first_stretch]), 1)
+    best = np.sqrt(caused / steps)
+    shares = _RATIO ** -np.minimum(np.rint(np.log(best.max() / best) / np.log(_RATIO)), _LEVELS - 1)
+    work = particles * shares @ steps + _RESIZING * np.count_nonzero(np.diff(shares))
+    gain = caused.sum() * particles * steps.sum() / ((caused / shares).sum() * work)
+    return shares.tolist() if gain >= _LEAST_GAIN else []

@@ -20,7 +20,7 @@ from pompdsl.inference.core.table_likelihood import (
 )
 from pompdsl.inference.surfaces.objective import loglik_function
 from pompdsl.language.diagnostics import closest
-from pompdsl.model.model import Model, with_data
+from pompdsl.model.model import Model, model_of, with_data
 from pompdsl.model.system import Params, System
 from pompdsl.plots import surfaces as plots_surfaces
 from pompdsl.runs.options import RunOptions, run_options
@@ -70,7 +70,7 @@ class ScoredPoints(Result):
 def scored_fields(system: System, scores: Scores, shape: tuple[int, ...]) -> dict[str, Any]:
     """The arguments of `ScoredPoints` that follow from the scores."""
     return {
-        "model": system,
+        "model": model_of(system),
         "loglik": scores.loglik.reshape(shape),
         "se": scores.se.reshape(shape),
         "replicates": scores.replicates.reshape(*shape, -1),

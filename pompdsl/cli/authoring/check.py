@@ -1,23 +1,28 @@
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import click
 
 from pompdsl.cli.common import MODEL_FLAGS, Invocation, shared
 
+if TYPE_CHECKING:
+    from pompdsl.model.system import System
+
 
 @click.command("check")
-@shared(*MODEL_FLAGS, "json")
+@shared(*MODEL_FLAGS, "plot", "json")
 @click.argument("model")
 def command(invocation: Invocation, model: str) -> int:
-    """Look for mistakes in a model and its data, without running it."""
+    """Look for mistakes in a model and its data, without running it. --plot draws the data as read."""
     from pompdsl.language.diagnostics import ModelError
     from pompdsl.model.model import system_of
 
+    system = None
     try:
         loaded = invocation.load(model, quiet=True)
-        source, diagnostics, read = (
-            system_of(loaded).resolved.source,
-            list(loaded.warnings),
-            system_of(loaded).dataset.summary,
-        )
+        system = system_of(loaded)
+        source, diagnostics, read = system.resolved.source, list(loaded.warnings), system.dataset.summary
     except ModelError as problem:
         source, diagnostics, read = problem.source, problem.diagnostics, ""
         invocation.model_warnings += [
@@ -25,6 +30,8 @@ def command(invocation: Invocation, model: str) -> int:
         ]
     errors = sum(found.severity == "error" for found in diagnostics)
     if invocation.as_json:
+        if system:
+            _draw(system, invocation)
         invocation.print_json({"diagnostics": [found.to_dict() for found in diagnostics], "data": read})
         return int(errors > 0)
     for found in diagnostics:
@@ -37,4 +44,16 @@ def command(invocation: Invocation, model: str) -> int:
         f"{source.label}: "
         + (f"{tally}. `pompdsl explain CODE` says more." if tally else "no problems found.")
     )
+    if system:
+        _draw(system, invocation)
+    elif invocation.flags["plot"]:
+        click.echo("The data will be drawn once there are no errors.", err=True)
     return int(errors > 0)
+
+
+def _draw(system: System, invocation: Invocation) -> None:
+    if invocation.flags["plot"]:
+        from pompdsl.export.files import write_figure
+        from pompdsl.plots.data import plot_data
+
+        write_figure(plot_data(system.resolved, system.dataset), invocation.flags["plot"])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from datetime import datetime, time
+from functools import lru_cache
 
 from pompdsl.data.files.months import month_number
 
@@ -76,9 +77,12 @@ def looks_like_number(cell: Cell) -> bool:
 
 def is_value(cell: Cell) -> bool:
     """True for anything like a number, a limit such as `<5`, or a date."""
-    if not isinstance(cell, str):
-        return True
-    return bool(_NUMERIC.fullmatch(cell) or _LIMIT.fullmatch(cell)) or looks_like_date(cell)
+    return not isinstance(cell, str) or _spells_a_value(cell)
+
+
+@lru_cache(maxsize=4096)  # the search for the separator and the header asks about each cell many times
+def _spells_a_value(text: str) -> bool:
+    return bool(_NUMERIC.fullmatch(text) or _LIMIT.fullmatch(text)) or looks_like_date(text)
 
 
 def as_text(cell: Cell) -> str:

@@ -58,7 +58,7 @@ def _bulk_of(lines: Lines, separator: str, request: Request) -> Bulk | None:
     heading = sample[header.position]
     body = [row for row in head if row.number > heading.number]
     width = commonest([len(row.cells) for row in body])
-    if width < extent(header.names):
+    if not width or width < extent(header.names):
         return None
     bulk = Bulk(lines, separator, width)
     bulk.plain[: head[-1].number] = False

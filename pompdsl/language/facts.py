@@ -73,7 +73,10 @@ class Facts:
             self.answers[key] = question(self.reader)
         return self.answers[key]  # type: ignore[return-value]
 
-    @property
-    def awaits_axis(self) -> bool:
-        """True if dates were left as placeholders, so that the model must be resolved again."""
-        return any(answer is None for answer in self.answers.values())
+    def forget_placeholders(self) -> bool:
+        """True if dates had to wait for the axis, so that the model must be resolved again."""
+        before, self.answers = (
+            self.answers,
+            {key: each for key, each in self.answers.items() if each is not None},
+        )
+        return len(before) > len(self.answers)

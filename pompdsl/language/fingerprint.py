@@ -9,7 +9,17 @@ from pompdsl.language.model import Constant, Count, Covariate, Draw, Parameter, 
 
 # What files are called and how they are read is summed up by the data themselves.
 _IGNORED = {
-    ResolvedModel: {"source", "statements", "warnings", "tables", "columns", "indexes", "splits", "breaks"},
+    ResolvedModel: {
+        "source",
+        "statements",
+        "warnings",
+        "tables",
+        "columns",
+        "indexes",
+        "splits",
+        "answers",
+        "breaks",
+    },
     Constant: {"value"},
     Parameter: {"default", "search", "prior"},
     Covariate: {"file", "time", "source", "interpolated", "gaps_missing"},

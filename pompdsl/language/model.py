@@ -7,7 +7,7 @@ of the statements: by family name and then position, unless its field says other
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, TypeVar
@@ -286,6 +286,7 @@ class ResolvedModel:
     reactions: tuple[Reaction, ...] = ()  # by ends, then rate
     joints: tuple[Joint, ...] = ()  # by members
     splits: tuple[Joint, ...] = ()  # states and noises drawn together, as written; their own draws say it all
+    answers: Mapping[Hashable, object] = field(default_factory=dict)  # the `Facts` that it was resolved with
     breaks: tuple[
         tuple[Formula, ...], ...
     ] = ()  # the times of each `piecewise` and `spline`, which should rise

@@ -96,6 +96,13 @@ def _on_simplex(fractions: dict[str, float], chosen: Iterable[str]) -> dict[str,
     return {name: kept.get(name, value * left / others) for name, value in fractions.items()}
 
 
+def column_constants(model: ResolvedModel) -> dict[str, float]:
+    """Those that the `column` statements use, with their values."""
+    values = Values(model)
+    used = {symbol for column in model.columns for symbol in model.inputs(column.value)}
+    return {each.name: float(values[each.symbol]) for each in model.constants if each.symbol in used}
+
+
 def with_constants(model: ResolvedModel, given: Mapping[str, Any] | None) -> ResolvedModel:
     """The model as if its file had these constants, so that the checks judge what will really run."""
     chosen = spelt_out(model, given)

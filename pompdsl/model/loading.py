@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from pompdsl.checks.driver import run_checks
 from pompdsl.codegen.compiled import CompiledModel
+from pompdsl.data.files.opening import TableSource
 from pompdsl.data.load import load_dataset
+from pompdsl.data.lookups import FileReader
 from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import Diagnostic, ModelError, Source
-from pompdsl.language.frontend import read_source, source_from_text
-from pompdsl.language.settings import with_constants
+from pompdsl.language.facts import Facts
+from pompdsl.language.frontend import read_source, resolve, source_from_text
+from pompdsl.language.model import ResolvedModel
+from pompdsl.language.settings import column_constants, with_constants
 from pompdsl.model.model import Model
-from pompdsl.model.system import Recipe, System
+from pompdsl.model.system import Params, Recipe, System
 from pompdsl.resources import shipped
 
 FilePath = str | os.PathLike[str]
@@ -26,11 +28,38 @@ def ready_models() -> dict[str, Path]:
     return {path.stem: path for path in sorted(shipped("models").glob("*.pomp"))}
 
 
-def _build(source: Source, data: Any, covariates: Any, params: Any, process: str | None, step: Any) -> Model:
-    recipe = Recipe(source, process, step)
-    resolved = recipe.resolve()
-    dataset = load_dataset(resolved, data, covariates)
-    diagnostics = run_checks(with_constants(resolved, params), dataset)
+def resolve_with_files(
+    source: Source,
+    data: TableSource | None = None,
+    covariates: TableSource | None = None,
+    *,
+    process: str | None = None,
+    step: str | float | None = None,
+) -> ResolvedModel:
+    """The model with its `from` files read. Its dates need the data's axis, which needs a first resolving."""
+    reader = FileReader(source.path.parent if source.path else None, data)
+    facts = Facts(reader)
+    resolved = resolve(source, process=process, step=step, facts=facts)
+    if not facts.forget_placeholders():
+        return resolved
+    reader.calendar, reader.axis_is_read = load_dataset(resolved, data, covariates).calendar, True
+    reader.order = resolved.data.time.order if resolved.data else None
+    return resolve(source, process=process, step=step, facts=facts)
+
+
+def _build(
+    source: Source,
+    data: TableSource | None,
+    covariates: TableSource | None,
+    params: Params,
+    process: str | None,
+    step: str | float | None,
+) -> Model:
+    resolved = resolve_with_files(source, data, covariates, process=process, step=step)
+    as_set = with_constants(resolved, params)
+    recipe = Recipe(source, process, step, answers=resolved.answers, settled=column_constants(as_set))
+    dataset = load_dataset(as_set, data, covariates)
+    diagnostics = run_checks(as_set, dataset)
     if any(found.severity == "error" for found in diagnostics):
         raise ModelError(source, diagnostics)
     compiled = CompiledModel(resolved, dataset)
@@ -40,10 +69,10 @@ def _build(source: Source, data: Any, covariates: Any, params: Any, process: str
 
 def load(
     path: FilePath,
-    data: Any = None,
+    data: TableSource | None = None,
     *,
-    covariates: Any = None,
-    params: Mapping[str, Any] | None = None,
+    covariates: TableSource | None = None,
+    params: Params = None,
     process: str | None = None,
     step: str | float | None = None,
 ) -> Model:
@@ -63,10 +92,10 @@ def load(
 
 def compile(
     text: str,
-    data: Any = None,
+    data: TableSource | None = None,
     *,
-    covariates: Any = None,
-    params: Mapping[str, Any] | None = None,
+    covariates: TableSource | None = None,
+    params: Params = None,
     process: str | None = None,
     step: str | float | None = None,
 ) -> Model:
@@ -80,10 +109,10 @@ def compile(
 
 def check(
     path: FilePath,
-    data: Any = None,
+    data: TableSource | None = None,
     *,
-    covariates: Any = None,
-    params: Mapping[str, Any] | None = None,
+    covariates: TableSource | None = None,
+    params: Params = None,
     process: str | None = None,
     step: str | float | None = None,
 ) -> list[Diagnostic]:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +14,10 @@ from pompdsl.codegen.cache import digest
 from pompdsl.codegen.compiled import CompiledModel
 from pompdsl.data.dataset import Dataset
 from pompdsl.engine import components
+from pompdsl.errors import UsageError
 from pompdsl.language import settings
 from pompdsl.language.diagnostics import WHOLE_MODEL, Diagnostic, ModelError, Source, error
+from pompdsl.language.facts import Facts
 from pompdsl.language.fingerprint import guidance, meaning
 from pompdsl.language.frontend import resolve
 from pompdsl.language.model import ResolvedModel, Variable, as_declared
@@ -32,9 +34,13 @@ class Recipe:
     process: str | None = None
     step: str | float | None = None
     rewrites: tuple[tuple[Callable[..., ResolvedModel], tuple[Any, ...]], ...] = ()
+    answers: Mapping[Hashable, object] = field(default_factory=dict)  # what was read from files
+    settled: Mapping[str, float] = field(default_factory=dict)  # the constants that went into the data
 
     def resolve(self) -> ResolvedModel:
-        resolved = resolve(self.source, process=self.process, step=self.step)
+        resolved = resolve(
+            self.source, process=self.process, step=self.step, facts=Facts(None, dict(self.answers))
+        )
         for rewrite, arguments in self.rewrites:
             resolved = rewrite(resolved, *arguments)
         return resolved
@@ -133,15 +139,21 @@ class System:
 
     def values(self, params: Params = None) -> dict[str, float]:
         """Every constant and parameter, with these changes."""
-        return (
-            dict(self._own_values)
-            if params is None
-            else settings.complete(self.resolved, self.choose(params))
-        )
+        return dict(self._own_values) if params is None else self._complete(self.choose(params))
 
     @cached_property
     def _own_values(self) -> dict[str, float]:
-        return settings.complete(self.resolved, self.chosen)
+        return self._complete(self.chosen)
+
+    def _complete(self, chosen: Mapping[str, float]) -> dict[str, float]:
+        values = settings.complete(self.resolved, chosen)
+        for name, value in self.recipe.settled.items():
+            if values.get(name, value) != value:
+                raise UsageError(
+                    f"A `column` was computed with `{name}` = {value:g} when the data were read, so it cannot "
+                    "change now. Give the value when loading the model: `--set`, or `params=` in `load`."
+                )
+        return values
 
     def parameters_of(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return {name: values[name] for name in self.parameter_names}
@@ -211,7 +223,15 @@ def _rebuild(
 ) -> System:
     """A worker resolves and generates each model once, however many tasks bring it."""
     key = (
-        repr((recipe.source, recipe.process, recipe.step, [(f.__qualname__, a) for f, a in recipe.rewrites])),
+        repr(
+            (
+                recipe.source,
+                recipe.process,
+                recipe.step,
+                recipe.answers,
+                [(f.__qualname__, a) for f, a in recipe.rewrites],
+            )
+        ),
         code,
     )
     compiled = _rebuilt.get(key)

@@ -137,10 +137,10 @@ class Definitions:
         """One simplex for each pass of the `for`, unless that would leave a member on its own."""
         passes = _passes(members)
         groups = [members] if len(passes) == len(members) else passes
-        if isinstance(node.defaults[0], s.Lookup) and len(node.targets) > 1:
-            # Each row of the file is a simplex of its own.
-            if len({tuple(m.labels for m in self._members(target)) for target in node.targets}) == 1:
-                groups = list(zip(*map(self._members, node.targets), strict=True))
+        columns = [self._members(target) for target in node.targets]
+        are_alike = len(columns) > 1 and len({tuple(m.labels for m in column) for column in columns}) == 1
+        if are_alike and isinstance(node.defaults[0], s.Lookup):
+            groups = list(zip(*columns, strict=True))  # each row of the file
         simplexes = {}
         for group in groups:
             if len(group) == 1 and all(target.span in self._declared for target in node.targets):

@@ -96,6 +96,7 @@ def resolve_statements(
         reactions=tuple(sorted(dynamics.reactions, key=lambda r: (r.ends, _key(r.rate)))),
         joints=tuple(sorted(definitions.joints, key=lambda joint: joint.members)),
         splits=tuple(sorted(definitions.splits, key=lambda joint: joint.members)),
+        answers=facts.answers,
         breaks=tuple(dict.fromkeys(translator.breaks)),
     )
     if translator.delayed and sum(resolved.count_lags.values()) > limits.STATES:

@@ -1,0 +1,209 @@
+"""The checks that every random model must pass, and the report of one that does not."""
+
+import random
+import shlex
+import tempfile
+import traceback
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+import pompdsl
+from pompdsl.debugging.evidence import Evidence
+from pompdsl.engine.paths import exact_log_likelihoods
+from pompdsl.model.model import system_of
+
+# Importing these registers them, in the order in which they run.
+from . import features, flows, layouts, rewrites  # noqa: F401
+from .plans import Plan
+
+_PATHS, _PARTICLES, _FILTERS = 2000, 64, 64
+
+
+class Disagreement(AssertionError):
+    pass
+
+
+def require(fine, problem):
+    if not fine:
+        raise Disagreement(problem)
+
+
+class Version:
+    """A plan's model under some rewrites."""
+
+    def __init__(self, plan, rewrites=()):
+        self.plan, self.draft = plan, plan.draft(rewrites)
+        self.files = layouts.files_of(self.draft)
+
+    def save(self, folder):
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        for name, text in self.files.items():
+            Path(folder, name).write_text(text, encoding="utf-8")
+        return Path(folder, "model.pomp")
+
+    @cached_property
+    def model(self):
+        with tempfile.TemporaryDirectory() as folder:
+            return pompdsl.load(self.save(folder), process=self.draft.override)
+
+    def paths(self, count, seed):
+        """Under the names that the model had before any rewrite, with stages added up."""
+        simulated, found = pompdsl.simulate(self.model, count, seed=seed, threads=1), {}
+        for name, paths in (simulated.states | simulated.observations).items():
+            name = self.draft.original_name(name)
+            found[name] = found.get(name, 0) + paths
+        return found
+
+    def filtered(self, reps, seed):
+        return pompdsl.pfilter(self.model, _PARTICLES, reps, seed=seed, threads=1)
+
+
+# Each check takes a version, and raises if it fails.
+
+
+def invariants(version):
+    """Compartments stay whole and never negative, and a closed population keeps its size."""
+    draft, paths = version.draft, version.paths(200, version.plan.seed)
+    states = {name: paths[name] for name in version.model.state_names}
+    living = ~np.isnan(next(iter(states.values())))
+    require(living.any(), "Every path was rejected.")
+    for name, values in ((name, values[living]) for name, values in states.items()):
+        require(np.isfinite(values).all(), f"{name} is not finite.")
+        if name.partition("[")[0] in draft.whole:
+            fine = values >= -1e-6 if draft.skeleton else (values >= 0) & (values % 1 == 0)
+            require(fine.all(), f"{name} reaches {values[~fine][:1]}.")
+    if draft.total is not None:
+        totals = sum(values[living] for name, values in states.items() if name.partition("[")[0] in "SER")
+        require(
+            np.allclose(totals, draft.total, 1e-9 * draft.skeleton, 0), "The population is not conserved."
+        )
+
+
+def interpreter(version, *, per_particle=False):
+    result = pompdsl.verify(version.model, 600, per_particle=per_particle, seed=version.plan.seed)
+    require(result.passed and not result.warnings, str(result))
+    traced = pompdsl.trace(version.model, 3, seed=version.plan.seed)
+    require(traced.fault is None, str(traced))
+
+
+def both_forms(version):
+    """The interpreter also judges the code in which each particle has its own parameters."""
+    interpreter(version, per_particle=True)
+    if version.model.is_deterministic:
+        system, shrink = system_of(version.model), np.array([1, 0.93, 0.85])
+        held = [parameter.name for parameter in system.resolved.parameters if parameter.simplex]
+        held += ["t0"] * version.draft.on_grid
+        table = {name: value * shrink for name, value in system.params.items() if name not in held}
+        together = exact_log_likelihoods(system.compiled, system.values(), table).log_likelihoods
+        rows = [{name: column[n] for name, column in table.items()} for n in range(len(shrink))]
+        singly = [pompdsl.pfilter(version.model, params=row, threads=1).loglik for row in rows]
+        require(np.allclose(together, singly, 1e-6), f"Side by side: {together}. Singly: {singly}.")
+
+
+CHECKS = {check.__name__: check for check in (invariants, interpreter, both_forms)}
+
+
+def same_likelihood(one, other, names):
+    """Exactly, if nothing is random or the rewrites keep a seed's draws; otherwise in law."""
+    seed, evidence = one.plan.seed, Evidence()
+    same_draws = all(other.draft.offered.get(name, True) for name in names)
+    precision = 1e-5 if one.plan.kind in ("ode", "skeleton") else 1e-8
+    if same_draws or one.model.is_deterministic:
+        first, second = (version.filtered(2, seed).conditional_loglik for version in (one, other))
+        require(np.isfinite(first).any(), "The data are impossible, so the comparison says nothing.")
+        evidence.exactly("filter", "The log likelihood", "", second, first, precision * (1 + np.abs(first)))
+    else:
+        first, second = (
+            version.filtered(_FILTERS, seed + n).replicates for n, version in enumerate((one, other))
+        )
+        sides = ({"the log likelihood": np.maximum(side, -1e6)} for side in (second, first))
+        evidence.in_law("filter", "", *sides, precision)
+    count = 64 if same_draws or one.draft.skeleton else _PATHS
+    first, second = one.paths(count, seed), other.paths(count, seed + (not same_draws))
+    shared = [name for name in first if name in second and name != "found"]
+    for place in (0, 3, -1):
+        where = f"at t = {one.draft.times[place]}"
+        sides = [{name: side[name][:, place] for name in shared} for side in (second, first)]
+        for name in shared if same_draws and not one.draft.skeleton else ():
+            allowed = precision * (1 + np.abs(sides[1][name]))
+            evidence.exactly("simulations", name, where, sides[0][name], sides[1][name], allowed)
+        evidence.in_law("simulations", where, *sides, 10 * precision)
+    evidence.conclude()
+    problems = [text for part in evidence.parts.values() for text in part.problems.values()]
+    text = "\n".join(problems[:4]).replace("compiled", "rewritten").replace("interpreted", "as first written")
+    require(not problems, text)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One check of a plan's model, or its comparison with a rewritten one."""
+
+    plan: Plan
+    check: str = ""
+    rewrites: tuple[str, ...] = ()
+
+    def problem(self, original=None):
+        """What goes wrong, or None."""
+        try:
+            original = original or Version(self.plan)
+            if self.check:
+                CHECKS[self.check](original)
+            else:
+                same_likelihood(original, Version(self.plan, self.rewrites), self.rewrites)
+        except (Disagreement, pompdsl.PompError) as problem:
+            return f"{type(problem).__name__}: {problem}"
+        except Exception:
+            return traceback.format_exc()
+        return None
+
+    def shrunk(self, *, features=True):
+        """Without each rewrite and feature that the failure does not need."""
+        trial, tried = self, set()
+        for name in self.rewrites:
+            smaller = replace(trial, rewrites=tuple(other for other in trial.rewrites if other != name))
+            trial = smaller if smaller.rewrites and smaller.problem() else trial
+        while features and (plans := [p for p in trial.plan.smaller() if _lost(trial.plan, p) not in tried]):
+            tried.add(_lost(trial.plan, plans[0]))
+            smaller = replace(trial, plan=plans[0])
+            trial = smaller if smaller.problem() else trial
+        return trial
+
+    @property
+    def command(self):
+        options = {"--features": self.plan.features, "--rewrites": self.rewrites, "--check": [self.check]}
+        words = [word for flag, names in options.items() if any(names) for word in (flag, ",".join(names))]
+        return f"python -m tests.differential --seed {self.plan.seed} --kind {self.plan.kind} {shlex.join(words)}"
+
+    def report(self, problem):
+        texts = [
+            Version(self.plan, names).files["model.pomp"] for names in dict.fromkeys([(), self.rewrites])
+        ]
+        models = "\nRewritten:\n".join(texts)
+        return f"{problem}\n\n{models}\nTo repeat it (add --shrink, or --save FOLDER):\n{self.command}"
+
+
+def _lost(plan, smaller):
+    return frozenset(plan.features) - frozenset(smaller.features)
+
+
+def rewrite_sets(version, share):
+    """Random sets of the model's rewrites: one that keeps the draws, and one that need not."""
+    rng, offered = random.Random(version.plan.seed), version.draft.offered
+    keeping = [name for name, same_draws in offered.items() if same_draws and rng.random() < share]
+    others = [name for name, same_draws in offered.items() if rng.random() < (0.3 if same_draws else share)]
+    return [tuple(names) for names in (keeping, others) if names]
+
+
+def failures(plan, *, checks=("invariants", "both_forms"), share=0.6):
+    """Each trial of the plan's model that fails, with its problem."""
+    original = Version(plan)
+    trials = [Trial(plan, check) for check in checks]
+    trials += [Trial(plan, rewrites=names) for names in rewrite_sets(original, share)]
+    for trial in trials:
+        if problem := trial.problem(original):
+            yield trial, problem
+            if "model" not in vars(original):  # it does not even load
+                return

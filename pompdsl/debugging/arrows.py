@@ -4,39 +4,56 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pompdsl.debugging.scope import Row, Rows, Scope, rows_of
 from pompdsl.language.distributions import NON_NEGATIVE
-from pompdsl.language.model import Arrow, Move, ResolvedModel
+from pompdsl.language.model import Arrow, Move, Reaction, ResolvedModel
+
+Cause = Arrow | Move | Reaction
 
 
 @dataclass(frozen=True)
 class Path:
-    """One way from a row to a row. It has `scale` times the rate of the `number`th arrow, or move."""
+    """One way from a row to a row. It has `scale` times the rate of the `number`th cause.
+
+    A reaction has `changes` in place of a source and a target.
+    """
 
     source: Row | None
     target: Row | None
     number: int
-    cause: Arrow | Move
+    cause: Cause
     scale: int = 1
     counts: tuple[str, ...] = ()
+    changes: tuple[tuple[Row, int], ...] = ()
 
     def __str__(self) -> str:
+        if isinstance(self.cause, Reaction):
+            return self.cause.label
         return f"{self.source or 'none'} -> {self.target or 'none'}"
 
 
-def label(cause: Arrow | Move) -> str:
+def label(cause: Cause) -> str:
+    if isinstance(cause, Reaction):
+        return cause.label
     return f"{cause.source or 'none'} -> {cause.target or 'none'}"
 
 
-def paths_of(model: ResolvedModel, causes: Sequence[Arrow | Move]) -> list[Path]:
+def paths_of(model: ResolvedModel, causes: Sequence[Cause]) -> list[Path]:
     stages: dict[str | None, Sequence[Row | None]] = {state.name: rows_of(state) for state in model.states}
     stages[None] = [None]
     paths = []
+    entries = {state.name: rows_of(state)[0] for state in model.states}
     for number, cause in enumerate(causes):
+        if isinstance(cause, Reaction):
+            counts = tuple(count.name for count in model.counts if cause.ends in count.reactions)
+            ends = [(entries[name], -many) for name, many in cause.takes]
+            ends += [(entries[name], many) for name, many in cause.gives]
+            net = {row: sum(many for other, many in ends if other == row) for row, _ in ends}
+            paths.append(Path(None, None, number, cause, 1, counts, tuple(net.items())))
+            continue
         sources, entry = stages[cause.source], stages[cause.target][0]
         counts = tuple(count.name for count in model.counts if (cause.source, cause.target) in count.moves)
         if isinstance(cause, Arrow) and cause.staged:
@@ -49,20 +66,36 @@ def paths_of(model: ResolvedModel, causes: Sequence[Arrow | Move]) -> list[Path]
 
 
 def rates(scope: Scope) -> list[np.ndarray]:
-    """Each arrow's rate for one individual, or in total for an inflow. It is 0 where the source is empty."""
+    """Each arrow's rate for one individual, or in total for an inflow, and then each reaction's.
+
+    It is 0 where there are too few to take.
+    """
     model, found = scope.setting.model, []
     sources = {state.name: state.symbol for state in model.states}
     for arrow in model.arrows:
-        name, rate = label(arrow), scope.each(arrow.rate.expr)
-        scope.tell("total rate" if arrow.total else "rate", name, rate, arrow.span)
         present = scope.each(sources[arrow.source]) if arrow.source else np.ones(scope.size)
-        # The rate out of an empty compartment is never used, so it cannot be at fault.
-        fine, what = NON_NEGATIVE.contains(rate) | (present == 0), f"the rate of `{name}`"
-        scope.require(fine, rate, NON_NEGATIVE.words, what, arrow.rate.span, [arrow.rate])
+        rate = _rate(scope, arrow, present != 0)
         found.append(
             np.divide(rate, present if arrow.total else 1, out=np.zeros(scope.size), where=present > 0)
         )
+    for reaction in model.reactions:
+        possible = np.ones(scope.size, bool)
+        for name, many in reaction.takes:
+            present = scope.each(sources[name])
+            possible &= present > 0 if model.process.kind == "ode" else present >= many
+        found.append(np.where(possible, _rate(scope, reaction, possible), 0))
     return found
+
+
+def _rate(scope: Scope, cause: Arrow | Reaction, used: np.ndarray) -> np.ndarray:
+    """One that is not used, as out of an empty compartment, cannot be at fault."""
+    name, rate = label(cause), scope.each(cause.rate.expr)
+    scope.tell(
+        "rate" if isinstance(cause, Arrow) and not cause.total else "total rate", name, rate, cause.span
+    )
+    fine = (rate >= 0) & (rate < np.inf) | ~used
+    scope.require(fine, rate, NON_NEGATIVE.words, f"the rate of `{name}`", cause.rate.span, [cause.rate])
+    return rate
 
 
 def flows(scope: Scope, paths: Sequence[Path]) -> list[np.ndarray]:
@@ -77,7 +110,7 @@ def euler_moves(scope: Scope, paths: Sequence[Path]) -> list[np.ndarray]:
     """How many take each path in one Euler-multinomial step."""
     each = rates(scope)
     hazards = [path.scale * each[path.number] * scope.dt for path in paths]
-    totals: dict[Row | None, Any] = {}
+    totals: dict[Row | None, np.ndarray] = {}
     for path, hazard in zip(paths, hazards, strict=True):
         totals[path.source] = totals.get(path.source, 0.0) + hazard
     chances = []
@@ -85,11 +118,22 @@ def euler_moves(scope: Scope, paths: Sequence[Path]) -> list[np.ndarray]:
         total = totals[path.source]
         share = np.divide(hazard, total, out=np.zeros(scope.size), where=total > 0)
         chances.append(-np.expm1(-total) * share if path.source else hazard)
-    return drawn_moves(scope, paths, chances)
+    return _capped(scope.rows, paths, drawn_moves(scope, paths, chances))
+
+
+def _capped(rows: Rows, paths: Sequence[Path], moved: list[np.ndarray]) -> list[np.ndarray]:
+    """Reactions come after the arrows, and each takes no more than is left. Arrivals do not count."""
+    left = dict(rows)
+    for k, path in enumerate(paths):
+        losses = [(path.source, 1)] if path.source else [(row, -net) for row, net in path.changes if net < 0]
+        for row, many in losses:
+            moved[k] = np.minimum(moved[k], left[row] // many)
+        left |= {row: left[row] - many * moved[k] for row, many in losses}
+    return moved
 
 
 def drawn_moves(scope: Scope, paths: Sequence[Path], chances: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """One multinomial draw for each source. An inflow's chance is its Poisson mean."""
+    """One multinomial draw for each source. An inflow's or a reaction's chance is its Poisson mean."""
     rng = scope.setting.rng
     moved: dict[int, np.ndarray] = {}
     for source in dict.fromkeys(path.source for path in paths):
@@ -111,3 +155,5 @@ def shift(rows: Rows, paths: Sequence[Path], amounts: Sequence[np.ndarray]) -> N
         gaining = [path.target, *(Row(name) for name in path.counts)]
         for row in filter(None, gaining):
             rows[row] = rows[row] + amount
+        for row, net in path.changes:
+            rows[row] = rows[row] + net * amount

@@ -34,7 +34,9 @@ class Clock:
         self._setting, self._model = setting, setting.model
         self._fixed, process = Scope(self._setting), setting.model.process
         gaps = np.diff(times)
-        flows = bool(self._model.arrows) or any(state.rule == "derivative" for state in self._model.states)
+        flows = bool(self._model.arrows or self._model.reactions) or any(
+            state.rule == "derivative" for state in self._model.states
+        )
         self.is_map = process.kind == "discrete" or (process.kind == "ode" and not flows)
         self._on_grid = self.is_map and "discrete" in (process.kind, process.declared)
         if process.step:
@@ -52,12 +54,12 @@ class Clock:
         formulas = list(self._model.process_formulas())
         inputs = self._model.inputs_of(formulas)
         variables = [self._model.variables.get(symbol) for symbol in inputs]
-        self._covariates = [variable for variable in variables if isinstance(variable, Covariate)]
-        self.rates_vary = bool(self._covariates) or bool({functions.TIME, functions.STEP} & inputs)
         expressions = [f.expr for f in formulas] + [v.value.expr for v in variables if isinstance(v, Let)]
+        self._knots = {time for expression in expressions for time in self._knots_of(expression)}
+        self.rates_vary = bool(self._knots) or bool({functions.TIME, functions.STEP} & inputs)
         operations = set().union(*(expression.atoms(functions.Operation) for expression in expressions))
         switches = (_switch_of(operation) for operation in operations if operation.jumps)
-        self._switches = [switch for switch in switches if self._follows_time_alone(switch)]
+        self._switches = sorted({switch for switch in switches if self._follows_time_alone(switch)}, key=str)
 
     def stretches(self, start: float, end: float) -> list[Stretch]:
         """The pieces of the interval between two observations."""
@@ -90,9 +92,7 @@ class Clock:
 
     def smooth_pieces(self, start: float, end: float) -> list[tuple[float, float]]:
         """Cut wherever a covariate or a test of the time makes a rate jump or bend."""
-        cuts = [
-            time for covariate in self._covariates for time in self._setting.covariates[covariate.name].times
-        ]
+        cuts = [time for time in self._knots if start < time < end]
         looks = min(math.ceil((end - start) / self.step) * _LOOKS_PER_STEP, _MOST_LOOKS)
         grid = np.linspace(start, end, looks + 1)
         for switch in self._switches:
@@ -105,6 +105,15 @@ class Clock:
                 before, after = np.where(same, middle, before), np.where(same, after, middle)
             cuts += after.tolist()
         return _cut(start, end, cuts)
+
+    def _knots_of(self, node: sympy.Expr) -> list[float]:
+        """The times at which the expression reads a row of a covariate's table."""
+        if isinstance(node, functions.CovariateLag):
+            delay = float(self._fixed.of(node.args[1]))
+            return [time + delay for time in self._knots_of(node.args[0])]
+        if node.is_Symbol and isinstance(self._model.variables.get(node), Covariate):
+            return self._setting.covariates[node.name].times.tolist()
+        return [time for argument in node.args for time in self._knots_of(argument)]
 
     def _follows_time_alone(self, expression: sympy.Expr) -> bool:
         inputs = self._model.inputs(expression) - {functions.STEP}
@@ -127,6 +136,14 @@ class Clock:
 
 def _switch_of(operation: sympy.Expr) -> sympy.Expr:
     """An expression that is constant between the operation's jumps."""
+    if isinstance(operation, functions.Weekday):
+        return functions.Floor(operation.args[0])
+    if isinstance(operation, functions.Pick):
+        return (
+            _switch_of(operation.args[0])
+            if isinstance(operation.args[0], functions.Weekday)
+            else functions.Round(operation.args[0])
+        )
     if isinstance(operation, functions.Mod):
         return functions.Floor(operation.args[0] / operation.args[1])
     return functions.Not(operation.args[0]) if isinstance(operation, functions.Choose) else operation

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from pompdsl.debugging.laws import Law
+from pompdsl.debugging.laws import Array, Law
 
 FALSE_ALARMS = 1e-4  # the chance that any statistical test fails when nothing is wrong
 _CORRELATED_NEIGHBOURS = 8
@@ -56,7 +55,7 @@ class Evidence:
         return self.parts.setdefault(name, Part())
 
     def exactly(
-        self, part: str, what: str, where: str, compiled: Any, interpreted: Any, allowed: Any
+        self, part: str, what: str, where: str, compiled: Array, interpreted: Array, allowed: Array
     ) -> None:
         """`allowed` is the largest difference that rounding explains."""
         compiled, interpreted = np.broadcast_arrays(compiled, interpreted)
@@ -93,7 +92,9 @@ class Evidence:
             if (score := _standardised(both, precision)) is not None:
                 scores[name] = score
                 with np.errstate(all="ignore"):
-                    one, other = (np.ma.masked_invalid(side) for side in both)
+                    one, other = (
+                        side[np.isfinite(side)] if np.isfinite(side).any() else side for side in both
+                    )
                     self._examples[part, name, where] = (
                         f" (compiled: mean {one.mean():.6g}, sd {one.std():.4g};"
                         f" interpreted: mean {other.mean():.6g}, sd {other.std():.4g})"
@@ -167,13 +168,24 @@ class Evidence:
 
 def _standardised(both: np.ndarray, precision: float) -> np.ndarray | None:
     """Centred, scaled and with the tails drawn in, treating the sides alike. None if the sides are equal."""
-    values = np.ma.masked_invalid(both)
-    centre = np.ma.median(values, axis=(0, 2), keepdims=True)
-    scale = np.abs(values - centre).mean(axis=(0, 2), keepdims=True)
-    scores = np.arcsinh(((values - centre) / scale).filled(0.0))
-    size = np.abs(values).mean(axis=(0, 2))[:, None].filled(0.0)
-    with np.errstate(invalid="ignore"):
-        close = np.abs(both[0] - both[1]) <= precision * (np.abs(both).max(axis=0) + size + 1e-2)
+    finite = np.isfinite(both)
+    if np.array_equal(both[0], both[1], equal_nan=True):
+        return None
+    middles = [
+        np.median(group[kept]) if kept.any() else 0
+        for group, kept in zip(both.swapaxes(0, 1), finite.swapaxes(0, 1), strict=True)
+    ]
+
+    def mean(values: Array) -> Array:
+        return (
+            np.abs(values).sum(axis=(0, 2), where=finite)[:, None]
+            / np.maximum(finite.sum(axis=(0, 2)), 1)[:, None]
+        )
+
+    with np.errstate(all="ignore"):
+        offsets = both - np.array(middles)[:, None]
+        scores = np.arcsinh(np.nan_to_num(offsets / mean(offsets), posinf=0, neginf=0))
+        close = np.abs(both[0] - both[1]) <= precision * (np.abs(both).max(axis=0) + mean(both) + 1e-2)
     scores = np.where(close, scores.mean(axis=0), scores)
     return scores if (scores[0] != scores[1]).any() else None
 

@@ -8,54 +8,92 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import sympy
 
-from pompdsl.debugging import arrows, laws
+from pompdsl.data.dataset import Dataset
+from pompdsl.debugging import arrows
 from pompdsl.debugging.clock import Clock, Stretch
-from pompdsl.debugging.scope import Fault, Row, Rows, Scope, Setting, rows_of
-from pompdsl.errors import PompError
+from pompdsl.debugging.laws import Array
+from pompdsl.debugging.scope import (
+    ALIVE,
+    Row,
+    Rows,
+    Scope,
+    Setting,
+    rounding_of,
+    rows_of,
+    size_of,
+    take,
+    without,
+)
+from pompdsl.debugging.solver import Solver
+from pompdsl.language.delays import Delayed
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.distributions import COUNT, NON_NEGATIVE, PROBABILITY, REAL
-from pompdsl.language.functions import Lag
-from pompdsl.language.model import Assignment, Draw, Formula, Move, Observation, State, formulas_in
+from pompdsl.language.functions import CountLag, Lag, Previous
+from pompdsl.language.model import (
+    Assignment,
+    Count,
+    Draw,
+    Formula,
+    Joint,
+    Move,
+    Observation,
+    State,
+    formulas_in,
+)
 
-_CROWD = 16
-# 1, or NaN once rejected. It also gives a model with no states its number of particles.
-ALIVE = Row("", "alive")
 
+@dataclass(frozen=True)
+class Record:
+    """What is observed at one time. A censored count is from its `values` to its `largest`."""
 
-def size_of(rows: Rows) -> int:
-    return len(rows[ALIVE])
-
-
-def take(rows: Rows, which: Any) -> Rows:
-    return {row: values[which] for row, values in rows.items()}
+    values: Mapping[str, float]
+    largest: Mapping[str, float] = field(default_factory=dict)
 
 
 class Interpreter:
-    """`times` are the observation times, which set the default start and step."""
+    """The data's times set the default start and step, and its gaps say when counts restart."""
 
-    def __init__(self, setting: Setting, times: np.ndarray) -> None:
-        self.setting, self.model = setting, setting.model
+    def __init__(self, setting: Setting, data: Dataset) -> None:
+        self.setting, self.model, self.data = setting, setting.model, data
         self._quiet = replace(setting, listener=None)
-        self.clock = Clock(self._quiet, times)
-        self.paths = arrows.paths_of(self.model, self.model.arrows)
+        self.clock = Clock(self._quiet, data.times)
+        self.paths = arrows.paths_of(self.model, [*self.model.arrows, *self.model.reactions])
+        self._solver = Solver(setting, self.clock, self.paths)
         self._skeleton = self.model.process.kind == "ode"
         self._states = {state.name: state for state in self.model.states}
-        self._depths: dict[str, int] = {}
-        self._remembered: set[str] = set()
-        for term in self.model.memory_terms:
-            name = term.args[0].name
-            if isinstance(term, Lag):
-                self._depths[name] = max(self._depths.get(name, 0), int(term.args[1]))
-            else:
-                self._remembered.add(name)
+        self._restarting: list[Count | State] = [
+            *self.model.counts,
+            *(s for s in self.model.states if s.resets),
+        ]
+        self._depths, self._pasts = self._deepest(Lag), self._deepest(CountLag, Delayed)
+        self._remembered = {term.args[0].name for term in self.model.terms(Previous)}
+        for variable in (variable for variable in self._restarting if variable.name in self._pasts):
+            restarts = [time for time in data.times.tolist() if self._restarts(variable, time)]
+            edges = restarts if len(restarts) > 1 else [self.clock.start, *(restarts or data.times[:1])]
+            setting.spacings[variable.name] = (edges[-1] - edges[0]) / (len(edges) - 1)
+
+    def _deepest(self, *kinds: type[sympy.Expr]) -> dict[str, int]:
+        return dict(sorted((term.args[0].name, int(term.args[1])) for term in self.model.terms(*kinds)))
+
+    def _restarts(self, variable: Count | State, time: float) -> bool:
+        """All do, but one that runs `since last` an observation which the data lack at this time."""
+        if not (isinstance(variable, Count) and variable.since_last):
+            return True
+        here = np.abs(self.data.times - time) <= rounding_of(time)
+        return not np.isnan(self.data.observations[variable.since_last][here]).any()
+
+    def record(self, place: int) -> Record:
+        values, largest = (
+            {name: float(column[place]) for name, column in columns.items() if not np.isnan(column[place])}
+            for columns in (self.data.observations, self.data.censored)
+        )
+        return Record(values, largest)
 
     def scope(self, rows: Rows, time: float, dt: float | None = None) -> Scope:
         return Scope(self.setting, time, self.clock.step if dt is None else dt, rows, size_of(rows))
@@ -86,14 +124,25 @@ class Interpreter:
             for back in range(depth):
                 past = history[back].expr if history else sympy.Symbol(name)
                 rows[Row(name, "lag", back + 1)] = scope.each(past)
+        for name, depth in self._pasts.items():
+            rows |= {Row(name, "past", back + 1): np.zeros(size) for back in range(depth)}
         rows |= {Row(name, "previous"): np.full(size, np.nan) for name in sorted(self._remembered)}
         self._tell_states(rows, self.clock.start)
         return rows
 
+    def restarted(self, rows: Rows, time: float) -> Rows:
+        """After an observation, or at the start, when there is no past to keep yet."""
+        rows = dict(rows)
+        for name in (variable.name for variable in self._restarting if self._restarts(variable, time)):
+            line = [Row(name), *(Row(name, "past", back + 1) for back in range(self._pasts.get(name, 0)))]
+            if time > self.clock.start:
+                rows |= {older: rows[newer] for newer, older in itertools.pairwise(line)}
+            rows[Row(name)] = 0 * rows[ALIVE]
+        return rows
+
     def advance(self, rows: Rows, start: float, end: float) -> Rows:
         """From one observation time, or the start, to the next."""
-        zeroed = [*self.model.counts, *(state for state in self.model.states if state.resets)]
-        rows = rows | {Row(variable.name): 0 * rows[ALIVE] for variable in zeroed}
+        rows = self.restarted(rows, start)
         for stretch in self.clock.stretches(start, end):
             for count in (count for count in self.model.counts if count.name in stretch.opening):
                 rows[Row(count.name)] = 0 * rows[ALIVE]
@@ -114,19 +163,18 @@ class Interpreter:
             yield rows, observed
             rows = self.remember(rows, observed)
 
-    def weigh(self, size: int, times: np.ndarray, data: np.ndarray) -> np.ndarray:
-        """The log likelihood of the data along each path. `data` has a column for each observation."""
+    def weigh(self, size: int, count: int) -> np.ndarray:
+        """The log likelihood of the data's first `count` times along each path."""
         rows, now, total = self.initial(size), self.clock.start, np.zeros(size)
-        for time, record in zip(times.tolist(), data, strict=True):
-            rows, now = self.advance(rows, now, time), time
+        for place, time in enumerate(self.data.times[:count].tolist()):
+            rows, now, record = self.advance(rows, now, time), time, self.record(place)
             living = rows[ALIVE] == 1
             total[~living] = -np.inf
-            seen = [(o, y) for o, y in zip(self.model.observations, record, strict=True) if not np.isnan(y)]
-            total[living] += sum(self.log_density(o, y, take(rows, living), time) for o, y in seen)
-            rows = self.remember(rows, {observation.name: y for observation, y in seen})
+            total[living] += sum(self.log_densities(record, take(rows, living), time).values())
+            rows = self.remember(rows, record.values)
         return total
 
-    def remember(self, rows: Rows, observed: Mapping[str, Any]) -> Rows:
+    def remember(self, rows: Rows, observed: Mapping[str, Array | float]) -> Rows:
         """Keep the observations that `previous` asks for. A missing one leaves the earlier in place."""
         latest = {Row(name, "previous"): observed.get(name, np.nan) for name in self._remembered}
         return rows | {row: np.where(np.isnan(new), rows[row], new) for row, new in latest.items()}
@@ -134,25 +182,35 @@ class Interpreter:
     def observe(self, rows: Rows, time: float) -> dict[str, np.ndarray]:
         living = rows[ALIVE] == 1
         scope, observed = self.scope(take(rows, living), time), {}
+        drawn: dict[str, Array] = {}
         for observation in self.model.observations:
-            for argument, formula in observation.draw.arguments.items() if self.setting.listener else ():
-                scope.tell(
-                    "argument", f"{argument} of {observation.name}", scope.of(formula.expr), formula.span
-                )
-            drawn = scope.sample(observation.draw)
-            scope.tell("simulated", observation.name, drawn, observation.span)
-            observed[observation.name] = np.full(len(living), np.nan)
-            observed[observation.name][living] = drawn
+            name, draw, joint = observation.name, observation.draw, self.model.joint_of(observation.name)
+            shown = draw.arguments | ({"zero inflation": draw.zero} if draw.zero else {})
+            for argument, formula in shown.items() if self.setting.listener else ():
+                scope.tell("argument", f"{argument} of {name}", scope.of(formula.expr), formula.span)
+            if not joint:
+                drawn[name] = scope.sample(draw)
+            elif name not in drawn:
+                drawn |= zip(joint.members, scope.sharing(joint).sample(self.setting.rng), strict=True)
+            scope.tell("simulated", name, drawn[name], observation.span)
+            observed[name] = np.full(len(living), np.nan)
+            observed[name][living] = drawn[name]
         return observed
 
-    def log_density(self, observation: Observation, y: Any, rows: Rows, time: float) -> np.ndarray:
-        """For living particles."""
-        scope, draw = replace(self.scope(rows, time), setting=self._quiet), observation.draw
-        with np.errstate(all="ignore"):
-            density = laws.law(draw.name, scope.arguments(draw, as_density=True)).log_density(y)
-            if observation.tolerance:
-                density = np.logaddexp(density, np.log(scope.number(observation.tolerance)))
-        return density
+    def log_densities(self, record: Record, rows: Rows, time: float) -> dict[tuple[str, Span], Array]:
+        """For living particles: one for each observation, or joint group of them, by its names and its line."""
+        scope, found = replace(self.scope(rows, time), setting=self._quiet), {}
+        singles = [one for one in self.model.observations if not self.model.joint_of(one.name)]
+        parts: list[Observation | Joint] = [*singles, *self.model.joints]
+        for part in parts:
+            names = part.members if isinstance(part, Joint) else (part.name,)
+            if record.values.keys().isdisjoint(names):
+                continue
+            with np.errstate(all="ignore"):
+                density = _log_density(scope, part, record)
+                floor = np.log(scope.number(part.tolerance)) if part.tolerance else -np.inf
+                found[", ".join(names), part.span] = np.logaddexp(density, floor)
+        return found
 
     def _actions(self, stretch: Stretch) -> Iterator[tuple[Callable[[Rows], Rows], float, float]]:
         """Each step, with the time at which it ends and its `dt`."""
@@ -182,7 +240,7 @@ class Interpreter:
         for name, depth in self._depths.items():
             after[Row(name, "lag", 1)] = scope.each(sympy.Symbol(name))
             after |= {Row(name, "lag", back + 1): rows[Row(name, "lag", back)] for back in range(1, depth)}
-        spared = self._rejected(self.scope(after, time + dt, dt), quietly=True)
+        spared = replace(self.scope(after, time + dt, dt), setting=self._quiet).rejected()
         for state in updated:
             assert state.update
             value = np.where(spared, 0, after[Row(state.name)])
@@ -197,7 +255,8 @@ class Interpreter:
         while len(active) and self.paths:
             own = take(rows, active)
             self.scope(own, start + elapsed[0]).tell("step", "", np.nan, self.model.process.span)
-            running = np.cumsum(arrows.flows(self.scope(own, start + length / 2, length), self.paths), axis=0)
+            held = replace(self.scope(own, start + length / 2, length), clocks=start + elapsed)
+            running = np.cumsum(arrows.flows(held, self.paths), axis=0)
             with np.errstate(divide="ignore"):
                 elapsed = elapsed + rng.exponential(size=len(active)) / running[-1]
             chosen = (running <= rng.random(len(active)) * running[-1]).sum(axis=0)
@@ -210,7 +269,7 @@ class Interpreter:
                 self._tell_states(own, now)
             if self.model.rejections and fired.any():
                 moment = Scope(self.setting, start + length / 2, self.clock.step, own, len(active))
-                own = _without(own, fired & self._rejected(moment))
+                own = without(own, fired & moment.rejected())
             for row, values in own.items():
                 rows[row][active] = values
             going = fired & (own[ALIVE] == 1)
@@ -218,75 +277,9 @@ class Interpreter:
         return rows
 
     def _solve(self, start: float, end: float, rows: Rows) -> Rows:
-        from scipy.integrate import solve_ivp
-
-        moving = [row for row in rows if row.kind in ("value", "stage")]
-        compartments = {row for path in self.paths for row in (path.source, path.target) if row}
-        size, margin = size_of(rows), 1e-9 * (end - start)
-
-        def unpacked(vector: np.ndarray) -> Rows:
-            found = dict(zip(moving, vector.reshape(len(moving), size), strict=True))
-            # The solver may overshoot an empty compartment by its tolerance.
-            return rows | found | {row: np.maximum(found[row], 0) for row in compartments}
-
-        def slopes(time: float, vector: np.ndarray, setting: Setting = self._quiet) -> np.ndarray:
-            # At an end of the piece, a jump must be seen from inside.
-            inside = min(max(time, start + margin), end - margin)
-            scope = Scope(setting, inside, self.clock.step, unpacked(vector), size)
-            found = {row: np.zeros(size) for row in moving}
-            arrows.shift(found, self.paths, arrows.flows(scope, self.paths))
-            for state in self.model.states:
-                if isinstance(state.update, Formula):
-                    slope = scope.within(state.update, REAL, f"d/dt {state.name}")
-                    scope.tell("d/dt", state.name, slope, state.update.span)
-                    found[Row(state.name)] = slope
-            return np.concatenate([found[row] for row in moving])
-
-        if not moving:
-            return rows
-        first = np.concatenate([rows[row] for row in moving])
-        self.scope(rows, start).tell("step", "dt", end - start, self.model.process.span)
-        slopes(start, first, self.setting)
-        faults: list[Fault] = []
-
-        def attempt(time: float, vector: np.ndarray) -> np.ndarray:
-            """A step that is too long may stray where the equations fail; NaN makes the solver shorten it."""
-            try:
-                return slopes(time, vector)
-            except Fault as fault:
-                if self.model.rejections and np.isfinite(vector).all():
-                    # Particles that have crossed the edge which `reject` guards stand still.
-                    crossed = np.tile(
-                        self._rejected(self.scope(unpacked(vector), time), quietly=True), len(moving)
-                    )
-                    with suppress(Fault):
-                        return np.where(crossed, 0.0, slopes(time, np.where(crossed, first, vector)))
-                if np.isfinite(vector).all():
-                    faults[:] = [fault]
-                return np.full(len(vector), np.nan)
-
-        # Particles share their steps, so each one's kinks slow them all. A crowd is only compared in law.
-        method, tolerance = ("DOP853", 1e-9) if size < _CROWD else ("RK45", 3e-7)
-        longest = self.clock.step if self.clock.rates_vary else np.inf
-        accuracy = {"rtol": tolerance, "atol": 0.1 * tolerance, "max_step": longest}
-        with np.errstate(all="ignore"):
-            opening = min(self.clock.step, end - start)
-            solution = solve_ivp(attempt, (start, end), first, method, first_step=opening, **accuracy)
-        if faults and not solution.success:
-            raise faults[0]
-        if not solution.success:
-            raise PompError(
-                f"scipy cannot solve the equations past time {solution.t[-1]:.10g}: {solution.message}"
-            )
-        after = unpacked(solution.y[:, -1])
+        after, rejected = self._solver.solve(rows, start, end)
         self._tell_states(after, end)
-        if self.model.rejections:
-            on_the_way = [
-                self._rejected(self.scope(unpacked(vector), time), quietly=True)
-                for time, vector in zip(solution.t[1:], solution.y.T[1:], strict=True)
-            ]
-            after = _without(after, np.any(on_the_way, axis=0))
-        return after
+        return without(after, rejected)
 
     def _events(self, stretch: Stretch, rows: Rows) -> Rows:
         stepped = self.model.process.kind != "ode" or self.clock.is_map
@@ -300,7 +293,7 @@ class Interpreter:
                 state = self._states[event.state]
                 after[Row(event.state)] = self._checked(scope, state, value, event.span, [event.value])
         moves, chances = [event for event in stretch.events if isinstance(event, Move)], []
-        taken: dict[str, Any] = {}
+        taken: dict[str, Array] = {}
         for move in moves:
             what = f"the probability of `{arrows.label(move)}`"
             chances.append(scope.within(move.probability, PROBABILITY, what))
@@ -325,18 +318,8 @@ class Interpreter:
         for path, amount in zip(paths, moved, strict=True):
             scope.tell("move", str(path), amount, path.cause.span)
 
-    def _rejected(self, scope: Scope, *, quietly: bool = False) -> np.ndarray:
-        scope = replace(scope, setting=self._quiet) if quietly else scope
-        rejected = np.zeros(scope.size, bool)
-        for test in self.model.rejections:
-            met = scope.each(test.expr) != 0
-            if met.any():
-                scope.tell("reject", self.model.source.quote(test.span), met, test.span)
-            rejected |= met
-        return rejected
-
     def _reject(self, time: float, dt: float, rows: Rows) -> Rows:
-        return _without(rows, self._rejected(self.scope(rows, time, dt)))
+        return without(rows, self.scope(rows, time, dt).rejected())
 
     def _checked(
         self, scope: Scope, state: State, value: np.ndarray, span: Span, formulas: list[Formula]
@@ -355,10 +338,13 @@ class Interpreter:
                 scope.tell("state", count.name, rows[Row(count.name)], count.span)
 
 
-def _without(rows: Rows, rejected: np.ndarray) -> Rows:
-    return (
-        {row: np.where(rejected, np.nan, values) for row, values in rows.items()} if rejected.any() else rows
-    )
+def _log_density(scope: Scope, part: Observation | Joint, record: Record) -> Array:
+    if isinstance(part, Joint):
+        return scope.sharing(part).log_density([record.values.get(name, np.nan) for name in part.members])
+    law, y = scope.law(part.draw, as_density=True), record.values[part.name]
+    if part.name in record.largest:
+        return law.log_chance(y, record.largest[part.name])
+    return law.log_density(np.asarray(y))
 
 
 def _for_living(rows: Rows, act: Callable[[Rows], Rows]) -> Rows:

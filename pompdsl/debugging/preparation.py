@@ -23,7 +23,14 @@ def prepared(model: Model, params: Params, times: Iterable[float] | None) -> Sys
     if times is not None or not len(system.dataset.times):
         chosen = _default_times(system) if times is None else checked_times(system, times)
         blank = {name: np.full(len(chosen), np.nan) for name in system.observation_names}
-        system = system.with_dataset(replace(system.dataset, times=chosen, observations=blank, rows=()))
+        blank |= {
+            c.since_last: _stand_in(system, c.since_last, chosen)
+            for c in system.resolved.counts
+            if c.since_last
+        }
+        system = system.with_dataset(
+            replace(system.dataset, times=chosen, observations=blank, censored={}, rows=())
+        )
     system.compiled.timetable(system.values())  # refuses what every other method would refuse
     return system
 
@@ -32,7 +39,14 @@ def interpreter_for(
     system: System, rng: np.random.Generator, listener: Listener | None = None
 ) -> Interpreter:
     data = system.dataset
-    return Interpreter(Setting(system.resolved, system.values(), data.covariates, rng, listener), data.times)
+    return Interpreter(Setting(system.resolved, system.values(), data.covariates, rng, listener), data)
+
+
+def _stand_in(system: System, name: str, times: np.ndarray) -> np.ndarray:
+    """A column for `since last`: with a possible value at every time but those at which the data lack one."""
+    data, draw = system.dataset, next(o.draw for o in system.resolved.observations if o.name == name)
+    gaps = data.times[np.isnan(data.observations.get(name, data.times))]
+    return np.where(np.isin(times, gaps), np.nan, 0.0 if draw.distribution.support.whole else 0.5)
 
 
 def _default_times(system: System) -> np.ndarray:

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pompdsl.arguments import finite_number, whole_number
-from pompdsl.debugging.interpreter import ALIVE, Interpreter
+from pompdsl.debugging.interpreter import Interpreter, Record
 from pompdsl.debugging.preparation import interpreter_for, prepared
-from pompdsl.debugging.scope import Fault, Scope, rounding_of
+from pompdsl.debugging.scope import ALIVE, Fault, Scope, rounding_of
 from pompdsl.errors import UsageError
 from pompdsl.inference.core.result import Result
 from pompdsl.language.diagnostics import Diagnostic, Span, printable
-from pompdsl.model.model import Model, model_of
-from pompdsl.model.system import Params, System
+from pompdsl.model.model import Model, model_of, system_of
+from pompdsl.model.system import Params
 from pompdsl.plots import diagnosis as plots_diagnosis
 from pompdsl.runs.seeds import choose_seed, generator
 
@@ -84,6 +84,7 @@ class Trace(Result):
     def _describe(self) -> str:
         lines = [f"One particle of {self.model.name} (seed {self.seed})"]
         order = {name: place for place, name in enumerate(self.model.state_names)}
+        calendar = self._system.dataset.calendar
         for kind, group in itertools.groupby(self._entries, lambda entry: entry.kind):
             entries = list(group)
             if kind == "state":
@@ -92,10 +93,9 @@ class Trace(Result):
             for entry in entries:
                 if kind == "step" or kind in _HEADINGS:
                     length = f", dt = {entry.value:.6g}" if entry.name else ""
-                    lines += [
-                        "",
-                        f"{_HEADINGS.get(kind, f'Step {entry.step}')} at t = {entry.time:.10g}{length}",
-                    ]
+                    date = f" ({calendar.texts_at(np.array([entry.time]))[0]})" if calendar else ""
+                    heading = _HEADINGS.get(kind, f"Step {entry.step}")
+                    lines += ["", f"{heading} at t = {entry.time:.10g}{date}{length}"]
                 else:
                     sign = ":" if "->" in entry.name else " ="
                     text = f"  {kind:<12}{printable(entry.name)}{sign} {entry.value:.10g}"
@@ -135,7 +135,7 @@ class _Recorder:
     entries: list[Entry] = field(default_factory=list)
     skipped: list[list[Entry]] = field(default_factory=lambda: [[]])
 
-    def __call__(self, scope: Scope, kind: str, name: str, value: Any, span: Span) -> None:
+    def __call__(self, scope: Scope, kind: str, name: str, value: np.ndarray | float, span: Span) -> None:
         time = float(scope.time)
         if kind == "step" or kind in _HEADINGS:
             slack = rounding_of(time)
@@ -152,9 +152,9 @@ class _Recorder:
         (self.skipped[-1] if self.skipped else self.entries).append(entry)
 
 
-def _follow(system: System, interpreter: Interpreter) -> str:
+def _follow(interpreter: Interpreter, *, with_data: bool) -> str:
     """Run to the last observation, and say how it ended."""
-    data, resolved, now = system.dataset, system.resolved, interpreter.clock.start
+    data, resolved, now = interpreter.data, interpreter.model, interpreter.clock.start
     interpreter.scope({ALIVE: np.ones(1)}, now).tell("start", "", np.nan, resolved.process.span)
     rows = interpreter.initial(1)
     for place, time in enumerate(data.times.tolist()):
@@ -164,11 +164,14 @@ def _follow(system: System, interpreter: Interpreter) -> str:
         scope = interpreter.scope(rows, time)
         scope.tell("observe", "", np.nan, resolved.process.span)
         simulated = interpreter.observe(rows, time)
-        for observation in resolved.observations:
-            if not np.isnan(y := data.observations[observation.name][place]):
-                scope.tell("data", observation.name, y, observation.span)
-                density = interpreter.log_density(observation, y, rows, time)
-                scope.tell("log density", observation.name, density, observation.span)
+        record = interpreter.record(place) if with_data else Record({})
+        for observation in (one for one in resolved.observations if one.name in record.values):
+            name, censored = observation.name, observation.name in record.largest
+            scope.tell("at least" if censored else "data", name, record.values[name], observation.span)
+            if censored:
+                scope.tell("at most", name, record.largest[name], observation.span)
+        for (names, span), density in interpreter.log_densities(record, rows, time).items():
+            scope.tell("log density", names, density, span)
         rows = interpreter.remember(rows, simulated)
     return "That was the last observation."
 
@@ -202,7 +205,7 @@ def trace(
     fault, ending = None, "Stopped here. To see more, use --steps or --until (steps= or until= in Python)."
     try:
         with suppress(_Enough):
-            ending = _follow(system, interpreter)
+            ending = _follow(interpreter, with_data=system.dataset is system_of(model).dataset)
     except Fault as problem:
         fault = problem.diagnostics[0]
     entries = recorder.entries or [entry for step in recorder.skipped for entry in step]

@@ -12,8 +12,9 @@ import numpy as np
 from pompdsl.arguments import whole_number
 from pompdsl.codegen.compiled import CompiledModel, Program
 from pompdsl.debugging.evidence import Evidence, Part
-from pompdsl.debugging.examination import Abandoned, Examination
+from pompdsl.debugging.examination import examine
 from pompdsl.debugging.preparation import prepared
+from pompdsl.debugging.sides import Abandoned, Sides
 from pompdsl.engine.run import check_memory
 from pompdsl.export.tables import text_table
 from pompdsl.inference.core.result import Result
@@ -144,6 +145,7 @@ def verify(
     system, seed = prepared(model, params, times), choose_seed(seed)
     particles, evidence = whole_number(particles, "particles", _LEAST_PARTICLES), Evidence()
     rows = len(system.state_names) + len(system.observation_names) + len(system.resolved.arrows)
+    rows += len(system.resolved.reactions) + sum(system.resolved.count_lags.values())
     check_memory(600 * particles * rows, f"{particles:,} particles", "Use fewer.")
     forms = {False: system}
     if per_particle and system.parameter_names and not system.compiled.code:
@@ -151,7 +153,7 @@ def verify(
     for varying, form in forms.items():
         with suppress(Abandoned):
             rng = generator(seed, "verify", int(varying))
-            Examination(form, particles, rng, evidence, varying=varying).run()
+            examine(Sides(form, particles, rng, evidence, varying=varying))
     threshold, warnings = evidence.conclude(), []
     failed = any(part.problems for part in evidence.parts.values())
     if system.observation_names and "densities" not in evidence.parts and not failed:

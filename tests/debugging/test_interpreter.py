@@ -28,7 +28,7 @@ def assert_mean(values, expected):
 
 def test_it_shares_no_code_with_what_it_judges():
     allowed = ("pompdsl.language", "pompdsl.debugging", "pompdsl.errors", "pompdsl.data.dataset")
-    for name in ("interpreter", "arrows", "clock", "scope", "laws"):
+    for name in ("interpreter", "arrows", "clock", "scope", "laws", "operations", "solver"):
         tree = ast.parse((ROOT / "pompdsl" / "debugging" / f"{name}.py").read_text(encoding="utf-8"))
         imported = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
         assert all(module.startswith(allowed) for module in imported if module.startswith("pompdsl"))

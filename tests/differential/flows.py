@@ -1,5 +1,6 @@
 """Arrows, moves and counts, which wait until every feature has spoken, so that stages can be written out."""
 
+import itertools
 import re
 from dataclasses import dataclass
 
@@ -65,7 +66,7 @@ def _write_arrow(m, arrow, number):
         rate = f"rate{number}"
     stages, routes = _stages(m, arrow.source), _routes(m, arrow)
     if len(stages) > 1 and arrow.staged:
-        routes, rate = [*zip(stages, stages[1:], strict=False), *routes], f"{len(stages)}*{rate}"
+        routes, rate = [*itertools.pairwise(stages), *routes], f"{len(stages)}*{rate}"
     elif len(stages) == 1:
         if arrow.total and not m.rewriting("total rates per individual", same_draws=False):
             rate = f"total {arrow.source}*{rate}"

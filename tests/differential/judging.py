@@ -15,8 +15,7 @@ from pompdsl.debugging.evidence import Evidence
 from pompdsl.engine.paths import exact_log_likelihoods
 from pompdsl.model.model import system_of
 
-# Importing these registers them, in the order in which they run.
-from . import features, flows, layouts, rewrites  # noqa: F401
+from .layouts import files_of
 from .plans import Plan
 
 _PATHS, _PARTICLES, _FILTERS = 2000, 64, 64
@@ -36,7 +35,7 @@ class Version:
 
     def __init__(self, plan, rewrites=()):
         self.plan, self.draft = plan, plan.draft(rewrites)
-        self.files = layouts.files_of(self.draft)
+        self.files = files_of(self.draft)
 
     def save(self, folder):
         Path(folder).mkdir(parents=True, exist_ok=True)

@@ -32,6 +32,10 @@ def _basis(count: int) -> Callable[[Array], Array]:
     return BSpline(np.arange(-3.0, count + 1), np.eye(count), 3)
 
 
+def _choose(test: Array, yes: Array, no: Array) -> Array:
+    return np.where(test != 0, yes, no)
+
+
 def is_member(subscript: Array, first: Array, count: int) -> Array:
     nearest = np.rint(subscript)
     return (np.abs(subscript - nearest) <= _SLACK) & (first <= nearest) & (nearest < first + count)
@@ -70,7 +74,7 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
     "And": lambda a, b: 1.0 * ((a != 0) & (b != 0)),
     "Or": lambda a, b: 1.0 * ((a != 0) | (b != 0)),
     "Not": lambda a: 1.0 * (a == 0),
-    "Choose": lambda test, yes, no: np.where(test != 0, yes, no),
+    "Choose": _choose,
     "PeriodicSpline": _periodic_spline,
     "Spline": _spline,
     "Weekday": lambda days: np.floor(days + _SLACK) % 7 + 1,

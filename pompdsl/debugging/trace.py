@@ -58,7 +58,8 @@ class Trace(Result):
         """One row for each value, in the order in which they were worked out."""
         import pandas as pd
 
-        return pd.DataFrame(self._valued(), columns=list(Entry._fields))
+        frame = pd.DataFrame(self._valued(), columns=list(Entry._fields))
+        return frame.assign(**dict(self._axis.columns(frame.time.to_numpy())))
 
     def plot(self) -> Figure:
         states = [entry for entry in self._entries if entry.kind == "state"]
@@ -66,9 +67,7 @@ class Trace(Result):
             name: np.reshape([(entry.time, entry.value) for entry in states if entry.name == name], (-1, 2))
             for name in self.model.state_names
         }
-        return plots_diagnosis.particle(
-            f"{self.model.name}: one particle", self._system.dataset.time_name, series
-        )
+        return plots_diagnosis.particle(f"{self.model.name}: one particle", self._axis, series)
 
     def to_inference_data(self) -> Any:
         entries = self._valued()
@@ -84,7 +83,7 @@ class Trace(Result):
     def _describe(self) -> str:
         lines = [f"One particle of {self.model.name} (seed {self.seed})"]
         order = {name: place for place, name in enumerate(self.model.state_names)}
-        calendar = self._system.dataset.calendar
+        axis = self._axis
         for kind, group in itertools.groupby(self._entries, lambda entry: entry.kind):
             entries = list(group)
             if kind == "state":
@@ -93,9 +92,9 @@ class Trace(Result):
             for entry in entries:
                 if kind == "step" or kind in _HEADINGS:
                     length = f", dt = {entry.value:.6g}" if entry.name else ""
-                    date = f" ({calendar.texts_at(np.array([entry.time]))[0]})" if calendar else ""
+                    time = axis.text(entry.time) if axis.calendar else f"t = {entry.time:.10g}"
                     heading = _HEADINGS.get(kind, f"Step {entry.step}")
-                    lines += ["", f"{heading} at t = {entry.time:.10g}{date}{length}"]
+                    lines += ["", f"{heading} at {time}{length}"]
                 else:
                     sign = ":" if "->" in entry.name else " ="
                     text = f"  {kind:<12}{printable(entry.name)}{sign} {entry.value:.10g}"

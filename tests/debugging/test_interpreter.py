@@ -99,3 +99,9 @@ def test_the_rounded_normal_is_a_distribution(mean, sd):
         running = np.cumsum(np.exp(law.log_density(values)))
         np.testing.assert_allclose(running, law.cdf(values), atol=1e-12)
     assert running[-1] == pytest.approx(1)
+
+
+def test_a_fault_under_gillespie_names_the_particles_own_time():
+    text = "start 0; process gillespie; state S = 3; S -> none at 50*(S - 1.5)"
+    result = pompdsl.trace(pompdsl.compile(text), times=[10], seed=1)
+    assert f"at t = {result.to_frame().time.max():.10g}," in result.fault.message

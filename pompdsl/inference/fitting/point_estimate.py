@@ -12,6 +12,7 @@ from pompdsl.export.tables import text_table, with_error
 from pompdsl.inference.core.likelihood import Estimate
 from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Space
+from pompdsl.model.model import model_of
 from pompdsl.plots import searches as plots_searches
 
 if TYPE_CHECKING:
@@ -88,7 +89,7 @@ def estimate_fields(space: Space, estimate: Estimate) -> dict[str, Any]:
     """The arguments of `PointEstimate` that follow from an estimate."""
     system, values = space.system, estimate.values
     return {
-        "model": system,
+        "model": model_of(system),
         "loglik": estimate.loglik,
         "se": estimate.se,
         "params": system.parameters_of(values),

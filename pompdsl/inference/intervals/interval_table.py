@@ -13,6 +13,7 @@ from pompdsl.export.tables import text_table
 from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Space
 from pompdsl.language.model import Let, as_declared
+from pompdsl.model.model import model_of
 
 _MOST_CORRELATED = 8  # parameters whose correlations are printed
 
@@ -85,7 +86,7 @@ def table_fields(space: Space, names: Sequence[str], covariance: np.ndarray) -> 
     with np.errstate(all="ignore"):
         correlation = np.clip(covariance / np.outer(sds, sds), -1, 1)
     return {
-        "model": system,
+        "model": model_of(system),
         "params": system.parameters_of(values),
         "constants": system.constants_of(values),
         "derived": system.derived_of(values),

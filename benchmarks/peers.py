@@ -1,8 +1,9 @@
 """pompdsl beside R pomp, pypomp and plain numba: the same models, data and particles, on one core of Linux.
 
-    python benchmarks/peers.py [--pypomp PYTHON] [--repeats N] [--only MODEL]
+    python benchmarks/peers.py [--pypomp PYTHON] [--earlier CHECKOUT] [--repeats N] [--only MODEL]
 
 R pomp runs if Rscript can load it. pypomp runs under the Python given, which has `pip install pypomp`.
+--earlier adds the pompdsl of another checkout, to show whether a change has cost speed.
 """
 
 import argparse
@@ -89,10 +90,12 @@ def description_for_pypomp(model: pompdsl.Model) -> str:
 
 
 def contenders(
-    model: pompdsl.Model, work: str, pypomp: str | None, folder: Path
+    model: pompdsl.Model, work: str, options: argparse.Namespace, folder: Path
 ) -> dict[str, tuple[list, dict]]:
     ours = [sys.executable, CONTENDERS / "ours.py", model.name]
-    found = {"pompdsl": (ours, {})}
+    found, pypomp = {"pompdsl": (ours, {})}, options.pypomp
+    if options.earlier:
+        found["earlier pompdsl"] = (ours, {"PYTHONPATH": options.earlier})
     if "AVX-512" in machine():
         found["pompdsl, AVX2"] = (ours, AVX2)
     if (
@@ -120,10 +123,10 @@ def rows(options: argparse.Namespace):
             * (50 if work == "if2" else 1)
         )
         with tempfile.TemporaryDirectory() as folder:
-            commands = contenders(model, work, options.pypomp, Path(folder))
+            commands = contenders(model, work, options, Path(folder))
             # Compiled beforehand, so that our peak memory is not the compiler's.
             measure(
-                {engine: commands[engine] for engine in commands if engine.startswith("pompdsl")},
+                {engine: commands[engine] for engine in commands if "pompdsl" in engine},
                 [work, 64],
                 1,
             )
@@ -131,7 +134,7 @@ def rows(options: argparse.Namespace):
         label = f"{name}, {'IF2' if work == 'if2' else work}, {particles:,}"
         for engine, timing in timings.items():
             ratios = [
-                f"{timing.seconds / timings[base].seconds:.1f}×"
+                f"{timing.seconds / timings[base].seconds:.3g}×"
                 if base in timings and not engine.startswith("pompdsl")
                 else ""
                 for base in ("pompdsl", "pompdsl, AVX2")
@@ -152,6 +155,7 @@ def rows(options: argparse.Namespace):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--pypomp", metavar="PYTHON")
+    parser.add_argument("--earlier", metavar="CHECKOUT")
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--only", metavar="MODEL")
     arguments = parser.parse_args()

@@ -15,6 +15,7 @@ from pompdsl.inference.intervals.solving import solve_for, substituted
 from pompdsl.kernels.layout import IDENTITY
 from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import ModelError, printable
+from pompdsl.language.facts import Facts
 from pompdsl.language.frontend import resolve, source_from_text
 from pompdsl.language.model import Constant, Formula, Let, Parameter, ResolvedModel, Variable
 from pompdsl.language.values import Values
@@ -43,6 +44,7 @@ def read_expression(model: ResolvedModel, text: str) -> sympy.Expr:
     try:
         extended = resolve(
             source_from_text(f"{model.source.text}\nlet {name} = {text}\n"),
+            facts=Facts(None, dict(model.answers)),
             process=process.kind if process.kind != process.declared else None,
             step=float(process.step.expr) if process.step and process.step.expr.is_Number else None,
         )

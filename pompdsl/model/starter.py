@@ -1,11 +1,12 @@
 """The ready models as starting points for a user's own."""
 
+import re
 from pathlib import Path
 
 from pompdsl.errors import UsageError
 from pompdsl.export.files import replace_whole
 from pompdsl.language.diagnostics import closest
-from pompdsl.language.frontend import read_source, resolve
+from pompdsl.language.frontend import read_source
 from pompdsl.model.loading import ready_models
 
 
@@ -26,11 +27,10 @@ def copy_ready_model(name: str) -> list[Path]:
         advice = f"Did you mean {guess}?" if guess else f"They are: {', '.join(models)}."
         raise UsageError(f"There is no ready model called {name!r}. {advice}")
     source = read_source(models[name])
-    model, text, contents = resolve(source), source.text, {}
-    for table in dict.fromkeys(
-        [model.data.file if model.data else None, *(covariate.file for covariate in model.covariates)]
-    ):
-        if table:
+    text, contents = source.text, {}
+    # Any quoted text that names a file beside the model, whichever statement reads it.
+    for table in dict.fromkeys(re.findall(r'"([^"\n]+)"', text)):
+        if (models[name].parent / table).is_file():
             text = text.replace(f'"{table}"', f'"{Path(table).name}"')
             contents[Path(Path(table).name)] = (models[name].parent / table).read_bytes()
     contents = {Path(models[name].name): text.encode(), **contents}

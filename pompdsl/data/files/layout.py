@@ -125,8 +125,10 @@ def _is_note(row: Row, key: int, valued: list[int], width: int) -> bool:
 
 
 def _is_note_under_cases(row: Row, key: int, valued: list[int], width: int) -> bool:
-    """In a line list, a row with no date is still a case."""
-    is_remark = _FOOTER.match(row.text) or len(row.cells) != width or (row.filled == 1 and " " in row.text)
+    """In a list of cases or labels, a row with no date or number still counts."""
+    is_remark = (
+        _FOOTER.match(row.text) or len(row.cells) != width or (row.filled == 1 < width and " " in row.text)
+    )
     return bool(is_remark) and _is_note(row, key, valued, width)
 
 

@@ -232,7 +232,9 @@ def _not_a_number(table: Table, column: int, positions: np.ndarray, mark: Decima
     spellings = ", ".join(f'"{each}"' for each in (*request.missing, *others))
     can_be_missing = request.told_by != "arguments" and 0 < len(others) <= 4 and spellings.isprintable()
     can_be_missing = can_be_missing and all(len(each) < 25 and '"' not in each for each in others)
-    clause = f"add `missing {spellings}` to the {request.told_by} statement" if can_be_missing else "write NA"
+    clause = (
+        f"add `missing {spellings}` to the {request.statement} statement" if can_be_missing else "write NA"
+    )
     if looks_like_date(cell):
         hint = "This is a date; a spreadsheet may have made it from a number. Write the number, or NA."
     elif _readings(text):

@@ -31,11 +31,11 @@ class Request:
     decimal_if_unclear: DecimalMark | None = None
     encoding: str | None = None
     sheet: str | None = None
-    told_by: Literal["data", "covariate", "arguments"] = "data"
+    told_by: Literal["data", "covariate", "arguments", "command"] = "data"
     missing: tuple[str, ...] = ()  # more spellings of a missing value
     censored: bool = False
     wide: bool = False  # the header may hold times or labels that look like values
-    line_list: bool = False  # each row is a case, and may lack its date
+    line_list: bool = False  # each row is a case or a label, and may hold no date or number
     headless: bool = False  # a table of numbers alone needs no header
 
     @cached_property
@@ -50,8 +50,14 @@ class Request:
     def how_to_say(self, clause: str, value: str) -> str:
         if self.told_by == "arguments":
             return f'pass {clause}="{value}"'
+        if self.told_by == "command" and clause == "sheet":
+            return f'add --sheet "{value}"'
         written = value if clause == "decimal" else f'"{value}"'
-        return f"add `{clause} {written}` to the {self.told_by} statement"
+        return f"add `{clause} {written}` to the {self.statement} statement"
+
+    @property
+    def statement(self) -> str:
+        return "covariate" if self.told_by == "covariate" else "data"
 
 
 class Table:

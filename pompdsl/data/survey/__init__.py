@@ -1,0 +1,1 @@
+"""Looks at a table that no model describes, and works out the statements that read it."""

@@ -9,6 +9,7 @@ import numpy as np
 from pompdsl.data.calendars.axis import Calendar
 from pompdsl.data.files.cells import as_text
 from pompdsl.language.diagnostics import Diagnostic
+from pompdsl.language.sources import DataSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,20 @@ class CovariateTable:
 
 
 @dataclass(frozen=True, eq=False)
+class Provenance:
+    """How an observation was read. The masks have an entry for each of the dataset's times."""
+
+    source: DataSource
+    label: str  # of its table
+    in_table: np.ndarray  # the table has this time, if only through `gaps`
+    has_row: np.ndarray  # the table has a row for this time and stratum
+    period: str | None = None
+    derived: bool = False  # by a `column` statement
+    differenced: bool = False  # by `change`
+    at_end: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Dataset:
     """With no data, `times` is empty and the covariates that have their own files are still there."""
 
@@ -35,7 +50,7 @@ class Dataset:
     times: np.ndarray  # strictly increasing
     observations: dict[str, np.ndarray]  # by the model's names; NaN is missing
     covariates: dict[str, CovariateTable] = field(default_factory=dict)
-    rows: tuple[int, ...] = ()  # where each time stood in its file, counting as an editor does
+    rows: tuple[int, ...] = ()  # where each time stood in its file, counting as an editor does, or 0
     calendar: Calendar | None = None  # when the times stand for dates
     summary: str = ""  # what was read, for `check`
     warnings: tuple[Diagnostic, ...] = ()
@@ -44,6 +59,15 @@ class Dataset:
     censored: dict[str, np.ndarray] = field(default_factory=dict)
     period: str | None = None  # "iso weeks", "months" and so on, when the rows are labelled by those
     observed_at_end: bool = False  # each time is the first instant after the period that its row names
+    opening: float | None = None  # then, the time at which the first row's period begins
+    # Where an observation cannot be made, or simulated, because a covariate such as the number tested is missing.
+    unobservable: dict[str, np.ndarray] = field(default_factory=dict)
+    provenance: dict[str, Provenance] = field(default_factory=dict)  # for the checks
+
+    def digested(self) -> list[np.ndarray]:
+        """What bears on the likelihood besides the times, the observations and the covariates."""
+        arrays = [self.censored.get(name, np.empty(0)) for name in sorted(self.observations) if self.censored]
+        return arrays if self.opening is None else [*arrays, np.array([self.opening])]
 
     @property
     def origin(self) -> str | None:

@@ -2,302 +2,287 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias
 
-import numpy as np
-
-from pompdsl.data.calendars import axis
-from pompdsl.data.calendars.dates import holds_dates, parse_date
-from pompdsl.data.calendars.timeline import (
-    Calendar,
-    as_name,
-    find_time_column,
-    guess_time_column,
-    in_time_order,
-    read_times,
-    require_distinct_times,
-)
-from pompdsl.data.dataset import CovariateTable, Dataset
+from pompdsl.data.assembly import Assembly
+from pompdsl.data.calendars.agreeing import Axis
+from pompdsl.data.calendars.axis import Calendar
+from pompdsl.data.calendars.dates import holds_date_numbers, holds_dates
+from pompdsl.data.calendars.guessing import guess_time, period_in_name, weeks_or_months
+from pompdsl.data.calendars.labels import holds_years, written
+from pompdsl.data.calendars.timeline import guess_time_column
+from pompdsl.data.dataset import Dataset
 from pompdsl.data.files.cells import as_text
-from pompdsl.data.files.numerals import read_numbers
 from pompdsl.data.files.opening import TableSource, open_table
 from pompdsl.data.files.table import Request, Table
-from pompdsl.data.observed import read_observed
-from pompdsl.data.problems import TableError, counted, listed
-from pompdsl.data.shapes.selection import operands_in, select_rows
+from pompdsl.data.problems import TableError, as_name
+from pompdsl.data.roles import tallies_in
+from pompdsl.data.shapes.reading import Reading
+from pompdsl.data.shapes.selection import operands_in
+from pompdsl.data.shapes.series import Sheet, columns_read
 from pompdsl.errors import UsageError
-from pompdsl.language.diagnostics import WHOLE_MODEL, Diagnostic, ModelError, Span, error, printable, warning
-from pompdsl.language.model import Column, Covariate, ResolvedModel, TimeColumn, as_declared
+from pompdsl.language.diagnostics import WHOLE_MODEL
+from pompdsl.language.model import Covariate, ResolvedModel, as_declared
+from pompdsl.language.sources import HEADER, Column, DataSource, TimeColumn
+
+GivenData: TypeAlias = "TableSource | Sequence[TableSource | None] | None"
+_UNSTATED = DataSource(None, TimeColumn(""), WHOLE_MODEL)
 
 
 def load_dataset(
-    model: ResolvedModel, data: TableSource | None = None, covariates: TableSource | None = None
+    model: ResolvedModel,
+    data: GivenData = None,
+    covariates: TableSource | None = None,
 ) -> Dataset:
     """`data` and `covariates` stand in for the files that the model names; its statements still apply.
 
-    A covariate with no file of its own comes from `covariates` if that table has its column.
+    A list gives one table for each `data` statement. A covariate with no file of its own comes from
+    `covariates` if that table has its column.
     """
-    if covariates is not None and not model.covariates:
-        raise UsageError("A table of covariates was given, but the model has no `covariate` statement.")
     return _Loader(model, data, covariates).load()
+
+
+def read_calendar(
+    model: ResolvedModel,
+    data: GivenData = None,
+    covariates: TableSource | None = None,
+) -> Calendar | None:
+    """The calendar that `load_dataset` will give. The tables are read only if the statements leave it open."""
+    loader = _Loader(model, data, covariates)
+    if not loader.axis.calendar:
+        loader.read_tables()
+    loader.assembly.raise_errors()
+    return loader.axis.calendar
+
+
+def _with_given(tables: Sequence[DataSource], data: GivenData) -> list[tuple[DataSource, TableSource | None]]:
+    """Each statement that has a table, with the one given for it. A single one goes to the first that lacks a file."""
+    sources = list(tables) or [_UNSTATED]
+    given: list[TableSource | None] = [None] * len(sources)
+    if isinstance(data, list | tuple) and len(sources) > 1:
+        if len(data) != len(sources):
+            raise UsageError(
+                f"The model has {len(sources)} data statements, but {len(data)} tables were given."
+            )
+        given = list(data)
+    else:
+        given[next((at for at, source in enumerate(sources) if source.file is None), 0)] = data  # type: ignore[call-overload]
+    pairs = zip(sources, given, strict=True)
+    return [(source, table) for source, table in pairs if table is not None or source.file is not None]
+
+
+def _request(source: DataSource, names: Sequence[str]) -> Request:
+    operands = list(operands_in(source.where))
+    tested = [operand.name for operand in operands if isinstance(operand, Column)]
+    times = [name for name in source.time.names if name and not (source.cells and name == HEADER)]
+    return Request(
+        columns=tuple(dict.fromkeys([*times, *(name for name in names if name != source.tally), *tested])),
+        time=times[-1] if times else None,
+        texts=tuple(operand for operand in operands if isinstance(operand, str)),
+        decimal=source.decimal,
+        encoding=source.encoding,
+        sheet=source.sheet,
+        missing=source.missing,
+        censored=source.censored,
+        wide=HEADER in source.time.names,
+        line_list=bool(source.tally),
+    )
+
+
+def _open(source: DataSource, given: TableSource | None, request: Request, folder: Path | None) -> Table:
+    if given is None and source.file is not None:
+        return open_table(source.file, request, folder)
+    return open_table(given, request, noun=request.told_by)
 
 
 class _Loader:
     def __init__(
-        self, model: ResolvedModel, data: TableSource | None, covariates: TableSource | None
+        self,
+        model: ResolvedModel,
+        data: GivenData,
+        covariates: TableSource | None,
     ) -> None:
-        self.model, self.given_data, self.given_covariates = model, data, covariates
-        self.statement = model.data
-        self.span = model.data.span if model.data else WHOLE_MODEL
-        self.time = model.data.time if model.data else None
+        if covariates is not None and not model.covariates:
+            raise UsageError("A table of covariates was given, but the model has no `covariate` statement.")
+        self.model, self.given_covariates = model, covariates
+        self.statements = _with_given(model.tables, data)
+        self.first = model.data or _UNSTATED
         self.folder = model.source.path.parent if model.source.path else None
-        self.has_data = data is not None or bool(model.data and model.data.file is not None)
-        self.calendar = Calendar(self.time.unit, None, self.time.order) if self.time else Calendar()
-        self.dataset = Dataset(self.time.name if self.time else "time", np.empty(0), {})
-        self.covariates: dict[str, CovariateTable] = {}
-        self.diagnostics: list[Diagnostic] = []
-        self.summary: list[str] = []
+        self.assembly = Assembly(model)
+        self.reporting = self.assembly.reporting
+        self.axis = Axis()
+        self.data: list[Reading] = []
+        self.own_covariates: list[Covariate] = []
+        self.covariate_tables: list[tuple[Reading, list[Covariate]]] = []
+        for source in model.tables:
+            with self.reporting(source.span):
+                self.axis.adopt(source.time, source.file or "its table")
+        with self.reporting(self.first.span):
+            self.axis.default_to_periods([source.time for source in model.tables])
 
     def load(self) -> Dataset:
-        if self.time and self.time.since:
-            with self.reporting(self.span):
-                self.calendar.origin = parse_date(self.time.since, self.time.order)
-        groups = self.open_covariate_tables()
-        if self.has_data:
-            elsewhere = {covariate.name for _, group in groups for covariate in group}
-            own = [each for each in self.model.covariates if each.file is None and each.name not in elsewhere]
-            with self.reporting(self.span):
-                self.read_data(own)
-        for table, group in groups:
+        self.read_tables()
+        calendar, assembly = self.axis.calendar, self.assembly
+        laid_out = []
+        for reading in self.data:
+            with self.reporting(reading.source.span):
+                reading.lay_out(calendar, at_end=self.observed_at_end(reading))
+                laid_out.append(reading)
+        if laid_out and len(laid_out) == len(self.statements):
+            assembly.add_data(Sheet(self.model, laid_out, calendar), self.own_covariates)
+        for reading, group in self.covariate_tables:
             with self.reporting(group[0].span):
-                self.read_covariate_table(table, group)
-        if any(found.severity == "error" for found in self.diagnostics):
-            raise ModelError(self.model.source, self.diagnostics)
-        return replace(
-            self.dataset,
-            covariates={
-                each.name: self.covariates[each.name]
-                for each in self.model.covariates
-                if each.name in self.covariates
-            },
-            calendar=axis.Calendar(self.calendar.origin, self.calendar.unit)
-            if self.calendar.origin and self.calendar.unit
-            else None,
-            summary="\n".join(map(printable, self.summary)),
-            warnings=tuple(dict.fromkeys(self.diagnostics)),
+                reading.lay_out(calendar, at_end=reading.source.time.observed == "end")
+                assembly.add_covariates(Sheet(self.model, [reading], calendar), group)
+        return assembly.finished(calendar)
+
+    def read_tables(self) -> None:
+        """As far as their stamps, which settle the calendar."""
+        groups = self.open_covariate_tables()
+        elsewhere = {covariate.name for _, _, group in groups for covariate in group}
+        self.own_covariates = [c for c in self.model.covariates if c.file is None and c.name not in elsewhere]
+        names = columns_read(self.model, [*self.model.observations, *self.own_covariates])
+        for source, given in self.statements:
+            with self.reporting(source.span):
+                table = _open(source, given, _request(source, names), self.folder)
+                self.data.append(self.read_data(table, source, names))
+                if given is not None and len(self.statements) > 1 and self.has_everything(self.data[-1]):
+                    self.statements, self.data = [(source, given)], self.data[-1:]
+                    break
+        with self.reporting(self.first.span):
+            self.settle_origin()
+        for table, source, group in groups:
+            with self.reporting(group[0].span):
+                self.covariate_tables.append((self.read_covariates(table, source, group), group))
+
+    def has_everything(self, reading: Reading) -> bool:
+        """True for a table, such as a simulation, that can stand in for all the files."""
+        return all(
+            reading.locate(each.family, each.labels, self.model.indexes) for each in self.model.observations
         )
 
-    @contextmanager
-    def reporting(self, span: Span) -> Iterator[None]:
-        try:
-            yield
-        except TableError as problem:
-            self.diagnostics.append(error(problem.code, span, problem.message, problem.hint))
+    def observed_at_end(self, reading: Reading) -> bool:
+        time, model = reading.source.time, self.model
+        if time.observed or reading.source.tally:
+            return time.observed != "start"
+        return bool(reading.period) and any(
+            tallies_in(model, observation)
+            for observation in model.observations
+            if len(self.statements) == 1 or any(map(reading.table.has, columns_read(model, [observation])))
+        )
 
-    def open_data(self, covariates: list[Covariate]) -> Table:
-        names = [variable.name for variable in (*self.model.observations, *covariates)]
-        request = Request(tuple(names))
-        if statement := self.statement:
-            operands = list(operands_in(statement.where))
-            names += [operand.name for operand in operands if isinstance(operand, Column)]
-            request = Request(
-                columns=(statement.time.name, *names),
-                time=statement.time.name,
-                texts=tuple(operand for operand in operands if isinstance(operand, str)),
-                decimal=statement.decimal,
-                encoding=statement.encoding,
-                sheet=statement.sheet,
+    def settle_origin(self) -> None:
+        dated = [reading for reading in self.data if reading.is_dated]
+        if dated and self.axis.unit and not self.axis.origin:
+            if plain := next((reading for reading in self.data if not reading.is_dated), None):
+                raise TableError(
+                    "conflicting-time-axis",
+                    f"{dated[0].table.label} has dates, but {plain.table.label} has plain times",
+                    'Add `since "YYYY-MM-DD"` to the first, with the date at which the plain times are 0.',
+                )
+            firsts = (each.first_stamp(self.axis.unit, at_end=self.observed_at_end(each)) for each in dated)
+            self.axis.origin = min(firsts).item()
+
+    def read_data(self, table: Table, source: DataSource, names: list[str]) -> Reading:
+        if source is _UNSTATED:
+            source = replace(source, time=TimeColumn(table.names[guess_time_column(table, "data")]))
+        if HEADER in source.time.names and not source.cells and not table.has(HEADER):
+            message = f"the model does not say what the cells of {table.label} hold"
+            raise TableError(
+                "no-times-in-header", message, f"Name them, as in `cells {as_name([*names, 'x'][0])}`."
             )
-            if self.given_data is None and statement.file is not None:
-                return open_table(statement.file, request, self.folder)
-        return open_table(self.given_data, request)
+        reading = Reading(table, source, self.model.indexes)
+        time = source.time
+        if not (time.unit or time.period or time.plain) and holds_dates(
+            reading.table, reading.time_columns[0]
+        ):
+            if self.axis.unit is None:
+                file = f' "{source.file}"' if source.file else ""
+                raise _needs_unit(reading, f"data{file} by {as_name(time.name or 'time')} in days")
+            time = replace(time, unit=self.axis.unit)  # type: ignore[arg-type]
+        reading.read_time(time, self.first.time, names)
+        return reading
 
-    def read_data(self, covariates: list[Covariate]) -> None:
-        table = self.open_data(covariates)
-        columns = {}
-        for variable in (*self.model.observations, *covariates):
-            with self.reporting(variable.span):
-                columns[variable.name] = table.find(variable.name)
-        positions: Sequence[int] = range(len(table.rows))
-        if self.statement and self.statement.where:
-            positions = select_rows(table, self.statement.where, self.calendar.order)
-        times = None
-        with self.reporting(self.span):
-            column = (
-                find_time_column(table, self.time.name) if self.time else guess_time_column(table, "data")
-            )
-            name = self.time.name if self.time else table.names[column] or "time"
-            file = f' "{self.statement.file}"' if self.statement and self.statement.file else ""
-            if self.calendar.unit is None and holds_dates(table, column):
-                raise _needs_unit(table, column, f"data{file} by {as_name(name)} in days")
-            found, positions = _sorted_times(table, column, positions, self.calendar, list(columns.values()))
-            require_distinct_times(table, column, positions, found, can_select=True)
-            times = found
-            self.dataset = Dataset(name, times, {}, rows=tuple(table.rows[at] for at in positions))
-        for observation in self.model.observations:
-            if observation.name in columns:
-                with self.reporting(observation.span):
-                    values = read_observed(
-                        table, columns[observation.name], positions, observation.draw.distribution
-                    )
-                    self.dataset.observations[observation.name] = values
-                    if np.isnan(values).all():
-                        message = f"every value of `{observation.name}` in {table.label} is missing"
-                        hint = "It adds nothing to the likelihood. Check that this is the right column."
-                        self.diagnostics.append(warning("empty-column", observation.span, message, hint))
-        if times is not None:
-            missing = {
-                name: int(np.isnan(values).sum()) for name, values in self.dataset.observations.items()
-            }
-            missing |= self.read_covariates(table, column, positions, times, covariates, columns)
-            self.describe(table, column, positions, times, missing, self.calendar)
-        self.pass_on_doubts(table, self.span)
-
-    def open_covariate_tables(self) -> list[tuple[Table, list[Covariate]]]:
+    def open_covariate_tables(self) -> list[tuple[Table, DataSource | None, list[Covariate]]]:
         given = self.given_covariates
-        groups: dict[tuple[str | None, TimeColumn | None], list[Covariate]] = {}
+        groups: dict[DataSource | None, list[Covariate]] = {}
         for covariate in as_declared(self.model.covariates):
-            if covariate.file is not None or given is not None:
-                groups.setdefault((covariate.file, covariate.time), []).append(covariate)
+            if covariate.source or given is not None:
+                key = covariate.source and replace(covariate.source, span=WHOLE_MODEL)
+                groups.setdefault(key, []).append(covariate)
         opened = []
-        for (file, own_time), group in groups.items():
-            time = own_time or self.time
-            request = Request(
-                columns=(*([time.name] if time else []), *(covariate.name for covariate in group)),
-                time=time.name if time else None,
-                decimal_if_unclear=self.statement.decimal if self.statement else None,
-                encoding=self.statement.encoding if self.statement else None,
+        for source, group in groups.items():
+            stated = source or DataSource(None, self.first.time, WHOLE_MODEL)
+            request = replace(
+                _request(stated, columns_read(self.model, group)),
+                decimal_if_unclear=self.first.decimal,
+                encoding=stated.encoding or self.first.encoding,
                 told_by="covariate",
             )
             with self.reporting(group[0].span):
-                if given is None:
-                    table = open_table(file, request, self.folder)
-                else:
-                    table = open_table(given, request, noun="covariate")
-                if (
-                    file is None
-                    and self.has_data
-                    and (len(groups) > 1 or any(table.has(each.name) for each in group))
-                ):
-                    group = [covariate for covariate in group if table.has(covariate.name)]
+                table = _open(stated, given, request, self.folder)
+                held = [each for each in group if any(map(table.has, columns_read(self.model, [each])))]
+                if source is None and self.statements and (len(groups) > 1 or held):
+                    group = held
                 if group:
-                    opened.append((table, group))
+                    opened.append((table, source, group))
         return opened
 
-    def read_covariate_table(self, table: Table, group: list[Covariate]) -> None:
-        columns = {}
-        for covariate in group:
-            with self.reporting(covariate.span):
-                columns[covariate.name] = table.find(covariate.name)
-        own = group[0].time
+    def read_covariates(self, table: Table, source: DataSource | None, group: list[Covariate]) -> Reading:
         statement = f'covariate {as_name(group[0].family)} from "{group[0].file or "FILE"}"'
-        if own:
-            column = find_time_column(table, own.name)
-        elif self.time and table.has(self.time.name):
-            column = table.find(self.time.name)
-        else:
-            column = guess_time_column(table, statement)
-        calendar = Calendar()
-        if (own and own.unit) or holds_dates(table, column):
-            calendar = self.covariate_calendar(
-                table, column, own or TimeColumn(table.names[column]), statement
+        if source is None:
+            time = replace(self.first.time, unit=None, since=None, order=None, observed=None)
+            if not all(name and table.has(name) for name in time.names):
+                time = TimeColumn(table.names[guess_time_column(table, statement)])
+            source = DataSource(None, time, WHOLE_MODEL)
+        reading = Reading(table, replace(source, span=group[0].span), self.model.indexes)
+        table, time, column, axis = reading.table, source.time, reading.time_columns[0], self.axis
+        holds = holds_dates(table, column) or (bool(axis.unit) and holds_date_numbers(table, column))
+        if time.unit or time.period or time.others or (holds and not time.plain):
+            # Data with plain times has a t = 0 of its own, whose date only the modeller knows.
+            unknown_zero = not (axis.origin or time.since or axis.unit) and (
+                self.statements or self.model.data
             )
-        times, positions = _sorted_times(
-            table, column, range(len(table.rows)), calendar, list(columns.values())
+            if unknown_zero or not (axis.unit or time.unit or time.period):
+                names = ", ".join(as_name(name or "date") for name in time.names)
+                kind = f"as {time.period}" if time.period else f"in {time.unit or 'days'}"
+                example = f'{statement} by {names} {kind} since "YYYY-MM-DD", with the date at which t is 0'
+                raise _needs_unit(reading, example)
+            axis.adopt(time, table.label)
+            if not axis.unit:
+                axis.default_to_periods([time])
+            time = replace(time, unit=axis.unit)  # type: ignore[arg-type]
+        elif axis.unit and not time.plain:
+            _doubt_plain_times(reading, axis.unit)
+        reading.read_time(time, self.first.time, columns_read(self.model, group))
+        if reading.is_dated and axis.unit and not axis.origin:
+            axis.origin = reading.first_stamp(axis.unit, at_end=time.observed == "end").item()
+        return reading
+
+
+def _doubt_plain_times(reading: Reading, unit: str) -> None:
+    """Years are plain numbers too, but the data's axis does not count from the year 0."""
+    table, column = reading.table, reading.time_columns[0]
+    if period_in_name(table.names[column]) == "years" and holds_years(table, column):
+        table.remarks.doubt(
+            "coded-times",
+            f"{table.title(column)} in {table.label} looks like calendar years, but is read as {unit} since t = 0",
+            f"Write `by {written(table, column)} as years`. If they are plain times, add `as numbers`.",
         )
-        if calendar.unit:
-            self.calendar.unit, self.calendar.origin = calendar.unit, calendar.origin
-        missing = self.read_covariates(table, column, positions, times, group, columns)
-        self.describe(table, column, positions, times, missing, calendar)
-        self.pass_on_doubts(table, group[0].span)
-
-    def covariate_calendar(self, table: Table, column: int, own: TimeColumn, statement: str) -> Calendar:
-        """All dates go on one axis: the data's or, failing that, the first dated covariate's."""
-        shared = self.calendar
-        since = parse_date(own.since, own.order) if own.since else None
-        unit, origin = shared.unit or own.unit, shared.origin or since
-        # Data with plain times has a t = 0 of its own, whose date only the modeller knows.
-        if unit is None or (origin is None and shared.unit is None and (self.has_data or self.time)):
-            example = f'{statement} by {as_name(own.name or "date")} in {unit or "days"} since "YYYY-MM-DD"'
-            raise _needs_unit(table, column, example + ", with the date at which t is 0")
-        if (own.unit or unit) != unit or (since or origin) != origin:
-            axis = f"{unit} since {as_text(origin)}" if origin else unit
-            raise TableError(
-                "conflicting-time-axis",
-                f"the model counts time in {axis}, but this statement counts {table.label} otherwise",
-                f"Write just `by {as_name(own.name)}` here: a covariate's dates go on the data's time axis.",
-            )
-        return Calendar(unit, origin, own.order, shared.order)
-
-    def read_covariates(
-        self,
-        table: Table,
-        time_column: int,
-        positions: Sequence[int],
-        times: np.ndarray,
-        covariates: list[Covariate],
-        columns: dict[str, int],
-    ) -> dict[str, int]:
-        """Returns how many cells of each were missing, and so skipped."""
-        missing = {}
-        for covariate in covariates:
-            if covariate.name not in columns:
-                continue
-            with self.reporting(covariate.span):
-                values = read_numbers(table, columns[covariate.name], positions)
-                known = np.flatnonzero(~np.isnan(values)).tolist()
-                if not known:
-                    raise TableError(
-                        "empty-column",
-                        f"every value of `{covariate.name}` in {table.label} is missing",
-                        "A covariate needs at least one value.",
-                    )
-                rows = [positions[found] for found in known]
-                require_distinct_times(table, time_column, rows, times[known], can_select=False)
-                self.covariates[covariate.name] = CovariateTable(times[known], values[known])
-                missing[covariate.name] = len(values) - len(known)
-        return missing
-
-    def describe(
-        self,
-        table: Table,
-        column: int,
-        positions: Sequence[int],
-        times: np.ndarray,
-        missing: dict[str, int],
-        calendar: Calendar,
-    ) -> None:
-        span = f"{times[0]:.8g} to {times[-1]:.8g}"
-        if calendar.unit and calendar.origin:
-            first, last = map(as_text, table.cells(column, (positions[0], positions[-1])))
-            span = f"{first} to {last} (t = {span} {calendar.unit} since {as_text(calendar.origin)})"
-        gaps = [f"{count} in {name}" for name, count in missing.items() if count]
-        self.summary.append(
-            f"{table.label}: {counted(len(times), 'row')}, {table.names[column] or 'time'} {span}; "
-            + (f"missing values: {listed(gaps)}" if gaps else "no missing values")
-        )
-        self.summary += [f"  {note}" for note in table.remarks.notes]
-
-    def pass_on_doubts(self, table: Table, span: Span) -> None:
-        self.diagnostics += [
-            warning(doubt.code, span, doubt.message, doubt.hint) for doubt in table.remarks.doubts
-        ]
 
 
-def _sorted_times(
-    table: Table, column: int, positions: Sequence[int], calendar: Calendar, used: Sequence[int]
-) -> tuple[np.ndarray, list[int]]:
-    times = read_times(table, column, positions, calendar)
-    order = in_time_order(table, column, positions, times, used)
-    return times[order], [positions[found] for found in order.tolist()]
-
-
-def _needs_unit(table: Table, column: int, statement: str) -> TableError:
+def _needs_unit(reading: Reading, statement: str) -> TableError:
+    table, column, rows = reading.table, reading.time_columns[0], reading.positions
+    hint = f"Give the unit that the model's rates use (days, weeks, months or years), as in: {statement}"
+    if not reading.source.time.period and table.request.told_by == "data":
+        guess = weeks_or_months(table, column, rows, None) or guess_time(table, column, rows)
+        hint = f"These look like {guess.what}. {guess.advice}" if guess and guess.period else hint
     return TableError(
         "dates-need-unit",
-        f"{table.title(column)} in {table.label} holds dates, such as {as_text(table.columns[column][0])},"
+        f"{table.title(column)} in {table.label} holds dates, such as {as_text(table.columns[column][rows[0]])},"
         " and the model does not say how they become times",
-        f"Give the unit that the model's rates use (days, weeks or years), as in: {statement}",
+        hint,
     )

@@ -2,44 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from pompdsl.data.files.cells import as_text
-from pompdsl.data.files.numerals import read_numbers
 from pompdsl.data.files.table import Table
-from pompdsl.data.problems import TableError, likewise
+from pompdsl.data.problems import TableError, as_name, likewise
 from pompdsl.language.distributions import Distribution, is_nearly_whole
 
 
-def read_observed(
-    table: Table, column: int, positions: Sequence[int], distribution: Distribution
-) -> np.ndarray:
-    support = distribution.support
-    values = read_numbers(table, column, positions, whole=support.whole)
-    if support.whole:
-        values = np.where(is_nearly_whole(values), np.rint(values) + 0.0, values)  # + 0.0 turns -0 into 0
-    impossible = np.flatnonzero(~np.isnan(values) & ~support.contains(values)).tolist()
-    if impossible:
-        first = positions[impossible[0]]
+def require_possible(
+    table: Table, column: int, positions: np.ndarray, values: np.ndarray, distribution: Distribution
+) -> None:
+    """`values` are the column's cells at `positions`."""
+    if len(rows := impossible(values, distribution)):
+        first = positions[rows[0]]
         text = as_text(table.columns[column][first])
+        hint = _likely_cause(table, text, values[rows[0]], distribution)
+        if values[rows[0]] < 0:
+            name = as_name(table.names[column])
+            hint = (
+                f'If {text} is a code for missing, add `missing "{text}"`. If it corrects earlier rows, leave it'
+                f" out with `column {name} = missing if {name} < 0 else {name}`."
+            )
         raise TableError(
             "impossible-value",
             f"{table.place(first)}: {table.title(column)} is {text}, but a value from {distribution.name} is"
-            f" {support.words}{likewise([table.rows[positions[found]] for found in impossible])}",
-            _likely_cause(table, text, values[impossible[0]], distribution),
+            f" {distribution.support.words}{likewise(table.numbers(positions[rows]))}",
+            hint,
         )
-    return values
+
+
+def impossible(values: np.ndarray, distribution: Distribution) -> np.ndarray:
+    return np.flatnonzero(~np.isnan(values) & ~distribution.support.contains(values))
+
+
+def as_counts(values: np.ndarray) -> np.ndarray:
+    return np.where(is_nearly_whole(values), np.rint(values) + 0.0, values)  # + 0.0 turns -0 into 0
 
 
 def _likely_cause(table: Table, text: str, value: float, distribution: Distribution) -> str:
     support = distribution.support
-    if value < 0:
-        return (
-            "A negative value is often a code for missing, or a correction to a running total."
-            " Write NA or the corrected value."
-        )
     if support.whole and value < support.high:
         hint = "Rates and averages are not counts: use the raw counts, or a distribution such as Normal."
         for mark, other in ((".", "comma"), (",", "point")):

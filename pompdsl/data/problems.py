@@ -57,3 +57,8 @@ def rows_named(rows: Sequence[int]) -> str:
 def likewise(rows: Sequence[int]) -> str:
     """The end of a message about the first of these rows."""
     return f" (likewise {rows_named(rows[1:])})" if len(rows) > 1 else ""
+
+
+def as_name(header: str) -> str:
+    """As a model has to write it."""
+    return header if header.isidentifier() else f"`{header}`"

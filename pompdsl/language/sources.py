@@ -1,11 +1,9 @@
-"""How a table is read: the clauses of `data` and `covariate`, and the `column` statements."""
+"""How a table is read: the clauses of `data` and `covariate`."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Literal
-
-import sympy
 
 from pompdsl.language.diagnostics import Span
 
@@ -14,11 +12,6 @@ TimeUnit = Literal["days", "weeks", "months", "quarters", "years"]
 Gaps = Literal["zero", "missing", "accumulate"]
 
 HEADER = "header"  # as a time column, the names of the columns
-MISSING = sympy.Symbol("<missing>")
-
-
-class Change(sympy.Function):
-    """Change(x, before): the rise of x since the previous row. `before` may be MISSING."""
 
 
 @dataclass(frozen=True)
@@ -76,16 +69,3 @@ class DataSource:
     cells: str | None = None
     not_cumulative: bool = False
     true_zeros: bool = False
-
-
-@dataclass(frozen=True)
-class DerivedColumn:
-    """One member of `column cases[a] = change(total[a]) for a in age`.
-
-    Besides `t`, constants and MISSING, each symbol in `value` names a column, such as `total[child]`: another
-    derived column if there is one of that name, and otherwise, or if it is this one's own name, the table's.
-    """
-
-    name: str
-    value: sympy.Expr
-    span: Span

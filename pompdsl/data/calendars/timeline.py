@@ -1,32 +1,25 @@
-"""Which column is the time, and its cells as numbers on the model's time axis."""
+"""Which columns hold the time, and their cells as dates or plain numbers: a stamp for each row."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from collections.abc import Callable, Sequence
+from datetime import datetime
 
 import numpy as np
 
-from pompdsl.data.calendars.dates import Order, holds_dates, read_dates
-from pompdsl.data.files.cells import as_text, is_missing, is_value, squeezed
+from pompdsl.data.calendars.axis import DAY, Calendar
+from pompdsl.data.calendars.dates import holds_dates, parse_date, period_named, read_moments
+from pompdsl.data.calendars.guessing import Guess, guess_time, weeks_or_months
+from pompdsl.data.calendars.labels import read_label, read_periods, read_year, written
+from pompdsl.data.calendars.periods import period_numbered
+from pompdsl.data.files.cells import Cell, as_text, is_value, squeezed
 from pompdsl.data.files.numerals import read_numbers
 from pompdsl.data.files.table import Table
-from pompdsl.data.problems import TableError, counted, likewise, listed, rows_named
+from pompdsl.data.problems import TableError, as_name, likewise, listed
+from pompdsl.language.sources import Period, TimeColumn
 
-_UNITS = {"days": timedelta(days=1), "weeks": timedelta(days=7), "years": timedelta(days=365.25)}
 _SPANS_OF_TIME = ("time", "hour", "day", "week", "biweek", "month", "year", "generation", "step")
 _TIME_NAMES = {"t", "date", *_SPANS_OF_TIME, *(name + "s" for name in _SPANS_OF_TIME)}
-
-
-@dataclass
-class Calendar:
-    """How dates become times. With no `origin`, the earliest date read becomes it."""
-
-    unit: str | None = None
-    origin: datetime | None = None
-    order: Order | None = None
-    order_if_unclear: Order | None = None
 
 
 def find_time_column(table: Table, name: str) -> int:
@@ -34,7 +27,7 @@ def find_time_column(table: Table, name: str) -> int:
     index = table.index
     if index is None or table.names[index] or table.has(name):
         return table.find(name)
-    if _unused_columns(table) and not holds_dates(table, index):
+    if unused_columns(table) and not holds_dates(table, index):
         return table.find(name)
     table.remarks.note(f"took the index for `{name}`")
     return index
@@ -42,7 +35,7 @@ def find_time_column(table: Table, name: str) -> int:
 
 def guess_time_column(table: Table, statement: str) -> int:
     """`statement` is how the hint begins the statement to write."""
-    unused = _unused_columns(table)
+    unused = unused_columns(table)
     timelike = [column for column in unused if squeezed(table.names[column]) in _TIME_NAMES]
     index = [] if table.index is None else [table.index]
     choices = (
@@ -73,81 +66,104 @@ def _holds_values(table: Table, column: int) -> bool:
     return any(map(is_value, table.columns[column][:10]))
 
 
-def as_name(header: str) -> str:
-    return header if header.isidentifier() else f"`{header}`"
-
-
-def _unused_columns(table: Table) -> list[int]:
+def unused_columns(table: Table) -> list[int]:
     used = {squeezed(name) for name in table.request.columns}
     return [column for column, name in enumerate(table.names) if name and squeezed(name) not in used]
 
 
-def read_times(table: Table, column: int, positions: Sequence[int], calendar: Calendar) -> np.ndarray:
-    """NaN is missing. The cells are dates if the calendar has a unit."""
-    if calendar.unit is None:
-        return read_numbers(table, column, positions)
-    moments = read_dates(table, column, positions, calendar.order, calendar.origin, calendar.order_if_unclear)
-    origin = calendar.origin = calendar.origin or min(filter(None, moments), default=None)
-    unit = _UNITS[calendar.unit]
-    return np.array([(moment - origin) / unit if moment and origin else np.nan for moment in moments])
-
-
 def time_since(origin: str, unit: str, moment: datetime) -> float:
-    return (moment - datetime.fromisoformat(origin)) / _UNITS[unit]
+    return float(Calendar(datetime.fromisoformat(origin), unit).times_of(moment))
 
 
-def in_time_order(
-    table: Table, column: int, positions: Sequence[int], times: np.ndarray, used: Sequence[int]
-) -> np.ndarray:
-    """Indices into `positions`. A row with no time is left out only if the `used` columns are empty too."""
-    untimed = [positions[found] for found in np.flatnonzero(np.isnan(times)).tolist()]
-    lost = [at for at in untimed if not all(is_missing(table.columns[other][at]) for other in used)]
-    if lost or len(untimed) == len(positions):
-        lost = lost or untimed
-        raise TableError(
-            "missing-time",
-            f"{table.place(lost[0])} has no time in {table.title(column)}"
-            + likewise([table.rows[at] for at in lost]),
-            "Fill in the time, or delete the row.",
+def read_stamps(
+    table: Table,
+    columns: Sequence[int],
+    positions: np.ndarray,
+    time: TimeColumn,
+    inherited: TimeColumn,
+    blocks: Callable[[], np.ndarray],
+    spare: Callable[[], np.ndarray],
+) -> tuple[np.ndarray, Period | None]:
+    """Dates as datetime64 or plain times as floats, NaT or NaN where missing, and the period that they open.
+
+    The `inherited` clauses, those of the data, settle what the table's own leave open.
+    """
+    if time.period:
+        return read_periods(table, columns, positions, time, blocks, spare), time.period
+    if len(columns) > 1:
+        return _dates_from_parts(table, columns, positions), None
+    (column,) = columns
+    try:
+        if not time.unit:
+            numbers = read_numbers(table, column, positions, is_time=True)
+        else:
+            since = time.since or inherited.since
+            near = parse_date(since, time.order or inherited.order) if since else None
+            dates = read_moments(table, column, positions, time.order, near, inherited.order)
+    except TableError as problem:
+        guess = guess_time(table, column, positions)
+        if guess and guess.period and problem.code in ("not-a-number", "not-a-date"):
+            hint = f"These look like {guess.what}. {guess.advice}"
+            raise TableError(problem.code, problem.message, hint) from None
+        raise
+    if not time.unit:
+        if not time.plain and (guess := guess_time(table, column, positions)):
+            _doubt_numbers(table, column, positions, guess)
+        return numbers, None
+    if guess := weeks_or_months(table, column, positions, time.unit):
+        table.remarks.doubt(
+            "weeks-or-months",
+            f"{_holding(table, column, positions)}, which were read as months but may be weeks",
+            f"{guess.advice} If they are months, add `as months`.",
         )
-    if untimed:
-        table.remarks.note(
-            f"skipped {rows_named([table.rows[at] for at in untimed])}, with no time and no values"
-        )
-    order = np.argsort(times, kind="stable")[: len(times) - len(untimed)]
-    if np.any(np.diff(order) < 0):
-        table.remarks.note("put the rows in time order")
-    return order
+    if time.whole_days:
+        dates = dates.astype("datetime64[D]").astype(dates.dtype)
+    return dates, period_named(table, column)
 
 
-def require_distinct_times(
-    table: Table, column: int, positions: Sequence[int], times: np.ndarray, *, can_select: bool
-) -> None:
-    """`times` are sorted, and `positions` are their rows."""
-    repeated = np.unique(times[1:][np.diff(times) == 0])
-    if not len(repeated):
-        return
-    clash = [positions[found] for found in np.flatnonzero(times == repeated[0]).tolist()]
-    used = {squeezed(name) for name in table.request.columns}
-    differing = [
-        other
-        for other, name in enumerate(table.names)
-        if name and squeezed(name) not in used and len(set(table.cells(other, clash))) > 1
-    ]
-    hint = "Each time needs one row: delete the extra ones, or add them up."
-    if differing:
-        other = min(differing, key=lambda other: len(set(table.columns[other])))
-        cell = table.columns[other][clash[0]]
-        value = as_text(cell) if as_text(cell).isdigit() else f'"{as_text(cell)}"'
-        advice = f"`where {as_name(table.names[other])} == {value}`" if can_select else "a file of its own"
-        hint = f"The table seems to hold several series, told apart by {table.title(other)}."
-        hint += f" Pick one with {advice}."
-    elif can_select:
-        hint += " If the table holds several places, pick one with `where`."
-    others = f"; {counted(len(repeated) - 1, 'other time')} likewise" if len(repeated) > 1 else ""
-    raise TableError(
-        "repeated-time",
-        f"{table.label}: {rows_named([table.rows[at] for at in clash])} have the same time,"
-        f" {as_text(table.columns[column][clash[0]])}{others}",
-        hint,
+def _holding(table: Table, column: int, positions: np.ndarray) -> str:
+    first, last = (as_text(table.columns[column][at]) for at in positions[[0, -1]])
+    return f"{table.title(column)} in {table.label} runs from {first} to {last}"
+
+
+def _doubt_numbers(table: Table, column: int, positions: np.ndarray, guess: Guess) -> None:
+    message = (
+        f"{_holding(table, column, positions)}: these look like {guess.what}, but are read as plain numbers"
     )
+    hint = f"{guess.advice} If they are plain times, add `as numbers`."
+    if guess.certain:
+        raise TableError("coded-times", f"{message}, which puts the rows at the wrong times", hint)
+    table.remarks.doubt("coded-times", message, hint)
+
+
+def _dates_from_parts(table: Table, columns: Sequence[int], positions: np.ndarray) -> np.ndarray:
+    """From the year, the month and the day, or from the year and the day of the year."""
+
+    def part(column: int, read: Callable[[Cell], int | None]) -> np.ndarray:
+        cells = table.cells(column, positions)
+        return cells.map(lambda cell: -1 if table.is_missing(cell) else read(cell) or 0, np.int64)
+
+    years = part(columns[0], lambda cell: (year := read_year(cell)) and year.year)
+    days = part(columns[-1], lambda cell: int(text) if (text := as_text(cell)[:9]).isdecimal() else 0)
+    months = np.ones_like(days)
+    if len(columns) == 3:
+        months = part(columns[1], lambda cell: (month := read_label(cell, "months")) and month.number)
+    elif days.max() <= 53:
+        by = ", ".join(written(table, each) for each in columns)
+        raise TableError(
+            "bad-period",
+            f"the model does not say what {table.title(columns[1])} in {table.label} counts within a year",
+            f"Write `by {by} as {'months' if days.max() <= 12 else 'epi weeks'}`, or another period.",
+        )
+    starts = period_numbered(years, months, "months")
+    dates = starts + (days - 1) * DAY
+    within = "datetime64[M]" if len(columns) == 3 else "datetime64[Y]"
+    known = (years >= 0) & (months >= 0) & (days >= 0)
+    if len(bad := positions[known & ((dates.astype(within) != starts.astype(within)) | (years < 1000))]):
+        cells = ", ".join(as_text(table.columns[column][bad[0]]) for column in columns)
+        raise TableError(
+            "not-a-date",
+            f"{table.place(bad[0])}: `{cells}` is not a date" + likewise(table.numbers(bad)),
+            "Name the columns in the order year, month, day, and give the year four digits.",
+        )
+    return np.where(known, dates, np.datetime64("NaT"))

@@ -1,0 +1,1 @@
+"""Data that do not mean what the model takes them to mean."""

@@ -1,0 +1,427 @@
+"""One table under its statement: the rows that are kept, their times, and each column as a series."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pompdsl.data.calendars.axis import DAY, DAYS_IN, Calendar
+from pompdsl.data.calendars.guessing import guess_from_repeats
+from pompdsl.data.calendars.periods import Step, period_holding
+from pompdsl.data.calendars.timeline import find_time_column, read_stamps, unused_columns
+from pompdsl.data.files.cells import as_text, looks_like_number, squeezed
+from pompdsl.data.files.numerals import read_bounds, read_numbers
+from pompdsl.data.files.table import Table
+from pompdsl.data.observed import require_possible
+from pompdsl.data.problems import TableError, as_name, counted, likewise, rows_named
+from pompdsl.data.shapes import sums
+from pompdsl.data.shapes.selection import also_where, as_literal, leaving_out, operands_in, select_rows
+from pompdsl.data.shapes.strata import indexes_in, ranks_in_index
+from pompdsl.data.shapes.wide import melt
+from pompdsl.language.distributions import Distribution
+from pompdsl.language.sources import Column, DataSource, TimeColumn
+
+MOST_TIMES = 1_000_000  # that `gaps` or `tally` may add
+MOST_VALUES = 20_000_000  # in the strata of one column, where the table has fewer rows than that
+
+Indexes = Mapping[str, Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """What a column is read for. The `distribution` is given if the cells are observed as they stand."""
+
+    observed: bool
+    whole: bool = False
+    distribution: Distribution | None = field(default=None, hash=False)
+    differenced: bool = False
+    trials: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """For each time. `high` exceeds `low` where a cell is censored, and `positions` is -1 where no row is."""
+
+    low: np.ndarray
+    high: np.ndarray
+    positions: np.ndarray
+
+
+class Reading:
+    """`select`, then `read_time`, then `lay_out`: the calendar that the last needs may depend on other tables."""
+
+    times: np.ndarray  # at which the rows are observed
+    starts: np.ndarray  # of their periods
+    ends: np.ndarray
+    at_end: bool
+
+    def __init__(self, table: Table, source: DataSource, indexes: Indexes) -> None:
+        self.source, self.indexes = source, indexes
+        self.table, where = melt(table, source) if source.cells else (table, source.where)
+        self.positions = select_rows(self.table, where, source.time.order)
+        self.problems: list[TableError] = []  # that need not stop the reading
+        self._families: dict[tuple[int | None, tuple[str, ...], Purpose], Values] = {}
+        self._ranks: dict[str, np.ndarray] = {}
+
+    @cached_property
+    def time_columns(self) -> list[int]:
+        if not self.source.time.name and self.table.index is not None:
+            return [self.table.index]
+        return [find_time_column(self.table, name) for name in self.source.time.names]
+
+    @property
+    def is_dated(self) -> bool:
+        return self.stamps.dtype.kind == "M"
+
+    @property
+    def fills_with_zero(self) -> bool:
+        return self.source.gaps == "zero" or bool(self.source.tally)
+
+    def read_time(self, time: TimeColumn, inherited: TimeColumn, used: Sequence[str]) -> None:
+        """A row with no time is left out only if the `used` columns are empty too, or in a line list."""
+        table, source = self.table, self.source
+
+        def empty() -> np.ndarray:
+            columns = [table.find(name) for name in used if table.has(name)]
+            return np.all(
+                [np.ones(len(self.positions)), *(table.missing(c, self.positions) for c in columns)], 0
+            )
+
+        def spare() -> np.ndarray:
+            zero = table.cells(-1, self.positions).map(lambda cell: as_text(cell) in ("0", "-"), bool)
+            return empty() | (zero & bool(source.cells))
+
+        stamps, self.period = read_stamps(
+            table, self.time_columns, self.positions, time, inherited, self._blocks, spare
+        )
+        timed = ~np.isnan(stamps)
+        if not timed.all():
+            self._leave_out_untimed(~timed, np.zeros_like(timed) if source.tally else spare())
+        self.positions = self.positions[timed]
+        self.stamps, self._slots = _distinct(stamps[timed])
+        if (np.diff(self._slots) < 0).any() and len(self.stamps) == len(self.positions):
+            table.remarks.note("put the rows in time order")
+
+    def _leave_out_untimed(self, untimed: np.ndarray, spare: np.ndarray) -> None:
+        table, rows = self.table, self.positions[untimed]
+        lost = rows if untimed.all() else self.positions[untimed & ~spare]
+        if not len(lost):
+            if not self.source.cells:
+                table.remarks.note(f"skipped {rows_named(table.numbers(rows))}, with no time and no values")
+            return
+        column = max(self.time_columns, key=lambda each: table.missing(each, lost[:1])[0])
+        clause = leaving_out(self.source, table, column, table.cells(column, lost).distinct[:5])
+        if self.source.tally and not untimed.all():
+            message = (
+                f"{counted(len(lost), 'case')} of {len(untimed)} in {table.label} cannot be counted, having no"
+                f" {table.title(column)}: {rows_named(table.numbers(lost))}"
+            )
+            table.remarks.doubt(
+                "undated-cases", message, f"Fill in the dates, or leave them out with {clause}."
+            )
+            return
+        raise TableError(
+            "missing-time",
+            f"{table.place(lost[0])} has no time in {table.title(column)}" + likewise(table.numbers(lost)),
+            f"Fill in the time, or leave the row out with {clause}.",
+        )
+
+    def _blocks(self) -> np.ndarray:
+        """A number for each series that the table may hold."""
+        table = self.table
+        if self.source.cells:
+            return np.asarray(table.rows[self.positions])
+        columns = [table.find(index) for index in self.indexes if table.has(index)]
+        if self.source.summed:
+            columns += [each for each in self._labels if not looks_like_number(table.columns[each][0])]
+        blocks = np.zeros(len(self.positions), np.int64)
+        for column in columns:
+            cells = table.cells(column, self.positions)
+            blocks = _distinct(blocks * len(cells.distinct) + cells.codes)[1]
+        return blocks
+
+    @cached_property
+    def _labels(self) -> list[int]:
+        """The columns that tell apart the rows of one time, other than the strata."""
+        table = self.table
+        read = {squeezed(name) for name in table.request.columns} - self._named_by_where()
+        others = [c for c, name in enumerate(table.names) if squeezed(name) not in read]
+        return sums.label_columns(table, self.positions, (c for c in others if c not in self.time_columns))
+
+    def _named_by_where(self) -> set[str]:
+        tests = operands_in(self.source.where)
+        return {squeezed(each.name) for each in tests if isinstance(each, Column)}
+
+    def _step(self, unit: str | None) -> Step:
+        if self.period:
+            return Step.of(self.period)
+        if len(self.stamps) > 1:
+            return Step.shortest(self.stamps)
+        return Step(DAY * DAYS_IN[unit] if self.is_dated and unit else 1.0)
+
+    def first_stamp(self, unit: str, *, at_end: bool) -> np.datetime64:
+        """Where t = 0 falls if the model does not say."""
+        first = self.stamps[:1]
+        if self.source.tally:
+            first = first.astype("datetime64[D]").astype(first.dtype)
+        elif at_end:
+            first = self._step(unit).after(first)
+        return np.datetime64(first[0])
+
+    def lay_out(self, calendar: Calendar | None, *, at_end: bool) -> None:
+        axis = calendar.times_of if calendar and self.is_dated else np.asarray
+        source, stamps = self.source, self.stamps
+        if source.tally and (source.every or not self.period):
+            self.starts, self.ends = self._periods_of_tally(axis(stamps), calendar)
+        else:
+            step = self._step(calendar.unit if calendar else None)
+            if source.tally and calendar and self.period:
+                first = period_holding(np.array([calendar.origin], stamps.dtype), self.period)
+                if first[0] < stamps[0]:
+                    stamps, self._slots = np.append(first, stamps), self._slots + 1
+            if self.fills_with_zero or source.gaps == "missing":
+                stamps = self._filled(stamps, step)
+            self.starts, self.ends = axis(stamps), axis(step.after(stamps))
+        self.at_end, self.times = at_end, self.ends if at_end else self.starts
+
+    def _periods_of_tally(
+        self, times: np.ndarray, calendar: Calendar | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        table, every = self.table, self.source.every or 1.0
+        periods = np.floor(times / every + 1e-9)
+        self._require_room(periods[-1], np.diff(periods))
+        slots = np.maximum(periods, -1).astype(np.int64)[self._slots]
+        if len(early := self.positions[slots < 0]):
+            zero = f'"{calendar.texts_at(0)[0]}"' if calendar and self.is_dated else "0"
+            test = f"{as_name(table.names[self.time_columns[0]])} >= {zero}"
+            problem = TableError(
+                "cases-before-start",
+                f"{counted(len(early), 'case')} in {table.label} cannot be counted, coming before t = 0:"
+                f" {rows_named(table.numbers(early))}",
+                f"Give an earlier `since`, or leave them out with {also_where(self.source, test)}.",
+            )
+            if len(early) == len(slots):
+                raise problem
+            table.remarks.doubts.append(problem)
+        self.positions, self._slots = self.positions[slots >= 0], slots[slots >= 0]
+        edges = np.arange(slots.max() + 2) * every
+        return edges[:-1], edges[1:]
+
+    def _filled(self, stamps: np.ndarray, step: Step) -> np.ndarray:
+        steps = step.between(stamps)
+        if np.isnan(steps).any():
+            raise self._irregular(int(np.isnan(steps).argmax()), int(np.diff(stamps).argmin()))
+        self._require_room(steps.sum() - len(steps), steps[len(stamps) - len(self.stamps) :])
+        places = np.append(0, np.cumsum(steps)).astype(np.int64)
+        self._slots, every = places[self._slots], np.arange(places[-1] + 1)
+        if added := len(every) - len(stamps):
+            kind = "zero" if self.fills_with_zero else "missing"
+            self.table.remarks.note(f"took {counted(added, 'time')} with no row as {kind}")
+        if self.is_dated:
+            return step.after(stamps[:1], every)
+        filled = np.round(np.interp(every, places, stamps), 10)
+        filled[places] = stamps
+        return filled
+
+    def _row_at(self, slot: int) -> str:
+        position = int(self.positions[(self._slots == slot).argmax()])
+        return f"row {self.table.rows[position]} ({self.time_text(position)})"
+
+    def time_text(self, position: int) -> str:
+        return " ".join(as_text(self.table.columns[column][position]) for column in self.time_columns)
+
+    def _irregular(self, odd: int, shortest: int) -> TableError:
+        has_clock = self.is_dated and len(np.unique(self.stamps - self.stamps.astype("datetime64[D]"))) > 1
+        return TableError(
+            "irregular-times",
+            f"`gaps {self.source.gaps}` needs a regular series, but in {self.table.label} the interval from"
+            f" {self._row_at(odd)} to {self._row_at(odd + 1)} is no multiple of the shortest, which follows"
+            f" {self._row_at(shortest)}",
+            "Add `whole days` to drop the clock times."
+            if has_clock
+            else "Correct the times, or name the period with a clause such as `as iso weeks` or `as months`.",
+        )
+
+    def _require_room(self, added: float, steps: np.ndarray) -> None:
+        """`steps` lie between the table's own times."""
+        clause = "tally" if self.source.tally else f"gaps {self.source.gaps}"
+        widest = int(steps.argmax()) if len(steps) else 0
+        rows = (
+            f"from {self._row_at(widest)} to {self._row_at(widest + 1)}" if len(steps) else "before its case"
+        )
+        if not added <= MOST_TIMES:
+            raise TableError(
+                "too-many-times",
+                f"`{clause}` would give {self.table.label} {added:,.0f} more times, and the limit is"
+                f" {MOST_TIMES:,}; the longest gap is {rows}",
+                "Look for a mistyped time, or two that nearly coincide"
+                + (", and check `since` and `every`." if self.source.tally else "."),
+            )
+        if len(steps) > 2 and steps[widest] > max(200, 3 * (steps.sum() - steps[widest])):
+            self.table.remarks.doubt(
+                "stray-time",
+                f"`{clause}` fills {steps[widest] - 1:,.0f} times {rows} of {self.table.label}, far more than"
+                " the rest of the series has",
+                "Look for a mistyped year. If the gap is real, add `# ignore: stray-time`.",
+            )
+
+    def locate(
+        self, family: str, labels: Sequence[str], indexes: Indexes
+    ) -> tuple[str, tuple[str, ...]] | None:
+        """The name of the column that holds this series, and the indexes that pick its rows."""
+        name = f"{family}[{','.join(labels)}]" if labels else family
+        if name == self.source.tally or (family != self.source.tally and self.table.has(name)):
+            return name, ()
+        is_long = labels and (family == self.source.tally or self.table.has(family))
+        found = indexes_in(self.table, indexes, labels) if is_long else None
+        return (family, found) if found else None
+
+    def values(self, name: str, indexes: tuple[str, ...], labels: Sequence[str], purpose: Purpose) -> Values:
+        column = None if name == self.source.tally else self.table.find(name)
+        key = (column, indexes, purpose)
+        if key not in self._families:
+            self._families[key] = self._gathered(column, indexes, purpose)
+        found = self._families[key]
+        stratum = 0
+        for index, label in zip(indexes, labels, strict=False):
+            stratum = stratum * len(self.indexes[index]) + self.indexes[index].index(label)
+        part = slice(stratum * len(self.times), (stratum + 1) * len(self.times))
+        low = found.low[part]
+        return Values(low, low if found.high is found.low else found.high[part], found.positions[part])
+
+    def _gathered(self, column: int | None, indexes: tuple[str, ...], purpose: Purpose) -> Values:
+        """Every stratum's series, one after another."""
+        table, source, positions = self.table, self.source, self.positions
+        slots, size = self._slots, len(self.times)
+        for index in reversed(indexes):
+            if index not in self._ranks:
+                self._ranks[index] = ranks_in_index(table, source, positions, index, self.indexes[index])
+            slots, size = slots + self._ranks[index] * size, size * len(self.indexes[index])
+        if size > max(MOST_VALUES, len(positions)):
+            message = (
+                f"the strata of {table.label} would have {size:,} values, and the limit is {MOST_VALUES:,}"
+            )
+            raise TableError(
+                "too-many-times", message, "Use fewer strata, longer periods or a shorter series."
+            )
+        adds = source.summed or bool(source.tally)
+        if purpose.observed and not adds:
+            self._require_one_row(positions, slots, size, None)
+        low, high = self._cells(column, purpose if not adds else replace(purpose, distribution=None))
+        if adds and column is not None and not source.tally:
+            self._doubt_sums(column, indexes, slots, low, purpose)
+        elif not (adds or purpose.observed):
+            known = ~np.isnan(low)
+            self._require_one_row(positions[known], slots[known], size, low[known])
+        order = np.argsort(~np.isnan(low), kind="stable") if not (adds or purpose.observed) else slice(None)
+        rows = np.full(size, -1)
+        rows[slots[order]] = positions[order]
+
+        def gather(values: np.ndarray) -> np.ndarray:
+            gathered = np.bincount(slots, values, size) if adds else np.zeros(size)
+            if not adds:
+                gathered[slots[order]] = values[order]
+            return gathered if self.fills_with_zero else np.where(rows < 0, np.nan, gathered)
+
+        return Values(lows := gather(low), lows if high is low else gather(high), rows)
+
+    def _cells(self, column: int | None, purpose: Purpose) -> tuple[np.ndarray, np.ndarray]:
+        table, positions = self.table, self.positions
+        if column is None:
+            low = high = np.ones(len(positions))
+        elif self.source.censored and purpose.observed and purpose.whole:
+            low, high = read_bounds(table, column, positions)
+            if len(unbounded := positions[np.isinf(high)]):
+                text = as_text(table.columns[column][unbounded[0]])
+                raise TableError(
+                    "bad-censoring",
+                    f"{table.place(unbounded[0])}: {table.title(column)} is `{text}`, which has no upper limit",
+                    f'Write a range such as 100-500, or leave it out with `missing "{text}"`.',
+                )
+        else:
+            low = high = read_numbers(table, column, positions, whole=purpose.whole)
+        if purpose.distribution and column is not None:
+            require_possible(table, column, positions, low, purpose.distribution)
+        return low, high
+
+    def _doubt_sums(
+        self, column: int, indexes: tuple[str, ...], slots: np.ndarray, values: np.ndarray, purpose: Purpose
+    ) -> None:
+        table, source = self.table, self.source
+        parts = np.bincount(slots)
+        if parts.max() == 1:
+            return
+        labels = [each for each in self._labels if each != column and each not in map(table.find, indexes)]
+        table.remarks.note(f"added up {table.title(column)}, with up to {parts.max()} rows in a sum")
+        sums.doubt_totals(table, source, self.positions, labels, slots, values)
+        if source.gaps != "zero" and purpose.observed and not purpose.differenced:
+            hint = "If an absent row had no cases, add `gaps zero`. If not, complete the table, or narrow `where`."
+            sums.doubt_parts(table, self.positions, labels, slots, hint)
+        elif purpose.differenced and (np.diff(parts[parts > 0]) < 0).any() and not indexes:
+            hint = "A running total that lacks a part falls, and then jumps. Complete the table, or narrow `where`."
+            sums.doubt_parts(table, self.positions, labels, slots, hint)
+        if not (purpose.observed or purpose.trials) and table.request.told_by == "data":
+            some = np.zeros(len(parts))
+            some[slots] = values
+            if np.array_equal(some[slots], values, equal_nan=True):
+                name = as_name(table.names[column])
+                table.remarks.doubt(
+                    "summed-covariate",
+                    f"`summed` adds up {table.title(column)} in {table.label}, though the rows of a sum all"
+                    " hold the same value",
+                    f'To take it once, write `covariate {name} from "{table.label}" by'
+                    f" {as_name(source.time.name)}`. If it should be added up, end that with `summed`.",
+                )
+
+    def _require_one_row(
+        self, positions: np.ndarray, slots: np.ndarray, size: int, values: np.ndarray | None
+    ) -> None:
+        """If `values` are given, rows that agree count as one."""
+        repeated = np.bincount(slots, minlength=size)[slots] > 1
+        if values is not None and repeated.any():
+            some = np.zeros(size)
+            some[slots] = values
+            repeated = np.isin(slots, slots[some[slots] != values])
+        if not repeated.any():
+            return
+        table, clashes = self.table, np.unique(slots[repeated])
+        clash = positions[slots == clashes[0]]
+        others = f"; {counted(len(clashes) - 1, 'other time')} likewise" if len(clashes) > 1 else ""
+        message = (
+            f"{table.label}: {rows_named(table.numbers(clash))} have the same time,"
+            f" {self.time_text(int(clash[0]))}{others}"
+        )
+        self.problems.append(TableError("repeated-time", message, self._remedy_for_repeats(clash)))
+
+    def _remedy_for_repeats(self, clash: np.ndarray) -> str:
+        table, time = self.table, self.source.time
+        if not self.is_dated and (guess := guess_from_repeats(table, self.time_columns[0], self.positions)):
+            return f"These look like {guess.what}. {guess.advice}"
+        if time.period and len(table.cells(self.time_columns[-1], clash).distinct) > 1:
+            return f"Add `summed` to add up the rows of each of the {time.period}."
+        candidates = {*unused_columns(table), *self._labels}
+        differing = [other for other in sorted(candidates) if len(table.cells(other, clash).distinct) > 1]
+        if not (differing := [other for other in differing if table.names[other]]):
+            return "Each time needs one row: delete the extra ones, or add them up with `summed`."
+        other = min(differing, key=lambda each: (each not in self._labels, len(table.columns[each].distinct)))
+        test = f"{as_name(table.names[other])} == {as_literal(table.columns[other][clash[0]])}"
+        return (
+            f"The table seems to hold several series, told apart by {table.title(other)}."
+            f" Pick one with {also_where(self.source, test)}, or add them up with `summed`."
+        )
+
+    def first_rows(self) -> np.ndarray:
+        """For each time, the position of a row that has it, or -1."""
+        rows = np.full(len(self.times), -1)
+        rows[self._slots[::-1]] = self.positions[::-1]
+        return rows
+
+
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values in order, and the place of each value among them."""
+    distinct = np.unique(values.view(np.int64)).view(values.dtype) if values.dtype.kind == "M" else None
+    distinct = np.unique(values) if distinct is None else distinct
+    return distinct, np.searchsorted(distinct, values)

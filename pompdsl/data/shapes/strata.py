@@ -1,0 +1,60 @@
+"""Which stratum each row of a long table belongs to."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pompdsl.data.files.cells import Cell, as_text, folded
+from pompdsl.data.files.numerals import parse_number
+from pompdsl.data.files.table import Table
+from pompdsl.data.problems import TableError, likewise, listed
+from pompdsl.data.shapes.selection import leaving_out, tidy
+from pompdsl.language.diagnostics import closest
+from pompdsl.language.sources import DataSource
+
+_MOST_NAMED = 8
+
+
+def indexes_in(
+    table: Table, indexes: Mapping[str, Sequence[str]], labels: Sequence[str]
+) -> tuple[str, ...] | None:
+    """For each label, the first index that has it and that names a column of the table."""
+    chosen: list[str] = []
+    for label in labels:
+        fitting = (name for name, known in indexes.items() if name not in chosen and label in known)
+        if (name := next(filter(table.has, fitting), None)) is None:
+            return None
+        chosen.append(name)
+    return tuple(chosen)
+
+
+def ranks_in_index(
+    table: Table, source: DataSource, positions: np.ndarray, index: str, labels: Sequence[str]
+) -> np.ndarray:
+    """For each row, the place of its label in the index. Case and spacing may differ, and 01 is 1."""
+    column = table.find(index)
+    exact = {tidy(label): rank for rank, label in enumerate(labels)}
+    loose = {_loosely(label): rank for rank, label in enumerate(labels)}
+    loose = loose if len(loose) == len(labels) else {}
+    cells = table.cells(column, positions)
+    ranks = cells.map(lambda cell: exact.get(tidy(as_text(cell)), loose.get(_loosely(cell), -1)), np.int64)
+    if len(strange := positions[ranks < 0]):
+        unknown = table.cells(column, strange).distinct
+        text = as_text(unknown[0])
+        meant = closest(text[:80], set(labels) - set(map(as_text, cells.distinct)))
+        raise TableError(
+            "unknown-label",
+            f"{table.place(strange[0])}: {table.title(column)} is {f'`{text[:80]}`' if text else 'blank'}, which"
+            f" is not in the index `{index}` ({listed(labels)}){likewise(table.numbers(strange[:1000]))}",
+            (f"Is it the model's `{meant}`? " if meant else "")
+            + f"Put {'it' if len(unknown) == 1 else listed(map(as_text, unknown))} in the index, or leave those"
+            f" rows out with {leaving_out(source, table, column, unknown[:_MOST_NAMED])}.",
+        )
+    return ranks
+
+
+def _loosely(cell: Cell) -> str | float:
+    number = parse_number(cell, "point")
+    return number if number is not None and number == number else folded(as_text(cell)).replace("–", "-")

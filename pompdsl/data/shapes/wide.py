@@ -1,0 +1,106 @@
+"""A table with its times in the header, turned into one with a row for each cell."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from pompdsl.data.calendars.labels import read_label, read_year
+from pompdsl.data.files.cells import Cell, as_text, is_value, looks_like_date, squeezed
+from pompdsl.data.files.columns import Cells
+from pompdsl.data.files.months import month_number
+from pompdsl.data.files.table import Table
+from pompdsl.data.problems import TableError, counted, listed
+from pompdsl.data.shapes.patterns import is_total_label
+from pompdsl.data.shapes.selection import operands_in, select_rows
+from pompdsl.language.sources import HEADER, Column, DataSource, RowTest, TimeColumn
+
+_PREFIXED = re.compile(r"[^\W\d]*[\s_]*(\d.*)")  # R's X1.22.20, or `Day 3`
+
+
+class _Melted(Table):
+    def place(self, position: int) -> str:
+        return f"{super().place(position)}, under `{as_text(self.columns[-2][position])}`"
+
+
+def melt(table: Table, source: DataSource) -> tuple[Table, RowTest | None]:
+    """Also gives the part of `where` that tests the header or the cells, and so has still to be applied."""
+    assert source.cells
+    early, late = _split(source.where, {HEADER, source.cells})
+    kept = select_rows(table, early, source.time.order)
+    times = _times_in_header(table, source.time)
+    labels = [column for column in range(len(table.names)) if column not in times]
+    row, place = np.divmod(np.arange(len(kept) * len(times)), len(times))
+    cells = Cells.joined([table.cells(column, kept) for column in times]).take(place * len(kept) + row)
+    melted = _Melted(
+        table.label,
+        [*(table.names[column] for column in labels), HEADER, source.cells],
+        [
+            *(table.cells(column, kept[row]) for column in labels),
+            Cells.coded(place, [*times.values()]),
+            cells,
+        ],
+        table.rows[kept[row]],
+        table.request,
+        table.remarks,
+        table.separator,
+    )
+    return melted, late
+
+
+def _split(test: RowTest | None, names: set[str]) -> list[RowTest | None]:
+    if test is None:
+        return [None, None]
+    parts: tuple[list[RowTest], list[RowTest]] = ([], [])
+    for part in test.operands if test.operator == "and" else (test,):
+        assert isinstance(part, RowTest)
+        parts[any(isinstance(each, Column) and each.name in names for each in operands_in(part))].append(part)
+    return [RowTest("and", tuple(tests), test.span) if tests else None for tests in parts]
+
+
+def _times_in_header(table: Table, time: TimeColumn) -> dict[int, Cell]:
+    """Names such as `iso3` hold a number too, so a name with letters must be spelt like most of the others."""
+    named = {squeezed(name) for name in table.request.columns}
+    found = {
+        column: (cell, _shape(name))
+        for column, name in enumerate(table.names)
+        if squeezed(name) not in named and (cell := _as_time(name, time))
+    }
+    if not found:
+        raise TableError(
+            "no-times-in-header",
+            f"no name in the header of {table.label} is a time: they are {listed(filter(None, table.names))}",
+            "Say what the header holds, as in `by header in days` or `by year, header as months`.",
+        )
+    usual = Counter(shape for _, shape in found.values()).most_common(1)[0][0]
+    times = {
+        column: cell
+        for column, (cell, shape) in found.items()
+        if shape == usual or is_value(table.names[column]) or month_number(table.names[column])
+    }
+    between = [table.names[column] for column in range(min(times), max(times)) if column not in times]
+    if skipped := [name for name in between if name and not is_total_label(name)]:
+        table.remarks.doubt(
+            "no-times-in-header",
+            f"{table.label} has {listed(skipped)} among the times in its header, which was not read as one",
+            "If it is a time, spell it like the others. If not, add `# ignore: no-times-in-header`.",
+        )
+    first, last = table.names[min(times)], table.names[max(times)]
+    table.remarks.note(f"took {counted(len(times), 'column')}, `{first}` to `{last}`, as times")
+    return times
+
+
+def _shape(name: str) -> str:
+    words = re.findall(r"[^\W\d_]+", name)
+    return " ".join("month" if month_number(word) or word in "III IV" else word.casefold() for word in words)
+
+
+def _as_time(name: str, time: TimeColumn) -> str | None:
+    if time.period and (read_label(name, time.period) or (time.others and read_year(name))):
+        return name
+    if looks_like_date(name):
+        return name
+    bare = _PREFIXED.fullmatch(name)
+    return bare[1] if bare and is_value(bare[1]) else name if is_value(name) else None

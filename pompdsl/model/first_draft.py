@@ -11,10 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from pompdsl.data.dataset import Dataset
+from pompdsl.data.load import load_dataset
+from pompdsl.data.problems import counted
 from pompdsl.data.survey.looking import survey
 from pompdsl.data.survey.plan import Plan, written
+from pompdsl.data.time_axis import TimeAxis
 from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import printable
+from pompdsl.model.loading import resolve_with_files
 
 _OWN_NAMES = re.compile(r"\$(\w+)")
 _EPIDEMIC = """\
@@ -60,10 +64,14 @@ def write_draft(file: str, name: str | None = None, sheet: str | None = None) ->
     )
     if path.exists():
         raise in_the_way
-    plan, data = survey(Path(file).as_posix() if Path(file).exists() else file, sheet)
+    plan = survey(Path(file).as_posix() if Path(file).exists() else file, sheet)
+    data = load_dataset(resolve_with_files(plan.probe()))
+    first, last = TimeAxis.of(data).texts(data.times[[0, -1]])
+    plan.seen = {"time": f"{counted(len(data.times), 'time')}, {first} to {last}, {plan.time}"} | plan.seen
+    text = _text(plan, data)
     try:
         with path.open("x", encoding="utf-8") as output:
-            output.write(_text(plan, data))
+            output.write(text)
     except FileExistsError:
         raise in_the_way from None
     except OSError as failure:

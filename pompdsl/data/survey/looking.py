@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -21,55 +20,53 @@ from pompdsl.data.survey.plan import Plan, can_be_quoted, written
 from pompdsl.data.survey.rows import choose_series, is_line_list
 from pompdsl.data.survey.series import settle_series
 from pompdsl.data.survey.timing import choose_time, has_times_in_header
-from pompdsl.data.time_axis import TimeAxis
 from pompdsl.errors import UsageError
 from pompdsl.language.frontend import resolve, source_from_text
 
 _MOST_DAILY = 70  # days of a line list; a longer one is counted by the week
 
 
-def survey(file: str, sheet: str | None = None) -> tuple[Plan, Dataset]:
-    """The plan, and the data as it reads them. The path starts from the current folder."""
+def survey(file: str, sheet: str | None = None) -> Plan:
+    """The path starts from the current folder."""
     if not can_be_quoted(file + (sheet or "")):
         raise UsageError("A model cannot name a file or sheet with quotes in its name. Rename it.")
-    request = Request(sheet=sheet, told_by="command", line_list=True)
-    table = open_table(file, replace(request, wide=True, line_list=False))
+    request = Request(sheet=sheet, told_by="command")
+    table = open_table(file, replace(request, wide=True))
     wide = has_times_in_header(table)
     if not wide:
-        table = open_table(file, replace(request, line_list=False))
+        table = open_table(file, request)
     plan = Plan(file, list(table.names), clauses=[f'sheet "{sheet}"'] if sheet else [])
     if wide:
         plan.observed = plan.fresh("cases")
         plan.clauses.append(f"cells {plan.observed}")
-        probe = resolve(source_from_text(f"data by header cells {plan.observed}\ny_ ~ Normal(0, 1)"))
+        probe = resolve(
+            source_from_text(f"data by header as months cells {plan.observed}\ny_ ~ Normal(0, 1)")
+        )
         table, _ = melt(table, probe.tables[0])
         plan.names.append(plan.observed)
     times = choose_time(table, plan, wide=wide)
     others = [column for column in usable(table) if column not in times]
     measured = [len(table.names) - 1] if wide else measurements(table, others)
     if not wide and is_line_list(table, times, others, measured):
-        _tally(open_table(file, request), times, plan)
+        _tally(open_table(file, replace(request, line_list=True)), times, plan)
     else:
         _observe(table, times, others, measured, plan, wide=wide)
         settle_series(_read(plan), plan)
-    data = _read(plan)
-    axis = TimeAxis.of(data)
-    first, last = axis.texts(data.times[[0, -1]])
-    seen = {"time": f"{plan.time}: {counted(len(data.times), 'time')}, {first} to {last}"}
-    plan.seen = seen | plan.seen
-    return plan, data
+    return plan
 
 
 def _read(plan: Plan) -> Dataset:
-    is_whole = plan.is_count and ("censored" in plan.clauses or plan.columns)
-    observation = f"{plan.member(plan.observed)} ~ {'Poisson(1)' if is_whole else 'Normal(0, 1)'}{plan.loop}"
-    text = "\n".join([*replace(plan, trials="").statements(), observation])
-    return load_dataset(resolve(source_from_text(text, Path(Path(plan.file).stem + ".pomp"))))
+    return load_dataset(resolve(plan.probe()))
 
 
 def _tally(table: Table, times: list[int], plan: Plan) -> None:
     plan.observed = plan.fresh("cases")
     plan.seen["shape"] = f"a line list: each of its {counted(len(table.rows), 'row')} is one case"
+    plan.seen |= {
+        "strata": "none are kept apart",
+        "totals": "none",
+        "gaps": "a period with no case counts as 0",
+    }
     plan.time = re.sub(r" in weeks$| whole days", lambda found: " in days" * ("weeks" in found[0]), plan.time)
     plan.to_check = [text for text in plan.to_check if "observed at end" not in text]
     cells, name = table.columns[times[-1]], written(table.names[times[-1]] or "date")

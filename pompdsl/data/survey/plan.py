@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from pompdsl.data.problems import as_name
+from pompdsl.language.diagnostics import Source
+from pompdsl.language.frontend import source_from_text
 
-_KEYWORDS = {"pi", "inf", "none", "not", "missing", "total"}  # that an expression would not take for a name
+_KEYWORDS = {"pi", "inf", "none", "not", "missing"}  # that an expression would not take for a name
 
 
 @dataclass
@@ -37,6 +40,14 @@ class Plan:
         index = [f"index {written(self.index)} = {labels}"] if self.index else []
         trials = [f"covariate {self.family(self.trials)} gaps missing"] if self.trials else []
         return [" ".join(data), *index, *self.columns, *trials]
+
+    def probe(self) -> Source:
+        """The least model that reads the observed column. Until a count is corrected, it may be negative."""
+        draw = (
+            "Poisson(1)" if self.is_count and ("censored" in self.clauses or self.columns) else "Normal(0, 1)"
+        )
+        lines = [*replace(self, trials="").statements(), f"{self.member(self.observed)} ~ {draw}{self.loop}"]
+        return source_from_text("\n".join(lines), Path(Path(self.file).stem + ".pomp"))
 
     def fresh(self, name: str) -> str:
         """The name, lengthened if the table has it."""

@@ -25,7 +25,9 @@ def csv(**columns):
 
 def long(value="cases", **labels):
     """Every combination of the labels has the same series."""
-    frame = pd.MultiIndex.from_product([DAYS, *labels.values()], names=["date", *labels]).to_frame(index=False)
+    frame = pd.MultiIndex.from_product([DAYS, *labels.values()], names=["date", *labels]).to_frame(
+        index=False
+    )
     return frame.assign(**{value: np.repeat(CASES, len(frame) // len(DAYS))})
 
 
@@ -42,7 +44,7 @@ def on_mondays(cases):
 
 
 WEEKS = [(2019, week) for week in range(30, 53)] + [(2020, week) for week in range(1, 20)]
-MONTHS = "Jan Feb Mär Apr Mai Jun Jul Aug Sep Okt Nov Dez".split()
+MONTHS = ["Jan", "Feb", "Mär", "Apr", "Mai", "Jun", "Jul", "Aug", "Sep", "Okt", "Nov", "Dez"]
 RISES = np.append(np.nan, CASES[1:])
 # The table, words that its statements must hold, and the first observed series.
 TABLES = {
@@ -51,7 +53,11 @@ TABLES = {
     "running totals": (csv(date=DAYS, confirmed=CASES.cumsum()), "change(confirmed)", RISES),
     "daily beside totals": (csv(date=DAYS, total_cases=CASES.cumsum(), new_cases=CASES), "in days", CASES),
     "date numbers": (csv(date=[f"{day:%Y%m%d}" for day in DAYS], cases=CASES), "in days", CASES),
-    "weekly dates": (csv(date=pd.date_range("2020-01-04", periods=42, freq="7D"), n=CASES), "in weeks", CASES),
+    "weekly dates": (
+        csv(date=pd.date_range("2020-01-04", periods=42, freq="7D"), n=CASES),
+        "in weeks",
+        CASES,
+    ),
     "first days": (csv(date=pd.date_range("2020-01", periods=42, freq="MS"), n=CASES), "as months", CASES),
     "week numbers": (csv(yearweek=[100 * y + w for y, w in WEEKS], cases=CASES), "as iso weeks", CASES),
     "season": (csv(week=[week for _, week in WEEKS], cases=CASES), "weeks starting", CASES),
@@ -77,7 +83,11 @@ TABLES = {
         "weekday(t) == 6",
         np.where(np.arange(42) % 7 >= 5, np.nan, on_mondays(CASES)),
     ),
-    "suppressed": (csv(day=range(42), cases=np.where(CASES < 5, "<5", CASES)), "censored", CASES * (CASES >= 5)),
+    "suppressed": (
+        csv(day=range(42), cases=np.where(CASES < 5, "<5", CASES)),
+        "censored",
+        CASES * (CASES >= 5),
+    ),
     "denominator": (csv(week=range(42), tested=CASES + 100, positive=CASES), "covariate tested", CASES),
     "measurements": (csv(time=range(42), titre=CASES / 8 - 1), "by time", CASES / 8 - 1),
     "long": (
@@ -88,9 +98,17 @@ TABLES = {
     "total rows": (with_totals(long(age=["young", "old"])).to_csv(index=False), 'age != "Total"', CASES),
     "numbered strata": (long(group=[1, 2, 3]).to_csv(index=False), "index group", CASES),
     "many places": (long(place=[f"p{k}" for k in range(20)]).to_csv(index=False), "summed", 20 * CASES),
-    "measures": (long("value", indicator=["deaths", "cases"]).to_csv(index=False), 'indicator == "cases"', CASES),
+    "measures": (
+        long("value", indicator=["deaths", "cases"]).to_csv(index=False),
+        'indicator == "cases"',
+        CASES,
+    ),
     "dates across": (
-        csv(Country=["Italy", "Spain"], Lat=[41.9, 40.4], **{f"{d:%m/%d/%y}": [n, 0] for d, n in zip(DAYS, CASES.cumsum(), strict=True)}),
+        csv(
+            Country=["Italy", "Spain"],
+            Lat=[41.9, 40.4],
+            **{f"{d:%m/%d/%y}": [n, 0] for d, n in zip(DAYS, CASES.cumsum(), strict=True)},
+        ),
         'by header in days cells cases where Country == "Italy"',
         RISES,
     ),
@@ -135,7 +153,9 @@ def test_the_command_says_what_it_sees_and_replaces_nothing():
     Path("flu.pomp").write_text("mine")
     with pytest.raises(UsageError, match="already here"):
         write_draft("flu.csv")
-    assert Path("flu.pomp").read_text() == "mine" and write_draft("flu.csv", "other").path == Path("other.pomp")
+    assert Path("flu.pomp").read_text() == "mine" and write_draft("flu.csv", "other").path == Path(
+        "other.pomp"
+    )
 
 
 def test_a_table_with_no_time_leaves_nothing_behind():

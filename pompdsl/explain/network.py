@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import sympy
 
 from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import Span
-from pompdsl.language.model import Arrow, Draw, Formula, ResolvedModel, as_declared
+from pompdsl.language.model import Arrow, Draw, Formula, Move, Reaction, ResolvedModel, as_declared
 
 _MOST_TERMS = 64  # into which one equation is multiplied out
 
@@ -25,6 +26,28 @@ class Transfer:
     flow: sympy.Expr
     span: Span
     counts: tuple[sympy.Symbol, ...] = ()
+
+    @property
+    def changes(self) -> dict[sympy.Symbol, int]:
+        """What one individual's move adds to each compartment and count."""
+        ends = ((self.source, -1), (self.target, 1)) if self.source != self.target else ()
+        return {row: sign for row, sign in ends if row} | dict.fromkeys(self.counts, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Firing:
+    """A reaction. `flow` is its total rate, and `changes` what one firing adds to each compartment and count."""
+
+    label: str
+    takes: dict[sympy.Symbol, int]
+    changes: dict[sympy.Symbol, int]
+    flow: sympy.Expr
+    span: Span
+
+    def if_possible(self, value: sympy.Expr) -> sympy.Expr:
+        """The value, or 0 where some of those that it takes are not there."""
+        tests = [f.LessEqual(number, row) for row, number in self.takes.items()]
+        return f.Choose(functools.reduce(f.And, tests), value, 0) if tests else value
 
 
 def mean_of(value: Formula | Draw) -> sympy.Expr:
@@ -55,12 +78,24 @@ class Network:
                 self._counts.setdefault(move, []).append(count.symbol)
         arrows = sorted(model.arrows, key=lambda arrow: arrow.span)
         self.transfers = [transfer for arrow in arrows for transfer in self._transfers_of(arrow)]
+        self.firings = [self._firing_of(reaction) for reaction in model.reactions]  # in the order that they take
 
     def counts(self, source: str | None, target: str | None) -> tuple[sympy.Symbol, ...]:
         return tuple(self._counts.get((source, target), ()))
 
     def entrance(self, name: str | None) -> sympy.Symbol | None:
         return self.stages[name][0] if name else None
+
+    def transfers_by(self, move: Move, chance: sympy.Expr) -> list[Transfer]:
+        """An event's move out of each stage, with its probability in the place of a rate."""
+        target, counts = self.entrance(move.target), self.counts(move.source, move.target)
+        return [Transfer(row, target, chance, chance * row, move.span, counts) for row in self.stages[move.source]]
+
+    def _firing_of(self, reaction: Reaction) -> Firing:
+        takes = {self.stages[name][0]: number for name, number in reaction.takes}
+        changes = {self.stages[name][0]: change for name, change in reaction.changes.items()}
+        changes |= {count.symbol: 1 for count in self.model.counts if reaction.ends in count.reactions}
+        return Firing(reaction.label, takes, changes, reaction.rate.expr, reaction.span)
 
     def _transfers_of(self, arrow: Arrow) -> Iterator[Transfer]:
         rate, target = arrow.rate.expr, self.entrance(arrow.target)

@@ -48,7 +48,7 @@ def check_writable(path: FilePath, suffixes: Collection[str] = ()) -> Path:
     except OSError as error:
         raise UsageError(_cannot_write(path, error)) from error
     try:
-        _rehearse(Path(path).suffix.lower())
+        _rehearse(Path(path).suffix.lower() if suffixes else "")
     except Exception as error:  # libraries that do not suit each other fail in every way
         raise UsageError(_libraries_fail(path, error)) from error
     return Path(os.path.expanduser(path))

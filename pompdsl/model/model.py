@@ -120,6 +120,12 @@ class Model:
 
         return diagram(self._system.resolved, format)
 
+    def to_numpy_script(self) -> str:
+        """The same model and data as a plain NumPy and SciPy script, with a particle filter."""
+        from pompdsl.export.numpy_form.script import numpy_script
+
+        return numpy_script(self._system.resolved, self._system.dataset, self._system.values())
+
     def to_r(self) -> str:
         """An R pomp script for the same model and data."""
         from pompdsl.export.r.script import r_script

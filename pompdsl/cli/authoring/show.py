@@ -1,16 +1,18 @@
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import click
 
 from pompdsl.cli.common import MODEL_FLAGS, Invocation, shared
 from pompdsl.errors import UsageError
+from pompdsl.export.files import check_writable, replace_whole
 
 if TYPE_CHECKING:
     from pompdsl.model.model import Model
 
-_COMPONENTS = click.Choice(["all", "rinit", "rprocess", "dmeasure", "rmeasure"])
+Equations = Literal["latex", "markdown"]
+_COMPONENTS = ["all", "rinit", "rprocess", "dmeasure", "rmeasure"]
 
 
 class _Show(click.Command):
@@ -35,22 +37,22 @@ class _Show(click.Command):
 
 
 def _write(path: str, content: str | bytes) -> None:
-    from pompdsl.export.files import replace_whole
-
     with replace_whole(path) as temporary:
         temporary.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
 def _texts(
-    model: "Model", code: str | None, asm: str | None, equations: Any, r: bool, per_particle: bool
+    model: "Model", code: str | None, asm: str | None, equations: Equations | None, r: bool, per_particle: bool
 ) -> dict[str, str]:
-    component = next((name for name in (asm, code) if name not in (None, "all")), None)
+    component = next((name for name in (asm, code) if name not in (None, "all", "numpy")), None)
     texts = {}
     if equations:
         texts["equations"] = model.equations(equations)
     if asm:
         texts["asm"] = model.assembly(component)
-    elif code:
+    if code == "numpy":
+        texts["code"] = model.to_numpy_script()
+    elif code and not asm:
         texts["code"] = model.code(component, per_particle=per_particle)
     if r:
         texts["r"] = model.to_r()
@@ -69,7 +71,7 @@ def _texts(
     help="The equations.",
 )
 @click.option("--diagram", metavar="FILE", help="The flow diagram, as .svg, .png, .pdf, .dot or .mmd.")
-@click.option("--code", is_flag=False, flag_value="all", type=_COMPONENTS, help="The generated numba source.")
+@click.option("--code", is_flag=False, flag_value="all", type=click.Choice([*_COMPONENTS, "numpy"]), help="The generated numba source, or with `numpy` a plain script that runs by itself.")
 @click.option(
     "--per-particle",
     is_flag=True,
@@ -79,7 +81,7 @@ def _texts(
     "--asm",
     is_flag=False,
     flag_value="all",
-    type=_COMPONENTS,
+    type=click.Choice(_COMPONENTS),
     help="The machine code, and whether it is vectorised.",
 )
 @click.option("--r", is_flag=True, help="An R pomp script for the same model and data.")
@@ -88,7 +90,7 @@ def command(
     invocation: Invocation,
     model: str,
     infected: str | None,
-    equations: Any,
+    equations: Equations | None,
     diagram: str | None,
     code: str | None,
     per_particle: bool,
@@ -97,6 +99,10 @@ def command(
     out: str | None,
 ) -> None:
     """A summary of the model, or its equations, diagram, code or R script."""
+    if per_particle and code == "numpy":
+        raise UsageError("--per-particle is a form of the numba source, so it cannot go with --code numpy.")
+    for path in filter(None, (out, diagram)):
+        check_writable(path)
     loaded = invocation.load(model)
     fields: dict[str, object] = dict(_texts(loaded, code, asm, equations, r, per_particle))
     text = "\n".join(map(str, fields.values()))

@@ -78,7 +78,12 @@ class Network:
                 self._counts.setdefault(move, []).append(count.symbol)
         arrows = sorted(model.arrows, key=lambda arrow: arrow.span)
         self.transfers = [transfer for arrow in arrows for transfer in self._transfers_of(arrow)]
-        self.firings = [self._firing_of(reaction) for reaction in model.reactions]  # in the order that they take
+        self.firings = [
+            self._firing_of(reaction) for reaction in model.reactions
+        ]  # in the order that they take
+        self.ways: list[Transfer | Firing] = sorted(
+            [*self.transfers, *self.firings], key=lambda way: way.span
+        )
 
     def counts(self, source: str | None, target: str | None) -> tuple[sympy.Symbol, ...]:
         return tuple(self._counts.get((source, target), ()))
@@ -89,7 +94,9 @@ class Network:
     def transfers_by(self, move: Move, chance: sympy.Expr) -> list[Transfer]:
         """An event's move out of each stage, with its probability in the place of a rate."""
         target, counts = self.entrance(move.target), self.counts(move.source, move.target)
-        return [Transfer(row, target, chance, chance * row, move.span, counts) for row in self.stages[move.source]]
+        return [
+            Transfer(row, target, chance, chance * row, move.span, counts) for row in self.stages[move.source]
+        ]
 
     def _firing_of(self, reaction: Reaction) -> Firing:
         takes = {self.stages[name][0]: number for name, number in reaction.takes}

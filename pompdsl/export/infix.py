@@ -14,7 +14,7 @@ from pompdsl.language.delays import Delayed
 from pompdsl.language.model import Draw
 
 # What the printer's owner must name, because it is not a function of its arguments' present values.
-NAMED = (sympy.Symbol, f.Lag, f.CountLag, f.Previous, f.Interval, f.CovariateLag, Delayed)
+NAMED = (sympy.Symbol, f.Lag, f.CountLag, f.Previous, f.CovariateLag, Delayed)
 COMPARISONS = {f.Less: "<", f.LessEqual: "<=", f.Equal: "=="}
 _LONGEST_SUM = 200  # terms; compilers recurse on a sum
 
@@ -71,8 +71,6 @@ class Printer(ABC):
             return self.choose(self.test(node), "1.0", "0.0")
         if isinstance(node, f.Choose):
             return self.choose(self.test(node.args[0]), self(node.args[1]), self(node.args[2]))
-        if isinstance(node, f.Shorthand) and type(node) not in self.calls:
-            return f"({self(node.written_out())})"
         arguments = [self(argument) for argument in node.args]
         if fixed := {f.PeriodicSpline: 2, f.Pick: 2, f.Spline: 3}.get(type(node)):
             arguments[fixed:] = [self.listed(arguments[fixed:])]
@@ -115,7 +113,22 @@ class Printer(ABC):
             arguments = (given["mean"], given["size"])
         kernel = "dispersed" if "dispersion" in given else draw.distribution.kernel
         text = self.distributions[kernel][form].format(*map(self, arguments), y=y)
-        return self.distributions["inflated"][form].format(self(draw.zero.expr), text, y=y) if draw.zero else text
+        return (
+            self.distributions["inflated"][form].format(self(draw.zero.expr), text, y=y)
+            if draw.zero
+            else text
+        )
+
+
+def helpers_called(helpers: Mapping[str, str], code: str) -> list[str]:
+    """The definitions of those that the code calls, directly or not, in their given order."""
+    needed: set[str] = set()
+    waiting = [code]
+    while waiting:
+        called = set(re.findall(r"(?<![\w.])\w+(?=\()", waiting.pop())) & set(helpers) - needed
+        waiting += [helpers[name] for name in called]
+        needed |= called
+    return [text for name, text in helpers.items() if name in needed]
 
 
 def _is_product(node: sympy.Expr) -> bool:

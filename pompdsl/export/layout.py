@@ -13,7 +13,17 @@ from pompdsl.errors import UsageError
 from pompdsl.explain.network import Firing, Network, Transfer
 from pompdsl.export.identifiers import Identifiers
 from pompdsl.language import functions as f
-from pompdsl.language.model import Constant, Parameter, Count, Formula, Joint, Observation, ResolvedModel, State, as_declared
+from pompdsl.language.model import (
+    Constant,
+    Count,
+    Formula,
+    Joint,
+    Observation,
+    Parameter,
+    ResolvedModel,
+    State,
+    as_declared,
+)
 from pompdsl.language.values import Values
 
 Moved = list[tuple[sympy.Expr, Transfer | Firing]]  # how many went each way
@@ -27,6 +37,8 @@ class Layout:
     ) -> None:
         if not len(dataset.times):
             raise UsageError("The script needs data, and this model has none. Give it a table of data.")
+        if not model.observations:
+            raise UsageError("The script needs an observation, such as `cases ~ Poisson(rho*I)`.")
         self.model, self.dataset, self.numbers = model, dataset, Values(model, values)
         self.network, self.planner = Network(model), Planner(model)
         timetable = self.planner.plan(self.numbers, dataset)
@@ -47,6 +59,8 @@ class Layout:
         recalled = {term.args[0] for term in model.memory_terms if isinstance(term, f.Previous)}
         self.recalled = [each for each in as_declared(model.observations) if each.symbol in recalled]
         self.breaks = self._breaks()
+        drifts = self.planner.time_dependence.drifts
+        self.takes_equal_steps = not self.planner.is_continuous or (drifts and not self.planner.solves_ode)
 
     def _breaks(self) -> np.ndarray:
         """The times between observations at which a rate in continuous time jumps or bends."""
@@ -67,7 +81,9 @@ class Layout:
 
     def interval_of(self, symbol: sympy.Expr) -> float:
         times = self.dataset.times[self.restarts_at(symbol)]
-        return float(np.median(np.diff(times if len(times) > 1 else [self.start, *times, 1][:2])))
+        return float(
+            np.median(np.diff(times if len(times) > 1 else [self.start, *times, self.start + 1][:2]))
+        )
 
     def is_whole(self, state: State) -> bool:
         return state.rule == "arrows" and not self.is_skeleton
@@ -76,7 +92,9 @@ class Layout:
         """True if the initial value may be whole only up to rounding error."""
         if not self.is_whole(state) or not isinstance(state.initial, Formula):
             return False
-        return not (state.initial.expr.is_Integer or isinstance(state.initial.expr, f.Round | f.Floor | f.Ceil))
+        return not (
+            state.initial.expr.is_Integer or isinstance(state.initial.expr, f.Round | f.Floor | f.Ceil)
+        )
 
     def initial_stages(self, state: State) -> dict[sympy.Symbol, sympy.Expr]:
         """Spread evenly, with the remainder in the earliest."""

@@ -42,7 +42,12 @@ def _write(path: str, content: str | bytes) -> None:
 
 
 def _texts(
-    model: "Model", code: str | None, asm: str | None, equations: Equations | None, r: bool, per_particle: bool
+    model: "Model",
+    code: str | None,
+    asm: str | None,
+    equations: Equations | None,
+    r: bool,
+    per_particle: bool,
 ) -> dict[str, str]:
     component = next((name for name in (asm, code) if name not in (None, "all", "numpy")), None)
     texts = {}
@@ -71,7 +76,13 @@ def _texts(
     help="The equations.",
 )
 @click.option("--diagram", metavar="FILE", help="The flow diagram, as .svg, .png, .pdf, .dot or .mmd.")
-@click.option("--code", is_flag=False, flag_value="all", type=click.Choice([*_COMPONENTS, "numpy"]), help="The generated numba source, or with `numpy` a plain script that runs by itself.")
+@click.option(
+    "--code",
+    is_flag=False,
+    flag_value="all",
+    type=click.Choice([*_COMPONENTS, "numpy"]),
+    help="The generated numba source, or with `numpy` a plain script that runs by itself.",
+)
 @click.option(
     "--per-particle",
     is_flag=True,

@@ -50,7 +50,9 @@ class Shared:
             if statement and statement not in seen:
                 seen.add(statement)
                 text = self.layout.model.source.quote(statement)
-                quote = f"# line {statement.line}: {text[:_LONGEST_QUOTE]}" + " ..." * (len(text) > _LONGEST_QUOTE)
+                quote = f"# line {statement.line}: {text[:_LONGEST_QUOTE]}" + " ..." * (
+                    len(text) > _LONGEST_QUOTE
+                )
                 is_alone = statement not in (later for later, _ in sources[place + 1 : place + 2])
                 if is_alone and "\n" not in code and len(code + quote) + 2 <= width:
                     code += f"  {quote}"
@@ -123,7 +125,9 @@ class Function:
     def _covariate(self, symbol: sympy.Expr, time: str) -> str:
         covariate = self.model.variables[symbol]
         assert isinstance(covariate, Covariate)
-        return f"{'held' if covariate.stepwise else 'np.interp'}({time}, *covariates[{literal(covariate.name)}])"
+        return (
+            f"{'held' if covariate.stepwise else 'np.interp'}({time}, *covariates[{literal(covariate.name)}])"
+        )
 
     def _delayed(self, node: Delayed) -> str:
         law = DELAY_LAWS[node.law].format(*map(self.code, node.arguments))
@@ -169,7 +173,9 @@ class Function:
                     code, inputs = found.pop(symbol)
                     enter(inputs)
                     is_sum = isinstance(variables[symbol], State) and not self._is_start
-                    entries.append((None if is_sum else variables[symbol].span, f"{self.layout.names[symbol]} = {code}"))
+                    entries.append(
+                        (None if is_sum else variables[symbol].span, f"{self.layout.names[symbol]} = {code}")
+                    )
 
         enter(list(found))
         return entries

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sympy
 
-from pompdsl.explain.network import Firing, Transfer, mean_of
+from pompdsl.explain.network import Transfer, mean_of
 from pompdsl.export.infix import Local
 from pompdsl.export.layout import Moved, by_source, most_firings, net_changes
 from pompdsl.export.numpy_form.function import Function, Lines, Shared, bracketed, updated
@@ -21,7 +21,9 @@ class Process:
         self._events = sorted([*self.model.moves, *self.model.assignments], key=lambda event: event.span)
         self._timings = list(dict.fromkeys(self._moments(event.timing) for event in self._events))
         self._windows = [
-            (count, self._clock(Local("end") - count.window.expr)) for count in self.layout.counts if count.window
+            (count, self._clock(Local("end") - count.window.expr))
+            for count in self.layout.counts
+            if count.window
         ]
         openings = dict.fromkeys(opening for _, opening in self._windows)
         self.cuts = [*self._timings, *openings, *["breaks"] * bool(len(self.layout.breaks))]
@@ -119,8 +121,7 @@ class Process:
 
     def _flows(self) -> Lines:
         flows = Function(self.shared)
-        ways: list[Transfer | Firing] = [*self.network.transfers, *self.network.firings]
-        for way in sorted(ways, key=lambda way: way.span):
+        for way in self.network.ways:
             rate = flows.at(way.span).code(self.layout.flow_of(way))
             changes = [f"{self.names[row]}={change:+}" for row, change in way.changes.items()]
             flows.write(bracketed(f"yield {rate}, dict(", changes, ")"))
@@ -145,7 +146,9 @@ class Process:
                 state = self.network.states[event.state]
                 value = f.Round(event.value.expr) if layout.is_whole(state) else event.value.expr
                 old = code(assigned.get(state.symbol, state.symbol))
-                new = events.define(f"new_{state.name}", f"np.full(particles, {code(value)}, float) if {due} else {old}")
+                new = events.define(
+                    f"new_{state.name}", f"np.full(particles, {code(value)}, float) if {due} else {old}"
+                )
                 assigned[state.symbol] = Local(new)
         code, moved = events.at(None).code, Moved()
         for source, rivals in by_source(transfers).items():

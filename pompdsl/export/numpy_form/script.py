@@ -15,6 +15,7 @@ import sympy
 
 from pompdsl.data.dataset import Dataset
 from pompdsl.export.identifiers import Identifiers
+from pompdsl.export.infix import helpers_called
 from pompdsl.export.layout import Layout
 from pompdsl.export.numpy_form.function import WIDTH, Function, Lines, Shared, bracketed, literal, updated
 from pompdsl.export.numpy_form.process import Process
@@ -70,7 +71,9 @@ def _values(shared: Shared) -> Lines:
     step = top.code(given.expr) if given else top.code.number(layout.step)
     # Python's own numbers raise an error at 1/0, even in the branch that is not chosen.
     formulas = [*model.process_formulas(), *model.initial_formulas(), *model.observation_formulas()]
-    branches = any(each.expr.has(f.Choose, f.Or, f.And) for each in formulas + [let.value for let in model.lets])
+    branches = any(
+        each.expr.has(f.Choose, f.Or, f.And) for each in formulas + [let.value for let in model.lets]
+    )
 
     def as_float(symbol: sympy.Expr, code: str) -> str:
         value = layout.numbers[symbol]
@@ -186,13 +189,12 @@ def _remember(shared: Shared) -> Lines:
 def _helpers(template: str, process: Process, remembers: bool, code: str) -> list[str]:
     """Those that the code calls, directly or not."""
     layout, planner, shared = process.layout, process.layout.planner, process.shared
-    is_whole = planner.solves_ode or (planner.is_continuous and not planner.time_dependence.drifts)
     ruled = [row for row, state in layout.network.owner.items() if state.rule == "arrows"]
     text = jinja2.Template(template, trim_blocks=True).render(
         particles=1 if layout.model.is_deterministic else _PARTICLES,
         remembers=remembers,
         cuts=bool(process.cuts),
-        clock="whole" if is_whole else "grid" if planner.is_gridded else "equal",
+        clock="grid" if planner.is_gridded else "equal" if layout.takes_equal_steps else "whole",
         digits=max(10 - math.floor(math.log10(layout.step)), 10),
         rejects=bool(layout.model.rejections),
         pulses=planner.time_dependence.pulses,
@@ -201,13 +203,7 @@ def _helpers(template: str, process: Process, remembers: bool, code: str) -> lis
         compartments=f"[{', '.join(literal(layout.names[row]) for row in ruled)}]",
     )
     helpers = {block[4:].partition("(")[0]: block for block in text.strip().split("\n\n")}
-    needed: set[str] = set()
-    waiting = [code]
-    while waiting:
-        called = set(re.findall(r"(?<![\w.])\w+(?=\()", re.sub(r"# line .*", "", waiting.pop()))) & set(helpers)
-        waiting += [helpers[name] for name in called - needed]
-        needed |= called
-    return [block for name, block in helpers.items() if name in needed]
+    return helpers_called(helpers, re.sub(r"# line .*", "", code))
 
 
 def _numbers(opening: str, values: np.ndarray, closing: str = "") -> str:
@@ -222,7 +218,9 @@ def _tables(layout: Layout) -> Iterator[str]:
     for each in as_declared(model.observations):
         columns[each.name] = dataset.observations[each.name]
         columns |= {_upper_end(each): dataset.censored[each.name]} if each.name in dataset.censored else {}
-    yield bracketed("data = {", (_numbers(f"{literal(name)}: ", x) for name, x in columns.items()), "}", WIDTH)
+    yield bracketed(
+        "data = {", (_numbers(f"{literal(name)}: ", x) for name, x in columns.items()), "}", WIDTH
+    )
     if model.covariates:
         yield "covariates = {}  # the times and the values of each"
     knots = np.empty(0)

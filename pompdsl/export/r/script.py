@@ -9,13 +9,13 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from pompdsl.data.dataset import CovariateTable, Dataset
-from pompdsl.data.timetable import Planner
-from pompdsl.errors import PompError, UsageError
+from pompdsl.export.layout import Layout
 from pompdsl.export.r.c_text import c_number, helpers_for
-from pompdsl.export.r.snippets import Lines, Snippets, changes_of, indented
-from pompdsl.language import functions as f
-from pompdsl.language.diagnostics import Span, printable
-from pompdsl.language.model import Draw, Parameter, ResolvedModel, as_declared
+from pompdsl.export.r.names import r_identifiers
+from pompdsl.export.r.process import Process
+from pompdsl.export.r.snippets import Lines, Snippets, indented
+from pompdsl.language.diagnostics import printable
+from pompdsl.language.model import Parameter, ResolvedModel, as_declared
 from pompdsl.language.values import Values
 
 _FILTER = """\
@@ -24,27 +24,24 @@ _FILTER = """\
   estimate <- logmeanexp(logliks, se = TRUE)
   cat(sprintf("log likelihood %.4f (se %.4f; 5 filters, 2000 particles)\\n", estimate[1], estimate[2]))"""
 _SOLVE = """\
-  path <- trajectory(model, ode_control = list(rtol = 1e-10, atol = 1e-10), format = "array")
+  path <- trajectory(model, ode_control = list(rtol = 1e-10, atol = 1e-10{longest}), format = "array")
   cat(sprintf("log likelihood %.6f (exact)\\n", sum(dmeasure(model, x = path, log = TRUE))))"""
+_ONE_PATH = '  cat(sprintf("log likelihood %.6f (exact)\\n", logLik(pfilter(model, Np = 1))))'
 
 
 def r_script(model: ResolvedModel, dataset: Dataset, values: Mapping[str, float]) -> str:
     """The script leaves the pomp object in `model`. `values` overrides constants and parameters."""
-    planner, numbers = Planner(model), Values(model, values)
-    _refuse_what_r_cannot_do(model, planner)
-    if not len(dataset.times):
-        raise UsageError("An R pomp object needs data, and this model has none. Give it a table of data.")
-    timetable = planner.plan(numbers, dataset)
-    snippets = Snippets(model, timetable.start, timetable.step, dataset.time_name)
+    layout = Layout(model, dataset, values, r_identifiers())
+    snippets, numbers = Snippets(layout), layout.numbers
     names, parameters = snippets.names, _simplexes_together(model)
     arguments = {
         "data": "observations",
         "times": f'"{snippets.time_name}"',
-        "t0": _number(timetable.start),
+        "t0": _number(snippets.t0),
         "rinit": _snippet(snippets.rinit()),
-        **_process(snippets, planner),
+        **_process(snippets),
         "dmeasure": _snippet(snippets.dmeasure()),
-        "rmeasure": _snippet(snippets.rmeasure()),
+        "rmeasure": "" if layout.recalled else _snippet(snippets.rmeasure()),
         "dprior": _snippet(lines) if (lines := snippets.dprior()) else "",
         "partrans": _transformations(snippets, parameters, numbers),
         "accumvars": _strings(snippets.accumulators),
@@ -54,6 +51,7 @@ def r_script(model: ResolvedModel, dataset: Dataset, values: Mapping[str, float]
     columns |= {
         names[each.symbol]: dataset.observations[each.name] for each in as_declared(model.observations)
     }
+    columns |= {snippets.upper_ends[name]: most for name, most in dataset.censored.items()}
     parts = [_heading(snippets), "library(pomp)", _frame("observations", columns)]
     if settable := [*parameters, *as_declared(model.constants)]:
         settings = [f"{names[each.symbol]} = {_number(numbers[each.symbol])}" for each in settable]
@@ -62,52 +60,22 @@ def r_script(model: ResolvedModel, dataset: Dataset, values: Mapping[str, float]
     tables = {names[each.symbol]: dataset.covariates[each.name] for each in as_declared(model.covariates)}
     if tables and not snippets.looks_up_covariates:
         stepwise = model.covariates[0].stepwise
-        times, merged = _on_one_grid(tables, stepwise, timetable.start, float(dataset.times[-1]))
+        times, merged = _on_one_grid(tables, stepwise, layout.start, float(dataset.times[-1]))
         parts.append(_frame("covariates", {snippets.time_name: times, **merged}))
         order = "constant" if stepwise else "linear"
         arguments["covar"] = f'covariate_table(covariates, times = "{snippets.time_name}", order = "{order}")'
-        tables = {}
     definitions = helpers_for("".join(arguments.values()))
-    for name, table in tables.items():
-        for prefix, column in (("at", table.times), ("of", table.values)):
-            definitions.append(f"static const double dsl_{prefix}_{name}[] = {{\n{_wrapped(column)}\n}};")
+    definitions += [
+        f"static const double {name}[] = {{\n{_wrapped(column).replace('NA_real_', 'NAN')}\n}};"
+        for name, column in snippets.arrays.items()
+    ]
     arguments["globals"] = _snippet("\n".join(definitions).split("\n")) if definitions else ""
     parts.append("model <- " + _call("pomp", [f"{key} = {text}" for key, text in arguments.items() if text]))
     parts.append(
         "# Only when Rscript runs this file, and not under source().\n"
-        f"if (sys.nframe() == 0L && !interactive()) {{\n{_SOLVE if planner.solves_ode else _FILTER}\n}}"
+        f"if (sys.nframe() == 0L && !interactive()) {{\n{_program(snippets)}\n}}"
     )
     return "\n\n".join(parts) + "\n"
-
-
-def _refuse_what_r_cannot_do(model: ResolvedModel, planner: Planner) -> None:
-    found: list[tuple[Span, str]] = []
-    formulas = [*model.process_formulas(), *model.observation_formulas(), *model.initial_formulas()]
-    for formula in formulas + [let.value for let in model.lets]:
-        if formula.expr.has(f.Previous):
-            found.append((formula.span, "`previous`, because its process cannot see the observations"))
-    if model.start and any(each.symbol in model.inputs(model.start.expr) for each in model.parameters):
-        reason = "a `start` that depends on a parameter, because its t0 is fixed (a `const` would do)"
-        found.append((model.start.span, reason))
-    if model.process.kind in ("gillespie", "ode"):
-        features = [(event.span, "a timed event") for event in (*model.moves, *model.assignments)]  # type: ignore[attr-defined]
-        features += [(count.span, "a count with `over`") for count in model.counts if count.window]
-        features += [(rejection.span, "`reject`") for rejection in model.rejections]
-        if planner.solves_ode:
-            drawn = [state for state in model.states if isinstance(state.initial, Draw)]
-            features += [(state.span, "a random initial value") for state in drawn]
-        where = f"under `process {model.process.kind}` (it can under `process euler`)"
-        found += [(span, f"{feature} {where}") for span, feature in features]
-    if not model.observations:
-        found.append((model.process.span, "a model with no observation"))
-    if found:
-        raise PompError(
-            "\n\n".join(
-                f"{model.source.label}, line {span.line}: the R pomp script cannot express {feature}.\n"
-                + model.source.excerpt(span)
-                for span, feature in sorted(set(found))[:10]
-            )
-        )
 
 
 def _heading(snippets: Snippets) -> str:
@@ -121,41 +89,51 @@ def _heading(snippets: Snippets) -> str:
     ]
     if renamed:
         lines += ["", *textwrap.wrap("In this script " + "; ".join(renamed) + ".", 100)]
+    if snippets.layout.recalled:
+        lines += ["", "R pomp's process cannot see simulated observations, so `previous` reads the data."]
+        lines += ["The likelihood is right, but a simulation would not be, so there is no rmeasure."]
     return "\n".join(f"# {printable(line)}".rstrip() for line in lines)
 
 
-def _process(snippets: Snippets, planner: Planner) -> dict[str, str]:
-    model, step = snippets.model, _number(snippets.step)
-    rules = {state.rule for state in model.states} - {"constant"}
-    skeleton = ""
-    if rules and not snippets.has_events and not snippets.lags:
-        if rules == {"next"} and planner.is_gridded:
-            skeleton = f"pomp::map({_snippet(snippets.skeleton())}, delta.t = {step})"
-        elif "next" not in rules:
-            skeleton = f"vectorfield({_snippet(snippets.skeleton())})"
-    if planner.solves_ode:
-        process = ""
-    elif model.process.kind == "gillespie" and model.arrows:
-        process = _gillespie(snippets)
-    elif snippets.has_events:
-        process = f"onestep({_snippet(snippets.whole_interval(gridded=planner.is_gridded))})"
-    elif lines := snippets.one_step():
-        process = f"{'discrete_time' if planner.is_gridded else 'euler'}({_snippet(lines)}, delta.t = {step})"
-    else:
-        process = f"onestep({_snippet(['// Nothing changes between observations.'])})"
-    return {"rprocess": process, "skeleton": skeleton}
+def _process(snippets: Snippets) -> dict[str, str]:
+    layout, process = snippets.layout, Process(snippets)
+    planner, step = layout.planner, _number(layout.step)
+    if snippets.keeps_own_clock:
+        return {"rprocess": f"onestep({_snippet(process.whole_interval())})"}
+    rules = {state.rule for state in layout.model.states} - {"constant"}
+    found = {}
+    if layout.jumps_singly:
+        found["rprocess"] = _gillespie(process)
+    elif not planner.solves_ode:
+        lines, stepper = process.one_step(), "discrete_time" if planner.is_gridded else "euler"
+        still = f"onestep({_snippet(['// Nothing changes between observations.'])})"
+        found["rprocess"] = f"{stepper}({_snippet(lines)}, delta.t = {step})" if lines else still
+    if rules == {"next"} and planner.is_gridded and not layout.state_lags:
+        found["skeleton"] = f"pomp::map({_snippet(process.skeleton())}, delta.t = {step})"
+    elif rules and "next" not in rules and not layout.state_lags:
+        found["skeleton"] = f"vectorfield({_snippet(process.skeleton())})"
+    return found
 
 
-def _gillespie(snippets: Snippets) -> str:
-    model, events = snippets.model, []
-    for transfer in snippets.network.transfers:
+def _gillespie(process: Process) -> str:
+    snippets, events = process.snippets, []
+    for way in process.layout.network.ways:
         changes = dict.fromkeys(snippets.state_names, 0)
-        changes |= {snippets.names[row]: change for row, change in changes_of(transfer).items()}
+        changes |= {snippets.names[row]: change for row, change in way.changes.items()}
         listed = ", ".join(f"{name} = {change}" for name, change in changes.items())
-        events.append(f'list("{" ".join(snippets.event_rate(transfer))}", c({listed}))')
-    if model.inputs_of(model.process_formulas()) & {f.TIME, *(each.symbol for each in model.covariates)}:
-        events.append(f"hmax = {_number(snippets.step)}")
+        events.append(f'list("{" ".join(process.event_rate(way))}", c({listed}))')
     return _call("gillespie_hl", events)
+
+
+def _program(snippets: Snippets) -> str:
+    """What prints the log likelihood."""
+    layout = snippets.layout
+    if layout.planner.solves_ode and not snippets.keeps_own_clock:
+        longest = f", hmax = {_number(layout.step)}" * (
+            layout.planner.time_dependence.pulses or bool(len(layout.breaks))
+        )
+        return _SOLVE.format(longest=longest)
+    return _ONE_PATH if layout.model.is_deterministic else _FILTER
 
 
 def _simplexes_together(model: ResolvedModel) -> list[Parameter]:
@@ -234,4 +212,4 @@ def _strings(names: list[str]) -> str:
 
 
 def _snippet(lines: Lines) -> str:
-    return "\n".join(['Csnippet("', *indented(lines), '")'])
+    return "\n".join(['Csnippet("', *indented(line.replace('"', '\\"') for line in lines), '")'])

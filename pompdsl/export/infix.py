@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -32,7 +33,7 @@ class Printer(ABC):
 
     def __init__(self, name_of: Callable[[sympy.Expr], str]) -> None:
         self._name_of = name_of
-        self._places: dict[str, int] = {}
+        self._places: Mapping[str, int] = {}
 
     @abstractmethod
     def number(self, value: float) -> str: ...
@@ -51,9 +52,9 @@ class Printer(ABC):
     def listed(self, items: Sequence[str]) -> str:
         """Any number of values, as the last arguments of a call."""
 
-    def follow(self, text: str) -> None:
-        """From here on, order terms and factors as this text orders their names. sympy has lost the order."""
-        self._places = {word: place for place, word in reversed(list(enumerate(re.findall(r"\w+", text))))}
+    def follow(self, places: Mapping[str, int]) -> None:
+        """From here on, order terms and factors by the places of their names. sympy has lost the order."""
+        self._places = places
 
     def __call__(self, node: sympy.Expr) -> str:
         node = sympy.S.One * node if isinstance(node, int) else node
@@ -76,10 +77,9 @@ class Printer(ABC):
             arguments[fixed:] = [self.listed(arguments[fixed:])]
         return f"{self.calls[type(node)]}({', '.join(arguments)})"
 
-    def _place(self, node: sympy.Expr) -> tuple[bool, int]:
+    def _place(self, node: sympy.Expr) -> tuple[bool, float]:
         words = (symbol.name.partition("[")[0] for symbol in node.free_symbols)
-        last = len(self._places) + 10_000
-        return node.has(Local), min((self._places.get(word, last) for word in words), default=last)
+        return node.has(Local), min((self._places.get(word, math.inf) for word in words), default=math.inf)
 
     def _product(self, node: sympy.Expr) -> str:
         coefficient, rest = node.as_coeff_Mul()

@@ -8,13 +8,14 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
+from export_support import CASES, WEEKS, assert_agrees, case, exact_loglik, expected_loglik, published_files
 from scipy import stats
 from support import MODELS
 
 import pompdsl
 from pompdsl.data.load import load_dataset
 from pompdsl.errors import PompError
-from pompdsl.export.r.names import Identifiers
+from pompdsl.export.r.names import r_identifiers
 from pompdsl.export.r.script import r_script
 from pompdsl.language.frontend import read_source, resolve, source_from_text
 
@@ -101,47 +102,41 @@ def test_every_density_and_awkward_names(run_r):
     assert run_r(script_for(text, data), code) == pytest.approx(expected, abs=1e-9)
 
 
-WEEKS = {"week": [1, 2, 3, 4, 5], "y": [4, 9, 7, 5, 2], "rain": [1, 2, 0.5, 1, 1.5]}
-STRATA = """
-data by week
-start 0
-index age = child, adult
-const C[age, age] = [[3, 1], [1, 2]]
-state S[age] = 50, E[age] = 4, I[age] = 2
-S[a] -> E[a] at sum(C[a, b]*I[b]/100 for b in age) for a in age
-E[a] -> I[a] at 1.5 in 3 stages for a in age
-E[a], I[a] -> none at 0.7 for a in age
-none -> S[child] at 2
-"""
-COMPARED = {
-    "events": STRATA
-    + """covariate rain extend
-        state V = 0
-        at 1.25: S[child] -> V with probability 0.2*rain
-        at 1.25: S[child] -> none with probability 0.3
-        every 2: I[adult] = I[adult] + 3
-        count new = E[child] -> I[child], S[child] -> V over 0.8
-        reject if I[child] > 9
-        y ~ Poisson(new*rain + 1)""",
-    "gillespie": STRATA + "process gillespie\ncount new = E[child] -> I[child]\ny ~ Poisson(new + 1)",
-    "lags": """data by week
-        process discrete
-        covariate rain stepwise extend
-        state N ~ Poisson(M), M = 5
-        history N = [9, 2, 6]
-        next N ~ Poisson(lag(N, 3)*rain/2 + M/4)
-        next M = N
-        y ~ Poisson(N + lag(N, 1)/2 + 0.1)""",
-}
+@pytest.mark.parametrize("name", CASES)
+def test_the_two_programs_agree(run_r, name):
+    model = case(name)
+    if model.is_deterministic:
+        assert float(run_r(model.to_r()).split()[2]) == pytest.approx(exact_loglik(model), abs=1e-4)
+    else:
+        particles = 100 if "process ode" in model.text else 2000
+        code = f"invisible(simulate(model)); replicate(10, logLik(pfilter(model, Np = {particles})))"
+        assert_agrees(run_r(model.to_r(), code), model)
 
 
-@pytest.mark.parametrize("name", COMPARED)
-def test_the_two_filters_agree(run_r, name):
-    theirs = run_r(script_for(COMPARED[name], WEEKS), "replicate(10, logLik(pfilter(model, Np = 5000)))")
-    model = pompdsl.compile(COMPARED[name], data=pd.DataFrame(WEEKS))
-    ours = np.array(pompdsl.pfilter(model, particles=5000, reps=10, seed=1).replicates)
-    error = math.sqrt((theirs.var(ddof=1) + ours.var(ddof=1)) / 10)
-    assert error < 0.1 and theirs.mean() == pytest.approx(ours.mean(), abs=4 * error)
+@pytest.mark.parametrize("path", published_files())
+def test_files_as_published(run_r, path):
+    printed = run_r(pompdsl.load(path).to_r())
+    assert float(printed.split()[2]) == pytest.approx(expected_loglik(path), abs=0.01)
+
+
+def test_an_estimated_start_follows_its_parameter(run_r):
+    model = pompdsl.load(MODELS / "midwest_flu.pomp")
+    code = 'sapply(c(-150, -170, -120), function(t0) logLik(pfilter(`coef<-`(model, "t0", value = t0), Np = 1)))'
+    ours = [exact_loglik(model.with_params({"t0": start})) for start in (-150, -170, -120)]
+    assert run_r(model.to_r(), code) == pytest.approx(ours, rel=1e-5)
+
+
+def test_previous_reads_the_data_and_so_cannot_be_simulated(run_r):
+    script = script_for("data by week\nstate X = 1\nnext X = previous(y, 3)\ny ~ Poisson(X + previous(y, 1))", WEEKS)
+    assert "rmeasure =" not in script and "no rmeasure" in script
+    expected = stats.poisson([4, 8, 18, 14, 10]).logpmf(WEEKS["y"]).sum()
+    assert run_r(script, "logLik(pfilter(model, Np = 1))") == pytest.approx([expected])
+
+
+def test_a_prior_may_use_other_parameters(run_r):
+    text = "data by week\nparam m = 1 prior Normal(0, 1), a = 2 prior Normal(twice, 3)\nlet twice = 2*m\ny ~ Poisson(a)"
+    expected = stats.norm(0, 1).logpdf(1) + stats.norm(2, 3).logpdf(2)
+    assert run_r(script_for(text, WEEKS), "dprior(model, log = TRUE)") == pytest.approx([expected])
 
 
 def test_an_ode_run_as_a_program_prints_its_exact_likelihood(run_r):
@@ -151,26 +146,13 @@ def test_an_ode_run_as_a_program_prints_its_exact_likelihood(run_r):
     assert float(printed.split()[2]) == pytest.approx(stats.poisson(means).logpmf(WEEKS["y"]).sum(), abs=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("lines", "message"),
-    [
-        ("y ~ Poisson(previous(y, 1))", "line 3: .*`previous`"),
-        ("y ~ Poisson(X)\nparam t0 = 0\nstart t0", "line 5: .*`start` that depends on a parameter"),
-        ("y ~ Poisson(X)\nprocess gillespie\nX -> none at 1\nat 2: X = 0", "line 6: .*timed event"),
-    ],
-)
-def test_refusals_name_the_feature_and_the_line(lines, message):
-    with pytest.raises(PompError, match=message):
-        script_for(f"data by week\nstate X = 1\n{lines}", WEEKS)
-
-
 def test_a_script_needs_data():
     with pytest.raises(PompError, match="needs data"):
         script_for("y ~ Poisson(1)")
 
 
 def test_identifiers_are_plain_and_never_clash():
-    random, identifiers = np.random.default_rng(1), Identifiers()
+    random, identifiers = np.random.default_rng(1), r_identifiers()
     parts = ["D", "T_", "R_", "S", "β", "beta", "if", "_", "2", " ", '"', "中", "dsl_", "M_PI", "é"]
     names = [identifiers.claim("".join(random.choice(parts, random.integers(1, 4)))) for _ in range(2000)]
     assert all(name.isascii() and name.isidentifier() and name[0] != "_" for name in names)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import functools
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
@@ -20,7 +21,7 @@ from pompdsl.language.model import Constant, Covariate, Draw, Formula, Let, Nois
 Lines = list[str]
 Entry = tuple[Span | None, str]  # a statement of Python, and where in the model it comes from
 WIDTH = 110
-_LONGEST_QUOTE = 300
+_LONGEST_QUOTE, _LONGEST_JOINED = 300, 80
 
 
 class Shared:
@@ -35,6 +36,7 @@ class Shared:
         self.first_row = names[layout.rows[0]] if layout.rows else claim("no_state")
         self.derived = {let.symbol for let in model.derived}
         self.delays: dict[str, str] = {}  # the code for some weights, and their name
+        self.places = functools.cache(self._places)
         self._statements = sorted(statement.span for statement in model.statements)
 
     def statement_at(self, span: Span | None) -> Span | None:
@@ -42,6 +44,12 @@ class Shared:
             return None
         place = bisect.bisect_right(self._statements, (span.line, span.column), key=_beginning)
         return self._statements[place - 1] if place else None
+
+    def _places(self, statement: Span | None) -> dict[str, int]:
+        """Where each word first stands in the statement's right-hand side."""
+        text = self.layout.model.source.quote(statement) if statement else ""
+        words = re.findall(r"\w+", re.split(r"[=~]| at | probability ", text, maxsplit=1)[-1])
+        return {word: place for place, word in reversed(list(enumerate(words)))}
 
     def quoted(self, entries: Iterable[Entry], seen: set[Span], width: int = WIDTH) -> Lines:
         """The statements, each line of the model before or beside the first that comes from it."""
@@ -81,7 +89,7 @@ class Function:
     def at(self, span: Span | None) -> Function:
         """What is written next comes from this part of the model."""
         self._span = span
-        self.code.follow(self.model.source.quote(span) if span else "")
+        self.code.follow(self.shared.places(self.shared.statement_at(span)))
         return self
 
     def write(self, code: str) -> None:
@@ -165,20 +173,28 @@ class Function:
                 self._used = []
                 found[symbol] = finish(symbol, self._definition(symbol)), self._used
                 waiting += self._used
-        entries: list[Entry] = []
+        groups: list[tuple[Span | None, dict[sympy.Expr, str]]] = []  # each to stand on one line
 
         def enter(symbols: Iterable[sympy.Expr]) -> None:
             for symbol in sorted(symbols, key=lambda each: (variables[each].span, variables[each].position)):
-                if symbol in found:
-                    code, inputs = found.pop(symbol)
-                    enter(inputs)
-                    is_sum = isinstance(variables[symbol], State) and not self._is_start
-                    entries.append(
-                        (None if is_sum else variables[symbol].span, f"{self.layout.names[symbol]} = {code}")
-                    )
+                if symbol not in found:
+                    continue
+                code, inputs = found.pop(symbol)
+                enter(inputs)
+                is_sum = isinstance(variables[symbol], State) and not self._is_start
+                statement = None if is_sum else self.shared.statement_at(variables[symbol].span)
+                before, group = groups[-1] if groups else (None, {})
+                is_short = len(self._assignment(group | {symbol: code})) <= _LONGEST_JOINED
+                if statement and statement == before and is_short and not group.keys() & inputs:
+                    group[symbol] = code
+                else:
+                    groups.append((statement, {symbol: code}))
 
         enter(list(found))
-        return entries
+        return [(statement, self._assignment(group)) for statement, group in groups]
+
+    def _assignment(self, codes: Mapping[sympy.Expr, str]) -> str:
+        return f"{', '.join(self.layout.names[symbol] for symbol in codes)} = {', '.join(codes.values())}"
 
     def lines(self, *, quotes: bool = True, indent: int = 4, before: list[Entry] | None = None) -> Lines:
         entries = [*(self.definitions() if before is None else before), *self.body]

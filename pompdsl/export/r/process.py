@@ -228,8 +228,9 @@ class Process:
         body += scope.lines + [
             f"dsl_solver.dsl_slopes[{k}] = {slope};" for k, slope in enumerate(slopes.values())
         ]
+        addresses = ", ".join(f"&{name}" for name in slopes)
         solving = [
-            f"double *const dsl_states[] = {{{', '.join(f'&{name}' for name in slopes)}}}, dsl_work[{8 * len(slopes)}];",
+            f"double *const dsl_states[] = {{{addresses}}}, dsl_work[{8 * len(slopes)}];",
             f"dsl_Solver dsl_solver = {{{len(slopes)}, dsl_states, dsl_work, t, t + dt, {longest}}};",
             *block("while (dsl_solving(&dsl_solver))", body),
         ]

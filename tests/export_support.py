@@ -62,7 +62,10 @@ z ~ Poisson(deaths + lag(deaths, 1)/2 + lag(meals, 2)/2 + 1)
 (u, v, w) ~ DirichletMultinomial(6, [prey + 1, fox + 9, dead + 9], size=8)
 """
 CASES = {
-    **{f"events {kind}": f"{_STRATA}{_EVENTS}process {kind} step 0.1" for kind in ("euler", "gillespie", "ode")},
+    **{
+        f"events {kind}": f"{_STRATA}{_EVENTS}process {kind} step 0.1"
+        for kind in ("euler", "gillespie", "ode")
+    },
     **{f"reports {kind}": f"{_REPORTS}process {kind} step 0.25" for kind in ("discrete", "gillespie", "ode")},
     "plain gillespie": _STRATA
     + """process gillespie

@@ -90,6 +90,7 @@ def _dot(graph: FlowGraph) -> Iterator[str]:
 
     shapes = {
         "state": 'shape=box, style="rounded,filled", fillcolor="#e3eefa"',
+        "reaction": "shape=ellipse",
         "noise": 'shape=ellipse, style=filled, fillcolor="#f1f1f1"',
         "observation": 'shape=ellipse, style=filled, fillcolor="#fdf0e0"',
     }

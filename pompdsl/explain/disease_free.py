@@ -9,11 +9,11 @@ import numpy as np
 import sympy
 
 from pompdsl.errors import UsageError
-from pompdsl.explain.network import Network, Transfer, implied_transfers, mean_of
+from pompdsl.explain.network import Network, Transfer, implied_transfers, mean_of, transfers_in
 from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import closest, printable
 from pompdsl.language.model import Noise, ResolvedModel, State
-from pompdsl.language.values import Values
+from pompdsl.language.values import Reader, Values
 
 Links = dict[sympy.Symbol, set[sympy.Symbol]]
 NAME_THEM = "Name the infected compartments, as in `--infected E,I`."
@@ -27,7 +27,7 @@ class _Point(Values):
     """Values with each noise at its mean, and each state that is not given at its initial value."""
 
     def __init__(self, system: System, given: Mapping[str, float]) -> None:
-        super().__init__(system.model, given)
+        super().__init__(system.model, given, system.read)
         self._system = system
 
     def __missing__(self, symbol: sympy.Expr) -> float | np.ndarray:
@@ -72,13 +72,20 @@ def links_of(pairs: Iterable[tuple[sympy.Symbol | None, sympy.Symbol | None]]) -
 class System:
     """The deterministic skeleton at one moment. `given` has the time, the step, covariates and parameters."""
 
-    def __init__(self, model: ResolvedModel, given: Mapping[str, float]) -> None:
-        self.model, self.given, self.network = model, dict(given), Network(model)
-        self.transfers = self.network.transfers + implied_transfers(model)
+    def __init__(self, model: ResolvedModel, given: Mapping[str, float], read: Reader) -> None:
+        self.model, self.given, self.network, self.read = model, dict(given), Network(model), read
         self.rows = [
             row for row, state in self.network.owner.items() if state.rule in ("arrows", "derivative")
         ]
         self.place = {row: place for place, row in enumerate(self.rows)}
+        self.transfers = self.network.transfers + implied_transfers(model)
+        if self.network.firings:
+            # In `S + V -> I`, it is the plentiful one that becomes infected, and the other is used up.
+            point = self.point()
+            plentiful = sorted(self.rows, key=lambda row: -point[self.network.owner[row].symbol])
+            self.transfers += [
+                x for firing in self.network.firings for x in transfers_in(firing, plentiful, self.rows)
+            ]
         self.changes = np.zeros((len(self.rows), len(self.transfers)))
         for column, transfer in enumerate(self.transfers):
             for end, sign in ((transfer.source, -1), (transfer.target, 1)):

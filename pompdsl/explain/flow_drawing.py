@@ -20,6 +20,7 @@ _NODE_COLOURS = {
     "state": ("#e3eefa", "#2b5d8f"),
     "noise": ("#f1f1f1", _GREY),
     "observation": ("#fdf0e0", _ORANGE),
+    "reaction": ("white", _INK),
 }
 _EDGE_STYLES = {
     "flow": (_INK, "-"),

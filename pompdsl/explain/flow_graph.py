@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
@@ -12,6 +13,7 @@ from pompdsl.explain import typeset as ts
 from pompdsl.explain.network import implied_transfers
 from pompdsl.explain.notation import Notation, from_sympy, reference
 from pompdsl.explain.typeset import Math
+from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import printable
 from pompdsl.language.model import (
     Count,
@@ -36,7 +38,7 @@ class Label:
 
 @dataclass(frozen=True)
 class Node:
-    kind: Literal["state", "noise", "observation"]
+    kind: Literal["state", "noise", "observation", "reaction"]
     label: Label
     note: str = ""
     stacked: bool = False  # it stands for several strata or stages
@@ -66,6 +68,12 @@ class FlowGraph:
         for state in as_declared(model.states):
             self._add_node(state)
         self._add_arrows()
+        self._reactions: dict[
+            object, list[tuple[str | None, str | None] | str]
+        ] = {}  # an edge or a node for each
+        for statement in model.statements:
+            if isinstance(statement, s.Reaction):
+                self._add_reaction(statement)
         self._add_equations()
         for observation in as_declared(model.observations):
             self._add_observation(observation)
@@ -84,7 +92,13 @@ class FlowGraph:
             self.nodes[variable.family] = Node("state", label, note, len(members) > 1 or stages != [1])
         else:
             kind: Literal["noise", "observation"] = "noise" if isinstance(variable, Noise) else "observation"
-            self.nodes[variable.family] = Node(kind, label, variable.draw.name, len(members) > 1)
+            self.nodes[variable.family] = Node(kind, label, self._law_of(variable), len(members) > 1)
+
+    def _law_of(self, variable: Noise | Observation) -> str:
+        for joint in (*self._model.joints, *self._model.splits):
+            if variable.name in joint.members:
+                return "DirichletMultinomial" if joint.size else "Multinomial"
+        return "zero-inflated " * bool(variable.draw.zero) + variable.draw.name
 
     def _index_name(self, axis: Iterable[str]) -> str:
         labels = tuple(dict.fromkeys(axis))
@@ -130,11 +144,34 @@ class FlowGraph:
                 )
                 self._join(definition.target.name, definition.target.name, "event", label)
 
+    def _add_reaction(self, reaction: s.Reaction) -> None:
+        """One that only turns one individual into another is an arrow. Any other is a node between its ends."""
+        takes, gives = (
+            _families((term.state.name, term.number) for term in side if not term.state.is_none)
+            for side in (reaction.equation.takes, reaction.equation.gives)
+        )
+        drawn = self._reactions.setdefault((*takes.items(), "->", *gives.items()), [])
+        lost, gained = takes - gives, gives - takes
+        if max(lost.total(), gained.total()) == 1:
+            drawn.append(ends := (next(iter(lost), None), next(iter(gained), None)))
+            self._join(*ends, "flow", self._written(reaction.rate, reaction, "total "))
+            return
+        drawn.append(node := f"`{len(self.nodes)}")  # no name has a backtick
+        self.nodes[node] = Node("reaction", self._written(reaction.rate, reaction))
+        for side, is_taken in ((takes, True), (gives, False)):
+            for family, number in side.items():
+                label = Label(str(number), ts.number(str(number))) if number > 1 else None
+                self._join(*((family, node) if is_taken else (node, family)), "flow", label)
+
     def _add_equations(self) -> None:
         """Plain `d/dt` equations are shown as the flows in them; other rules by what each depends on."""
         model, variables = self._model, self._model.variables
         ruled = [state for state in as_declared(model.states) if state.update]
-        transfers = [] if any(state.labels for state in ruled) else implied_transfers(model)
+        slopes = [formula.expr for state in ruled for formula in formulas_in(state.update)]
+        is_plain = not any(state.labels for state in ruled) and not any(
+            slope.has(f.Shorthand, f.CovariateLag) for slope in slopes
+        )
+        transfers = implied_transfers(model) if is_plain else []
         members = {
             symbol: reference(v.family, *(s.Text(v.span, x) for x in v.labels))
             for symbol, v in variables.items()
@@ -175,7 +212,28 @@ class FlowGraph:
         for cause in as_declared(model.variables[each] for each in used if each in model.variables):
             if isinstance(cause, State):
                 self._join(cause.family, observation.family, "observation")
-            for move in cause.moves if isinstance(cause, Count) else ():
-                source, target = (model.variables[sympy.Symbol(end)].family if end else None for end in move)
-                label = Label(printable(cause.family), self._math.name(cause.family))
-                self._join(source or target, observation.family, "observation", label, (source, target))
+            if isinstance(cause, Count):
+                self._add_count(cause, observation)
+
+    def _add_count(self, count: Count, observation: Observation) -> None:
+        def family(name: str) -> str:
+            return self._model.variables[sympy.Symbol(name)].family
+
+        places: list[tuple[str | None, str | None] | str] = [
+            (source and family(source), target and family(target)) for source, target in count.moves
+        ]
+        for ends in count.reactions:
+            takes, gives = (_families((family(name), number) for name, number in side) for side in ends)
+            places += self._reactions.get((*takes.items(), "->", *gives.items()), [])
+        label = Label(printable(count.family), self._math.name(count.family))
+        for place in places:
+            source, along = (place, None) if isinstance(place, str) else (place[0] or place[1], place)
+            self._join(source, observation.family, "observation", label, along)
+
+
+def _families(terms: Iterable[tuple[str, int]]) -> Counter[str]:
+    """One end of a reaction, with its strata added up."""
+    side: Counter[str] = Counter()
+    for family, number in sorted(terms):
+        side[family] += number
+    return side

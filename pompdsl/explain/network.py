@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -51,7 +52,7 @@ class Firing:
 
 
 def mean_of(value: Formula | Draw) -> sympy.Expr:
-    return sympy.S.One * value.distribution.mean(value.exprs) if isinstance(value, Draw) else value.expr
+    return sympy.S.One * value.mean if isinstance(value, Draw) else value.expr
 
 
 class Network:
@@ -76,7 +77,10 @@ class Network:
         for count in model.counts:
             for move in dict.fromkeys(count.moves):
                 self._counts.setdefault(move, []).append(count.symbol)
-        arrows = sorted(model.arrows, key=lambda arrow: arrow.span)
+        places = {name: place for place, name in enumerate([None, *self.states])}
+        arrows = sorted(
+            model.arrows, key=lambda arrow: (arrow.span, places[arrow.source], places[arrow.target])
+        )
         self.transfers = [transfer for arrow in arrows for transfer in self._transfers_of(arrow)]
         self.firings = [
             self._firing_of(reaction) for reaction in model.reactions
@@ -130,6 +134,19 @@ def _per_individual(flow: sympy.Expr, source: sympy.Symbol) -> sympy.Expr:
     if source in sympy.Mul.make_args(flow):
         return flow / source
     return f.Choose(f.Less(0, source), flow / source, 0)
+
+
+def transfers_in(
+    firing: Firing, sources: Sequence[sympy.Symbol], targets: Sequence[sympy.Symbol]
+) -> Iterator[Transfer]:
+    """A reaction as flows: those that it removes become those that it adds, each in the order given."""
+    lost, gained = (
+        [row for row in rows for _ in range(sign * firing.changes.get(row, 0))]
+        for sign, rows in ((-1, sources), (1, targets))
+    )
+    for (source, target), number in Counter(itertools.zip_longest(lost, gained)).items():
+        flow = number * firing.flow
+        yield Transfer(source, target, _per_individual(flow, source) if source else flow, flow, firing.span)
 
 
 def _terms(expression: sympy.Expr) -> list[sympy.Expr]:

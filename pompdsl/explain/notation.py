@@ -12,8 +12,9 @@ import sympy
 from pompdsl.explain import typeset as ts
 from pompdsl.explain.typeset import Math
 from pompdsl.language import functions as f
+from pompdsl.language.delays import WEIBULL
 from pompdsl.language.diagnostics import WHOLE_MODEL
-from pompdsl.language.distributions import DISTRIBUTIONS
+from pompdsl.language.distributions import DISTRIBUTIONS, SHARING, ZERO_INFLATED
 from pompdsl.language.model import ResolvedModel
 from pompdsl.language.parsing import syntax as s
 
@@ -30,8 +31,11 @@ _SIGNATURES = {
     "lag": ("state", "steps"),
     "previous": ("observation", "default"),
     "periodic_spline": ("x", "coefficients", "period"),
+    "spline": ("t", "coefficients", "a", "b"),
+    "piecewise": ("t", "times", "values"),
 }
-_TIME, _STEP = ts.word("t"), ts.row(ts.word("Δ"), ts.word("t"))
+_LAWS = {**DISTRIBUTIONS, **SHARING, ZERO_INFLATED.name: ZERO_INFLATED, WEIBULL.name: WEIBULL}
+TIME, STEP = ts.word("t"), ts.row(ts.word("Δ"), ts.word("t"))
 
 
 def reference(name: str, *subscripts: s.Expression) -> s.Reference:
@@ -87,13 +91,19 @@ def from_sympy(expression: sympy.Expr, nodes: Mapping[sympy.Expr, s.Expression])
 def arguments_of(call: s.Call) -> dict[str, s.Expression]:
     """A distribution's arguments by name."""
     named = {argument.name for argument in call.arguments if argument.name}
-    form = next(form for form in DISTRIBUTIONS[call.name.value].forms if named <= set(form))
+    form = next(form for form in _LAWS[call.name.value].forms if named <= set(form))
     unnamed = iter(name for name in form if name not in named)
     return {argument.name or next(unnamed): argument.value for argument in call.arguments}
 
 
 def mean_of(call: s.Call) -> s.Expression:
-    nodes = {sympy.Symbol(name): value for name, value in arguments_of(call).items()}
+    given, here = arguments_of(call), WHOLE_MODEL
+    if isinstance(inner := given.get("distribution"), s.Call):
+        return product(s.Chain(here, "sum", (s.Number(here, "1"), given["p"]), ("-",)), mean_of(inner))
+    if call.name.value in SHARING:
+        total = s.Call(here, s.Text(here, "sum"), (s.Argument(here, None, given["p"]),))
+        return s.Chain(here, "product", (given["n"], given["p"], total), ("*", "/"))
+    nodes = {sympy.Symbol(name): value for name, value in given.items()}
     mean = DISTRIBUTIONS[call.name.value].mean({symbol.name: symbol for symbol in nodes})
     return from_sympy(mean, nodes)
 
@@ -109,6 +119,17 @@ def _split(name: str) -> tuple[str, tuple[str, ...]]:
 class Notation:
     def __init__(self, model: ResolvedModel) -> None:
         self._families = families = {each.family: bool(each.labels) for each in model.variables.values()}
+        self._functions = {
+            function.name.value: [argument.value for argument in function.arguments]
+            for statement in model.statements
+            if isinstance(statement, s.Declarations)
+            for function in statement.functions
+        }
+        self._covariates = {each.family for each in model.covariates}
+        stepped = {term.args[0] for term in model.terms(f.Lag)}
+        self._counts = {each.family for each in model.counts} | {
+            model.variables[symbol].family for symbol in model.count_lags.keys() - stepped
+        }
         self._has_script_r = "R0" in families and all(state.family != "R0" for state in model.states)
         looks = {name: _split(name) for name in families if not (name == "R0" and self._has_script_r)}
         clashes = Counter(looks.values())
@@ -211,8 +232,10 @@ class Notation:
                 if name in bound and not subscripts:
                     return bound[name], _SUM if "<mo form" in bound[name].xml.split("<msu")[0] else _ATOM
                 if name not in self._families and name in ("dt", "inf"):
-                    return (_STEP, _POWER) if name == "dt" else (ts.INFINITY, _ATOM)
+                    return (STEP, _POWER) if name == "dt" else (ts.INFINITY, _ATOM)
                 return self.name(name, [self.label(each, bound) for each in subscripts]), _ATOM
+            case s.Lookup(table=table):
+                return ts.text(f"the values in {table.file.value if table.file else 'the data'}"), _ATOM
             case s.Range(first=first, last=last):
                 return ts.joined(ts.COMMA, [self(first, bound), ts.DOTS, self(last, bound)]), _CHOICE
             case s.List(items=items):
@@ -289,10 +312,15 @@ class Notation:
 
     def _call(self, node: s.Call, bound: Bound) -> tuple[Math, int]:
         name, values = node.name.value, [argument.value for argument in node.arguments]
-        if name in DISTRIBUTIONS:
+        if name in self._functions:
+            given = {
+                a.name or key: a.value for a, key in zip(node.arguments, self._functions[name], strict=False)
+            }
+            return self.applied(name, [self(given[key], bound) for key in self._functions[name]]), _ATOM
+        if name in _LAWS:
             shown = [
                 ts.row(ts.word(key), ts.sign("="), self(value, bound))
-                if len(values) > 1 or name == "Exponential"
+                if (len(values) > 1 and key != "distribution") or name == "Exponential"
                 else self(value, bound)
                 for key, value in arguments_of(node).items()
             ]
@@ -308,15 +336,45 @@ class Notation:
         if signature := _SIGNATURES.get(name):
             given = {a.name or key: a.value for a, key in zip(node.arguments, signature, strict=True)}
             values = [given[key] for key in signature]
+        if name == "piecewise" and isinstance(values[1], s.List) and isinstance(values[2], s.List):
+            tests = [
+                ts.row(ts.text("if "), self(values[0], bound), ts.sign("<"), self(x, bound))
+                for x in values[1].items
+            ]
+            branches = zip(values[2].items, [*tests, ts.text("otherwise")], strict=False)
+            return ts.cases([[self(value, bound), test] for value, test in branches]), _CHOICE
+        if name == "date" and isinstance(values[0], s.Text):
+            return ts.fenced(ts.text(values[0].value), "⟨⟩"), _ATOM
         shown = [self(value, bound) for value in values]
         if name in _FENCES:
             return ts.fenced(shown[0], _FENCES[name]), _ATOM
         if name == "sqrt":
             return ts.root(shown[0]), _POWER
         if name == "lag":
-            steps = ts.row(self.factor(values[1], bound), ts.THIN, _STEP)
-            return ts.row(shown[0], ts.fenced(ts.row(_TIME, ts.sign("-"), steps))), _ATOM
-        return ts.row(ts.word(name), ts.fenced(ts.joined(ts.COMMA, shown))), _ATOM
+            family, back = getattr(ungrouped(values[0]), "name", None), self.factor(values[1], bound)
+            if family in self._counts:
+                return at_observation(shown[0], back), _ATOM
+            if family in self._covariates or family not in bound:
+                back = back if family in self._covariates else ts.row(back, ts.THIN, STEP)
+                return ts.row(shown[0], ts.fenced(ts.row(TIME, ts.sign("-"), back))), _ATOM
+        return self.applied(name, shown), _ATOM
+
+    def applied(self, function: str, arguments: Sequence[Math]) -> Math:
+        return ts.row(ts.word(function), ts.fenced(ts.joined(ts.COMMA, arguments)))
+
+    def side(self, terms: Sequence[s.Term], bound: Bound) -> Math:
+        """One end of a reaction."""
+        shown = [
+            ts.row(*[ts.number(str(term.number)), ts.THIN] * (term.number != 1), self(term.state, bound))
+            for term in terms
+            if not term.state.is_none
+        ]
+        return ts.joined(ts.sign("+"), shown) if shown else ts.EMPTY
+
+
+def at_observation(count: Math, back: Math) -> Math:
+    """The count at an earlier observation."""
+    return ts.row(count, ts.fenced(ts.subscript(TIME, ts.row(ts.word("n"), ts.prefix("-"), back))))
 
 
 def fresh(letter: str, bound: Bound) -> Math:

@@ -22,7 +22,7 @@ from pompdsl.explain.disease_free import (
 from pompdsl.explain.network import Transfer
 from pompdsl.explain.reproduction_formula import formula
 from pompdsl.language import functions as f
-from pompdsl.language.model import ResolvedModel
+from pompdsl.language.model import Covariate, ResolvedModel
 from pompdsl.language.values import Values
 
 _MOST_COMPARTMENTS, _MOST_FLOWS, _MOST_TEXT = 500, 4000, 40_000
@@ -69,27 +69,29 @@ def start_and_step(
 
 
 def _system(model: ResolvedModel, dataset: Dataset, values: Mapping[str, float]) -> System:
-    if not model.arrows and not any(state.rule == "derivative" for state in model.states):
+    if not (model.arrows or model.reactions or any(state.rule == "derivative" for state in model.states)):
         raise Unclear("The model has no flows between compartments.")
     too_large = Unclear("The model is too large for a next-generation matrix to be worked out quickly.")
-    if sum(state.stages for state in model.states) > _MOST_COMPARTMENTS or len(model.arrows) > _MOST_FLOWS:
+    if (
+        sum(state.stages for state in model.states) > _MOST_COMPARTMENTS
+        or len(model.arrows) + len(model.reactions) > _MOST_FLOWS
+    ):
         raise too_large
     start, step = start_and_step(model, dataset, values)
     given = {**values, f.TIME.name: start or 0.0, f.STEP.name: step or math.nan}
-    for covariate in model.covariates:
-        given[covariate.name] = math.nan
-        if table := dataset.covariates.get(covariate.name):
-            held = table.values[max(int(np.searchsorted(table.times, start or 0.0, side="right")) - 1, 0)]
-            given[covariate.name] = (
-                held if covariate.stepwise else np.interp(start or 0.0, table.times, table.values)
-            )
+
+    def read(covariate: Covariate, time: float) -> float:
+        table = dataset.covariates.get(covariate.name)
+        return float(table.at(time, covariate.stepwise)) if table else math.nan
+
+    given |= {covariate.name: read(covariate, start or 0.0) for covariate in model.covariates}
     formulas = [*model.process_formulas(), *(let.value for let in model.lets)]
     if sum(len(formula.expr.free_symbols) for formula in formulas) > _MOST_TEXT:
         raise too_large
-    system = System(model, given)
+    system = System(model, given, read)
     if len(system.transfers) > _MOST_FLOWS:
         raise too_large
-    if any(term.args[0] in system.inputs for term in model.memory_terms):
+    if any(term.args[0] in system.inputs for term in model.terms(f.Lag, f.Previous)):
         raise Unclear("The rates depend on the past, through `lag` or `previous`.")
     for name in (symbol.name for symbol in system.inputs | model.inputs_of(model.initial_formulas())):
         if math.isnan(given.get(name, 0.0)):
@@ -242,6 +244,11 @@ def _assumptions(system: System, zeroed: list[sympy.Symbol], *, shedding: bool) 
         )
     if held := [state.name for state in model.states if state.rule == "next" and state.symbol in used]:
         notes.append(f"Held at the initial value: {', '.join(held)}.")
+    for firing in system.network.firings:
+        flows = [system.describe(each) for each in system.transfers if each.span == firing.span]
+        changes = [change for row, change in firing.changes.items() if row in system.place]
+        if len(changes) > 2 and len(flows) <= len(changes):
+            notes.append(f"`{firing.label}` is read as the flows {', '.join(flows)}.")
     if model.moves or model.assignments:
         notes.append("Timed events are left out.")
     if model.process.kind == "discrete":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -39,13 +40,34 @@ def arrow_equations(model: ResolvedModel, notation: Notation) -> Iterator[Equati
         if state.rule == "arrows":
             families.setdefault(state.family, []).append(state)
     arrows: dict[str, list[s.Arrow]] = {name: [] for name in families}
-    for arrow in model.statements:
-        if isinstance(arrow, s.Arrow):
+    for statement in model.statements:
+        for arrow in _as_arrows(statement):
             for name in {end.name for end in (*arrow.route.sources, arrow.route.target) if not end.is_none}:
                 arrows.setdefault(name, []).append(arrow)
     staged = {state.family for state in model.states if state.stages > 1}
     for name, members in families.items():
         yield from _Family(model, notation, members, arrows[name], staged).equations()
+
+
+def _as_arrows(statement: s.Statement) -> Iterator[s.Arrow]:
+    """A reaction is an inflow or an outflow for each state that it changes."""
+    if isinstance(statement, s.Arrow):
+        yield statement
+    elif isinstance(statement, s.Reaction):
+        changes: Counter[s.Reference] = Counter()
+        for sign, terms in ((-1, statement.equation.takes), (1, statement.equation.gives)):
+            for term in terms:
+                changes[term.state] += sign * term.number
+        here, outside = statement.span, reference("none")
+        for state, change in changes.items():
+            rate = (
+                statement.rate
+                if abs(change) == 1
+                else product(s.Number(here, str(abs(change))), statement.rate)
+            )
+            route = s.Route(here, (outside,), state) if change > 0 else s.Route(here, (state,), outside)
+            if change:
+                yield s.Arrow(here, route, rate, total=True, loops=statement.loops)
 
 
 class _Family:

@@ -15,7 +15,16 @@ from pompdsl.data.dataset import Dataset
 from pompdsl.data.timetable import Planner
 from pompdsl.explain.reproduction import reproduction_number, start_and_step
 from pompdsl.language.diagnostics import printable
-from pompdsl.language.model import Draw, Parameter, ResolvedModel, State, as_declared
+from pompdsl.language.model import (
+    Count,
+    Draw,
+    Observation,
+    Parameter,
+    ResolvedModel,
+    State,
+    as_declared,
+    reaction_label,
+)
 from pompdsl.language.values import Values
 
 _MOST_ROWS = 40
@@ -39,8 +48,9 @@ class Summary:
             "States": _table(["name", "initial", "moved by"], map(_state_row, facts["states"])),
             "Counts": _table([], ([each["name"], each["definition"]] for each in facts["counts"])),
             "Observations": _table(
-                [], ([f"{o['name']} ~ {o['distribution']}"] for o in facts["observations"])
+                [], map(list, dict.fromkeys(map(_observation_row, facts["observations"])))
             ),
+            "Derived columns": _table([], ([each["definition"]] for each in facts["columns"])),
             "Covariates": _wrap(", ".join(facts["covariates"])),
             "Parameters": _table(
                 ["name", "value", "domain", "scale", "search", "prior"],
@@ -89,15 +99,12 @@ def summarise(
             "counts": [
                 {
                     "name": count.name,
-                    "definition": ", ".join(f"{a or 'none'} -> {b or 'none'}" for a, b in count.moves)
-                    + (f" over {quote(count.window.span)}" if count.window else ""),
+                    "definition": _counted(model, count),
                 }
                 for count in as_declared(model.counts)
             ],
-            "observations": [
-                {"name": each.name, "distribution": quote(each.draw.span)}
-                for each in as_declared(model.observations)
-            ],
+            "observations": [_observation(model, each, dataset) for each in as_declared(model.observations)],
+            "columns": [{"name": each.name, "definition": quote(each.span)} for each in model.columns],
             "covariates": [each.name for each in as_declared(model.covariates)],
             "parameters": [_parameter(model, each, numbers) for each in as_declared(model.parameters)],
             "initial_value_parameters": [
@@ -127,10 +134,34 @@ def _finite(value: float | np.ndarray) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
+def _counted(model: ResolvedModel, count: Count) -> str:
+    moves = [f"{source or 'none'} -> {target or 'none'}" for source, target in count.moves]
+    window = f" over {model.source.quote(count.window.span)}" if count.window else ""
+    since = f" since last {count.since_last}" if count.since_last else ""
+    return ", ".join([*moves, *map(reaction_label, count.reactions)]) + window + since
+
+
+def _observation(model: ResolvedModel, observation: Observation, dataset: Dataset) -> dict[str, object]:
+    joint = model.joint_of(observation.name)
+    return {
+        "name": observation.name,
+        "distribution": model.source.quote(observation.draw.span),
+        "drawn_with": list(joint.members) if joint else [],
+        "censored": int(np.isfinite(dataset.censored.get(observation.name, [])).sum()),
+    }
+
+
+def _observation_row(observation: Mapping[str, Any]) -> tuple[str, str]:
+    names = f"({', '.join(observation['drawn_with'])})" if observation["drawn_with"] else observation["name"]
+    censored = observation["censored"]
+    return f"{names} ~ {observation['distribution']}", f"{censored} censored" if censored else ""
+
+
 def _state(model: ResolvedModel, state: State) -> dict[str, object]:
+    is_drawn = isinstance(state.initial, Draw) or any(state.name in each.members for each in model.splits)
     return {
         "name": state.name,
-        "initial": ("~ " if isinstance(state.initial, Draw) else "") + model.source.quote(state.initial.span),
+        "initial": "~ " * is_drawn + model.source.quote(state.initial.span),
         "rule": state.rule,
         "stages": state.stages,
         "resets": state.resets,

@@ -121,7 +121,13 @@ _SIGNS = {
     **{"-": ("-", "−"), "×": (r"\times", "×"), "·": (r"\cdot", "⋅"), "%": (r"\bmod", "mod")},
     **{"<": (r"<", "&lt;"), ">": (r">", "&gt;"), "<=": (r"\le", "≤"), ">=": (r"\ge", "≥")},
     **{"==": ("=", "="), "!=": (r"\ne", "≠"), "~": (r"\sim", "∼"), "in": (r"\in", "∈")},
-    **{"->": (r"\to", "→"), "<-": (r"\leftarrow", "←"), "+": ("+", "+"), "=": ("=", "=")},
+    **{
+        "->": (r"\to", "→"),
+        "<-": (r"\leftarrow", "←"),
+        "+": ("+", "+"),
+        "∝": (r"\propto", "∝"),
+        "=": ("=", "="),
+    },
 }
 
 
@@ -147,10 +153,15 @@ EMPTY = _atom(r"\emptyset ", '<mi mathvariant="normal">∅</mi>', 1)
 ONE = _atom(r"\mathbf{1}", "<mn>𝟏</mn>", 1)
 SCRIPT_R = _atom(r"\mathcal{R}", "<mi>ℛ</mi>", 1.5)
 PRIME = _atom(r"\prime ", "<mo>′</mo>", 0.5)
+INTEGRAL = _atom(r"\int ", "<mo>∫</mo>", 2)
 SUM = _atom(r"\sum ", "<mo>∑</mo>", 3)
 DIFFERENTIAL = _atom(r"\mathrm{d}", '<mi mathvariant="normal">d</mi>', 1)
 _FENCES = {"()": ("(", ")"), "[]": ("[", "]"), "{}": (r"\{", r"\}"), "||": (r"\vert ", r"\vert ")}
-_FENCES |= {"⌊⌋": (r"\lfloor ", r"\rfloor "), "⌈⌉": (r"\lceil ", r"\rceil ")}
+_FENCES |= {
+    "⌊⌋": (r"\lfloor ", r"\rfloor "),
+    "⌈⌉": (r"\lceil ", r"\rceil "),
+    "⟨⟩": (r"\langle ", r"\rangle "),
+}
 
 
 def fenced(inner: Math, pair: str = "()") -> Math:

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from pompdsl.explain import typeset as ts
-from pompdsl.explain.notation import Bound, Notation, mean_of, ungrouped
+from pompdsl.explain.glossary import glossary
+from pompdsl.explain.notation import STEP, TIME, Bound, Notation, mean_of, ungrouped
 from pompdsl.explain.skeleton_equations import Equation, arrow_equations, derivative
 from pompdsl.explain.typeset import Math
 from pompdsl.language.model import ResolvedModel
 from pompdsl.language.parsing import syntax as s
 
 _LINE = 72  # letters
-_TIME, _STEP = ts.word("t"), ts.row(ts.word("Δ"), ts.word("t"))
 Kind = TypeVar("Kind", bound=s.Statement)
 
 
@@ -48,6 +48,7 @@ def write_up(model: ResolvedModel) -> dict[str, list[Passage]]:
         "Measurement model": writer.measurement(),
         "Initial values": writer.initial_values(),
         "Parameters": writer.parameters(),
+        "Notation": (_passage(prose, lines) or Passage(prose, []) for prose, lines in glossary(model)),
     }
     found = {title: [passage for passage in passages if passage] for title, passages in sections.items()}
     return {title: passages for title, passages in found.items() if passages}
@@ -98,7 +99,16 @@ class _Writer:
         return Equation(left, [ts.row(ts.sign("~" if definition.drawn else "="), first), *rest], note)
 
     def _plain(self, keyword: str) -> list[Equation]:
-        return [self._equation(self.math(d.target, b), d, b, note) for d, b, note in self._defined(keyword)]
+        return [self._equation(self._targets(d, b), d, b, note) for d, b, note in self._defined(keyword)]
+
+    def _targets(self, statement: s.Definition | s.Observe, bound: Bound) -> Math:
+        names = ts.joined(ts.COMMA, [self.math(target, bound) for target in statement.targets])
+        return ts.fenced(names) if statement.others else names
+
+    def _reaction(self, equation: s.Equation, bound: Bound) -> tuple[Math, Math]:
+        return self.math.side(equation.takes, bound), ts.row(
+            ts.sign("->"), self.math.side(equation.gives, bound)
+        )
 
     def _end(self, end: s.Reference, bound: Bound) -> Math:
         return ts.EMPTY if end.is_none else self.math(end, bound)
@@ -111,10 +121,10 @@ class _Writer:
         step = self.model.process.step
         written = [each.step for each, _, _ in self._each(s.Process) if each.step and step]
         if written and step and written[0].span.line == step.span.line and step.span.end_column > 1:
-            return [ts.row(_STEP, ts.sign("="), self.math(written[0], {}))]
+            return [ts.row(STEP, ts.sign("="), self.math(written[0], {}))]
         if step or self.model.process.kind == "discrete":
-            return [ts.row(_STEP, ts.sign("="), ts.number(f"{float(step.expr):.6g}" if step else "1"))]
-        return [_STEP, ", a tenth of the median time between observations"]
+            return [ts.row(STEP, ts.sign("="), ts.number(f"{float(step.expr):.6g}" if step else "1"))]
+        return [STEP, ", a tenth of the median time between observations"]
 
     def process(self) -> Iterator[Passage | None]:
         model, kind = self.model, self.model.process.kind
@@ -146,18 +156,29 @@ class _Writer:
         if any(state.stages > 1 for state in model.states):
             prose.append(" A stay in n stages passes through each of them at n times the rate.")
         yield _passage(prose, arrows)
+        reactions = []
+        for reaction, bound, ranges in self._each(s.Reaction):
+            (left, right), (first, *rest) = (
+                self._reaction(reaction.equation, bound),
+                self.math.pieces(reaction.rate, bound),
+            )
+            reactions.append(
+                Equation(left, [ts.row(right, ts.GAP, ts.text("at total rate "), first), *rest], ranges)
+            )
+        leap = " In a step, each fires a Poisson number of times, but never takes more than there is."
+        yield _passage(["These reactions take place." + leap * (kind in ("euler", "discrete"))], reactions)
         yield _passage(["These states follow differential equations."], self._derivatives())
         yield _passage(["After each step, from the values at its start:"], self._maps(means=False))
         prose = ["Each noise is drawn afresh at every step."]
         names = {noise.draw.name for noise in model.noises}
         remarks: list[str | Math] = [*prose]
         if "GammaNoise" in names:
-            variance = ts.fraction(ts.power(ts.word("s"), ts.word("2")), _STEP)
+            variance = ts.fraction(ts.power(ts.word("s"), ts.word("2")), STEP)
             remarks += [" GammaNoise(", ts.word("s"), ") is gamma with mean 1 and variance ", variance, "."]
         if "WhiteNoise" in names:
             remarks += [
                 " WhiteNoise() is normal with mean 0 and variance ",
-                ts.fraction(ts.word("1"), _STEP),
+                ts.fraction(ts.word("1"), STEP),
                 ".",
             ]
         yield _passage(remarks, self._plain("noise"))
@@ -175,11 +196,24 @@ class _Writer:
 
     def _maps(self, *, means: bool) -> Iterator[Equation]:
         for definition, bound, ranges in self._defined("next"):
-            left = ts.row(self.math(definition.target, bound), ts.fenced(ts.row(_TIME, ts.sign("+"), _STEP)))
+            left = ts.row(self.math(definition.target, bound), ts.fenced(ts.row(TIME, ts.sign("+"), STEP)))
             yield self._equation(left, _at_mean(definition) if means else definition, bound, ranges)
 
     def definitions(self) -> Iterator[Passage | None]:
-        yield _passage([], self._plain("let"))
+        functions = []
+        for declarations, _, _ in self._each(s.Declarations, "let"):
+            for function in declarations.functions:
+                own = {argument.value: self.math.name(argument.value) for argument in function.arguments}
+                first, *rest = self.math.pieces(function.value, own)
+                left = self.math.applied(function.name.value, list(own.values()))
+                functions.append(Equation(left, [ts.row(ts.sign("="), first), *rest]))
+        yield _passage([], functions + self._plain("let"))
+        columns = [
+            self._equation(self._targets(definition, bound), definition, bound, ranges)
+            for each, bound, ranges in self._each(s.Columns)
+            for definition in each.definitions
+        ]
+        yield _passage(["These columns are worked out from the data, row by row."], columns)
         for statement, bound, _ in self._each(s.Covariates):
             names = ts.joined(ts.COMMA, [self.math(target, bound) for target in statement.targets])
             how = (
@@ -191,7 +225,7 @@ class _Writer:
 
     def _when(self, timing: s.Timing, bound: Bound) -> Math:
         times = ts.joined(ts.COMMA, [self.math(time, bound) for time in timing.times])
-        moment = ts.row(_TIME, ts.sign("="), times)
+        moment = ts.row(TIME, ts.sign("="), times)
         if timing.period is None:
             return ts.row(ts.text("at "), moment)
         return ts.row(
@@ -218,15 +252,16 @@ class _Writer:
 
     def skeleton(self) -> Iterator[Passage | None]:
         model = self.model
-        if model.arrows or model.noises or any(each.drawn for each, _, _ in self._defined("next")):
-            equations = [*arrow_equations(model, self.math)] if model.arrows else []
+        flows = bool(model.arrows or model.reactions)
+        if flows or model.noises or any(each.drawn for each, _, _ in self._defined("next")):
+            equations = [*arrow_equations(model, self.math)] if flows else []
             equations += [*self._derivatives(), *self._maps(means=True)]
             prose = ["A superscript in brackets numbers the stages."] * any(
                 each.stages > 1 for each in model.states
             )
             yield _passage(prose, equations)
             means = [
-                self._equation(self.math(d.target, b), _at_mean(d), b, note)
+                self._equation(self._targets(d, b), _at_mean(d), b, note)
                 for d, b, note in self._defined("noise")
             ]
             yield _passage(["Here each noise is at its mean:"], means)
@@ -240,12 +275,16 @@ class _Writer:
                 else ts.NOTHING
             )
             drawn = ts.row(ts.sign("~"), self.math(each.draw, bound))
-            observed.append(Equation(self.math(each.target, bound), [drawn], _notes(floor, ranges)))
-        independent = ", independently" * (len(self.model.observations) > 1)
+            observed.append(Equation(self._targets(each, bound), [drawn], _notes(floor, ranges)))
+        within_joints = sum(len(joint.members) - 1 for joint in self.model.joints)
+        independent = ", independently" * (len(self.model.observations) - within_joints > 1)
         yield _passage([f"At each observation time{independent}:"], observed)
+        if any(each.table.censored for each, _, _ in self._each(s.Data)):
+            yield Passage(["A count published as a range has the probability of the whole range."], [])
         counts = []
         for count, bound, ranges in self._each(s.Count):
             routes = [ts.row(*self._route(route, bound)) for route in count.routes]
+            routes += [ts.row(*self._reaction(equation, bound)) for equation in count.equations]
             right = [
                 ts.row(ts.sign("="), ts.text("moves "), routes[0]),
                 *(ts.row(ts.text(" and "), r) for r in routes[1:]),
@@ -255,6 +294,10 @@ class _Writer:
                     ts.row(
                         ts.text(" in the last "), self.math(count.window, bound), ts.text(" units of time")
                     )
+                )
+            elif count.since:
+                right.append(
+                    ts.row(ts.text(" since "), self.math(count.since, bound), ts.text(" was last observed"))
                 )
             else:
                 right.append(ts.text(" since the previous observation"))
@@ -266,7 +309,7 @@ class _Writer:
             yield Passage(["Set to zero after each observation: ", ts.joined(ts.COMMA, resetting), "."], [])
 
     def initial_values(self) -> Iterator[Passage | None]:
-        start = [ts.row(_TIME, ts.sign("="), self.math(each.time, {})) for each, _, _ in self._each(s.Start)]
+        start = [ts.row(TIME, ts.sign("="), self.math(each.time, {})) for each, _, _ in self._each(s.Start)]
         prose: list[str | Math] = (
             ["At ", start[0], ":"] if start else ["One interval before the first observation:"]
         )
@@ -280,7 +323,7 @@ class _Writer:
                 [
                     ts.row(
                         ts.sign("="),
-                        ts.fenced(ts.joined(ts.COMMA, [self.math.label(x, {}) for x in each.labels]), "{}"),
+                        ts.fenced(ts.joined(ts.COMMA, self._labels(each)), "{}"),
                     )
                 ],
             )
@@ -294,6 +337,12 @@ class _Writer:
         ]
         yield _passage(["The estimated parameters, with their default values, are"], estimated)
         yield _passage(["The constants are"], self._plain("const"))
+
+    def _labels(self, index: s.Index) -> list[Math]:
+        if not isinstance(index.labels[0], s.Lookup):
+            return [self.math.label(label, {}) for label in index.labels]
+        labels = [ts.word(label) for label in self.model.indexes[index.name.name]]
+        return labels if len(labels) <= 10 else [*labels[:3], ts.DOTS, labels[-1]]
 
     def _parameter(self, parameter: s.Parameter, bound: Bound, ranges: Math) -> Equation:
         notes = [ts.text("positive")] * parameter.positive + [

@@ -77,9 +77,13 @@ class Printer(ABC):
             arguments[fixed:] = [self.listed(arguments[fixed:])]
         return f"{self.calls[type(node)]}({', '.join(arguments)})"
 
-    def _place(self, node: sympy.Expr) -> tuple[bool, float]:
+    def _place(self, node: sympy.Expr) -> tuple[bool, bool, float]:
         words = (symbol.name.partition("[")[0] for symbol in node.free_symbols)
-        return node.has(Local), min((self._places.get(word, math.inf) for word in words), default=math.inf)
+        return (
+            node.has(Local),
+            bool(node.is_Number),
+            min((self._places.get(word, math.inf) for word in words), default=math.inf),
+        )
 
     def _product(self, node: sympy.Expr) -> str:
         coefficient, rest = node.as_coeff_Mul()

@@ -54,7 +54,9 @@ def shortened(model, rows):
     system = system_of(model)
     data = system.dataset
     kept = {name: column[:rows] for name, column in data.observations.items()}
-    return model_of(system.with_dataset(dataclasses.replace(data, times=data.times[:rows], observations=kept)))
+    return model_of(
+        system.with_dataset(dataclasses.replace(data, times=data.times[:rows], observations=kept))
+    )
 
 
 @pytest.mark.parametrize("name", READY)
@@ -85,14 +87,28 @@ def test_the_boarding_school_is_short_and_runs_by_itself(tmp_path):
     script = (tmp_path / "school.py").read_text()
     assert len(script.splitlines()) < 70
     assert re.findall(r"^(?:import|from) (\w+)", script, re.MULTILINE) == ["numpy", "scipy"]
-    assert [int(line) for line in re.findall(r"# line (\d+)", script)] == [8, 9, 11, 12, 13, 14, 16, 18, 19, 20, 22]
+    assert [int(line) for line in re.findall(r"# line (\d+)", script)] == [
+        8,
+        9,
+        11,
+        12,
+        13,
+        14,
+        16,
+        18,
+        19,
+        20,
+        22,
+    ]
     assert "leave(S, Beta*I/N, dt)  # line 18: S -> I at Beta*I/N" in script
     done = subprocess.run([sys.executable, "-I", "school.py"], cwd=tmp_path, capture_output=True, text=True)
     assert re.fullmatch(r"log likelihood -\d+\.\d+\n", done.stdout) and not done.stderr
 
 
 def rounded_normal(mean, sd):
-    return stats.rv_discrete(values=(np.arange(40), np.diff(stats.norm(mean, sd).cdf([-np.inf, *np.arange(40) + 0.5]))))
+    return stats.rv_discrete(
+        values=(np.arange(40), np.diff(stats.norm(mean, sd).cdf([-np.inf, *np.arange(40) + 0.5])))
+    )
 
 
 LAWS = {
@@ -141,19 +157,38 @@ def test_a_multinomial_is_drawn_and_weighed_as_one():
 
 
 def test_names_and_comments_stay_text():
-    names = ["lambda", "np", "len", "dict", "steps", "leave", "times", "states", "β", "ϐ", "ﬁ", "fi", "a b", "2x"]
+    names = [
+        "lambda",
+        "np",
+        "len",
+        "dict",
+        "steps",
+        "leave",
+        "times",
+        "states",
+        "β",
+        "ϐ",
+        "ﬁ",
+        "fi",
+        "a b",
+        "2x",
+    ]
     names += ["'''); raise SystemExit #", '"""\\', "_", "__debug__", "S_to_none", "particles", "True"]
     column = "y\"]); raise SystemExit #'\\"
     text = "# -*- coding: rot13 -*-\x0c raise SystemExit\ndata by t\nstate S = 9\nS -> none at 1e-12\n"
     text += "".join(f"param `{name}` = {place + 1}\n" for place, name in enumerate(names))
     text += f"`{column}` ~ Poisson(S + {' + '.join(f'`{name}`' for name in names)})"
     model = pompdsl.compile(text, pd.DataFrame({"t": [1, 2], column: [230, 250]}))
-    assert not any(isinstance(node, ast.Raise) for node in ast.walk(ast.parse(model.to_numpy_script().encode())))
+    assert not any(
+        isinstance(node, ast.Raise) for node in ast.walk(ast.parse(model.to_numpy_script().encode()))
+    )
     assert loaded(model)["pfilter"](5) == pytest.approx(stats.poisson(9 + 231).logpmf([230, 250]).sum())
 
 
 def test_a_constant_follows_another_unless_it_was_set():
-    model = pompdsl.compile("data by t\nconst a = 2, b = 3*a\ny ~ Poisson(b)", pd.DataFrame({"t": [1], "y": [1]}))
+    model = pompdsl.compile(
+        "data by t\nconst a = 2, b = 3*a\ny ~ Poisson(b)", pd.DataFrame({"t": [1], "y": [1]})
+    )
     assert "b = 3*a" in model.to_numpy_script().replace("# line 2: const a = 2, b = 3*a", "")
     assert loaded(model.with_params({"a": 5}))["b"] == 15 and loaded(model.with_params({"b": 1}))["b"] == 1
 

@@ -121,13 +121,17 @@ def test_files_as_published(run_r, path):
 
 def test_an_estimated_start_follows_its_parameter(run_r):
     model = pompdsl.load(MODELS / "midwest_flu.pomp")
-    code = 'sapply(c(-150, -170, -120), function(t0) logLik(pfilter(`coef<-`(model, "t0", value = t0), Np = 1)))'
+    code = (
+        'sapply(c(-150, -170, -120), function(t0) logLik(pfilter(`coef<-`(model, "t0", value = t0), Np = 1)))'
+    )
     ours = [exact_loglik(model.with_params({"t0": start})) for start in (-150, -170, -120)]
     assert run_r(model.to_r(), code) == pytest.approx(ours, rel=1e-5)
 
 
 def test_previous_reads_the_data_and_so_cannot_be_simulated(run_r):
-    script = script_for("data by week\nstate X = 1\nnext X = previous(y, 3)\ny ~ Poisson(X + previous(y, 1))", WEEKS)
+    script = script_for(
+        "data by week\nstate X = 1\nnext X = previous(y, 3)\ny ~ Poisson(X + previous(y, 1))", WEEKS
+    )
     assert "rmeasure =" not in script and "no rmeasure" in script
     expected = stats.poisson([4, 8, 18, 14, 10]).logpmf(WEEKS["y"]).sum()
     assert run_r(script, "logLik(pfilter(model, Np = 1))") == pytest.approx([expected])

@@ -73,6 +73,8 @@ class PythonPrinter(Printer):
         if isinstance(node, f.And | f.Or):
             parts = (self.test(x) if x.func == node.func else f"({self.test(x)})" for x in node.args)
             return (" & " if isinstance(node, f.And) else " | ").join(parts)
+        if node.func in COMPARISONS and node.args[0].is_Number:
+            return f"{self(node.args[1])} {COMPARISONS[node.func].replace('<', '>')} {self(node.args[0])}"
         if node.func in COMPARISONS:
             return f"{self(node.args[0])} {COMPARISONS[node.func]} {self(node.args[1])}"
         return f"{self(node)} != 0"

@@ -70,14 +70,13 @@ def _values(shared: Shared) -> Lines:
     given = model.process.step
     step = top.code(given.expr) if given else top.code.number(layout.step)
     # Python's own numbers raise an error at 1/0, even in the branch that is not chosen.
-    formulas = [*model.process_formulas(), *model.initial_formulas(), *model.observation_formulas()]
-    branches = any(
-        each.expr.has(f.Choose, f.Or, f.And) for each in formulas + [let.value for let in model.lets]
-    )
+    bases = {symbol for power in model.terms(sympy.Pow) for symbol in model.inputs(power.base)}
+    branches = bool(model.terms(f.Choose, f.Or, f.And))
 
     def as_float(symbol: sympy.Expr, code: str) -> str:
         value = layout.numbers[symbol]
-        return f"np.float64({code})" if value <= 0 or (branches and value % 1 == 0) else code
+        is_risky = symbol in bases and (value <= 0 or (branches and value % 1 == 0))
+        return f"np.float64({code})" if is_risky else code
 
     entries = top.definitions(as_float)
     quiet = ['np.seterr(all="ignore")  # as for 0/0 in an empty compartment, or in a branch not chosen']

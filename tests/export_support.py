@@ -123,19 +123,15 @@ def assert_agrees(logliks, model, particles=2000, most_error=0.15):
     assert theirs.mean() + variances[0] / 2 == pytest.approx(ours.mean() + variances[1] / 2, abs=4 * error)
 
 
-@functools.cache
-def _expected():
-    return pd.read_csv(PUBLISHED / "expected.csv", index_col="model").loglik
-
-
 def published_files():
     """One of each kind of model runs by default. The others differ only in how their data are read."""
     distinct = {"reporting_delay", "weekend_batch", "suppressed", "lagged_rain", "denominator", "long_ages"}
     return [
         pytest.param(path, id=path.stem, marks=() if path.stem in distinct else pytest.mark.slow)
-        for path in (PUBLISHED / name for name in _expected().index)
+        for path in sorted(PUBLISHED.glob("*.pomp"))
+        if not path.stem.endswith("_as_typed")
     ]
 
 
 def expected_loglik(path):
-    return _expected()[path.name]
+    return pd.read_csv(PUBLISHED / "expected.csv", index_col="model").loglik[path.name]

@@ -6,21 +6,26 @@ import os
 import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pompdsl.arguments import finite_number, whole_number
 from pompdsl.engine import components
 from pompdsl.errors import UsageError
+from pompdsl.explain.diagram import diagram
+from pompdsl.explain.equations import equations
+from pompdsl.explain.html import model_html
+from pompdsl.explain.summary import Summary, summarise
+from pompdsl.export.numpy_form.script import numpy_script
+from pompdsl.export.r.script import r_script
 from pompdsl.language.values import Values
 from pompdsl.model.system import Params, System
 from pompdsl.runs.seeds import choose_seed
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from pompdsl.explain.summary import Summary
 
 
 class Model:
@@ -79,7 +84,7 @@ class Model:
         columns = {name: data.observations.get(name, np.empty(0)) for name in self.observation_names}
         return pd.DataFrame({data.time_name: data.times, **columns})
 
-    def with_params(self, params: Mapping[str, Any]) -> Model:
+    def with_params(self, params: Mapping[str, ArrayLike]) -> Model:
         """The same model with other values for some parameters or constants. Nothing is recompiled."""
         return Model(self._system.with_params(params))
 
@@ -104,32 +109,22 @@ class Model:
         return "\n".join(annotated_assembly(program, name) for name in program.functions_for(component))
 
     def summary(self, infected: Sequence[str] | None = None) -> Summary:
-        from pompdsl.explain.summary import summarise
-
         return summarise(self._system.resolved, self._system.dataset, self._system.values(), infected)
 
     def equations(self, format: Literal["latex", "markdown"] = "latex") -> str:
         """As a LaTeX document or as Markdown."""
-        from pompdsl.explain.equations import equations
-
         return equations(self._system.resolved, format)
 
     def diagram(self, format: Literal["svg", "png", "pdf", "dot", "mermaid"] = "svg") -> str | bytes:
         """The flow diagram as "svg", "png", "pdf", "dot" or "mermaid"."""
-        from pompdsl.explain.diagram import diagram
-
         return diagram(self._system.resolved, format)
 
     def to_numpy_script(self) -> str:
         """The same model and data as a plain NumPy and SciPy script, with a particle filter."""
-        from pompdsl.export.numpy_form.script import numpy_script
-
         return numpy_script(self._system.resolved, self._system.dataset, self._system.values())
 
     def to_r(self) -> str:
         """An R pomp script for the same model and data."""
-        from pompdsl.export.r.script import r_script
-
         return r_script(self._system.resolved, self._system.dataset, self._system.values())
 
     def rinit(self, n: int = 1, *, params: Params = None, seed: int | None = None) -> dict[str, np.ndarray]:
@@ -142,7 +137,7 @@ class Model:
 
     def rprocess(
         self,
-        states: Mapping[str, Any],
+        states: Mapping[str, ArrayLike],
         start: float,
         end: float,
         *,
@@ -158,7 +153,12 @@ class Model:
         )
 
     def dmeasure(
-        self, observed: Mapping[str, float], states: Mapping[str, Any], time: float, *, params: Params = None
+        self,
+        observed: Mapping[str, float],
+        states: Mapping[str, ArrayLike],
+        time: float,
+        *,
+        params: Params = None,
     ) -> np.ndarray:
         """Each particle's log density of the observations. One that is left out counts as missing."""
         return components.dmeasure(
@@ -166,7 +166,7 @@ class Model:
         )
 
     def rmeasure(
-        self, states: Mapping[str, Any], time: float, *, params: Params = None, seed: int | None = None
+        self, states: Mapping[str, ArrayLike], time: float, *, params: Params = None, seed: int | None = None
     ) -> dict[str, np.ndarray]:
         """Simulated observations for each particle, by name."""
         time = finite_number(time, "time")
@@ -191,8 +191,6 @@ class Model:
         return Model, (self._system,)
 
     def _repr_html_(self) -> str:
-        from pompdsl.explain.html import model_html
-
         return model_html(self._system.resolved)
 
 

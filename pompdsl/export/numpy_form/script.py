@@ -9,7 +9,6 @@ import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-import jinja2
 import numpy as np
 import sympy
 
@@ -187,6 +186,8 @@ def _remember(shared: Shared) -> Lines:
 
 def _helpers(template: str, process: Process, remembers: bool, code: str) -> list[str]:
     """Those that the code calls, directly or not."""
+    import jinja2  # slow to import, and every command imports this file
+
     layout, planner, shared = process.layout, process.layout.planner, process.shared
     ruled = [row for row, state in layout.network.owner.items() if state.rule == "arrows"]
     text = jinja2.Template(template, trim_blocks=True).render(

@@ -63,7 +63,7 @@ def shortened(model, rows):
 def test_every_ready_model(name):
     model = ready(name)
     rows = 2 if "gillespie" in model.text else 5
-    compare(model if model.is_deterministic else shortened(model, rows), 500, 6, 0.5)
+    compare(model if model.is_deterministic else shortened(model, rows), 1500, 5, 0.5)
 
 
 @pytest.mark.slow

@@ -25,7 +25,10 @@ _DISTRIBUTIONS = {
     "beta_binomial": ("rbetabinom({0}, {1}, {2}, particles)", "dbetabinom({y}, {0}, {1}, {2})"),
     "normal": ("rng.normal({0}, {1}, particles)", "stats.norm.logpdf({y}, {0}, {1})"),
     "lognormal": ("rng.lognormal({0}, {1}, particles)", "stats.lognorm.logpdf({y}, {1}, scale=np.exp({0}))"),
-    "student_t": ("stats.t.rvs({0}, {1}, {2}, particles, rng)", "stats.t.logpdf({y}, {0}, {1}, {2})"),
+    "student_t": (
+        "stats.t.rvs({0}, {1}, {2}, particles, random_state=rng)",
+        "stats.t.logpdf({y}, {0}, {1}, {2})",
+    ),
     "rounded_normal": ("np.maximum(np.rint(rng.normal({0}, {1}, particles)), 0)", "drounded({y}, {0}, {1})"),
     "gamma": ("rng.gamma({0}, {1}, particles)", "stats.gamma.logpdf({y}, {0}, scale={1})"),
     "beta": ("rng.beta({0}, {1}, particles)", "stats.beta.logpdf({y}, {0}, {1})"),

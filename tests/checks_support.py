@@ -3,14 +3,15 @@
 from pompdsl.checks.driver import run_checks
 from pompdsl.data.load import load_dataset
 from pompdsl.language.diagnostics import ModelError
-from pompdsl.language.frontend import resolve, source_from_text
+from pompdsl.language.frontend import source_from_text
+from pompdsl.model.loading import resolve_with_files
 
 
 def diagnose(text, folder=None, files=None):
     for name, content in (files or {}).items():
         (folder / name).write_text(content, encoding="utf-8")
     try:
-        model = resolve(source_from_text(text, folder and folder / "model.pomp"))
+        model = resolve_with_files(source_from_text(text, folder and folder / "model.pomp"))
         dataset = load_dataset(model)
     except ModelError as failure:
         return failure.diagnostics

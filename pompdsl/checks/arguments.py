@@ -9,13 +9,16 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
+import sympy
+
 from pompdsl.checks.analysis.situations import Unknown
 from pompdsl.checks.analysis.subject import Subject, route
 from pompdsl.checks.analysis.witnesses import Place, Search
 from pompdsl.data.timetable import trigger_of
 from pompdsl.language import distributions as d
+from pompdsl.language.delays import Delayed
 from pompdsl.language.diagnostics import Diagnostic, error, warning
-from pompdsl.language.model import Draw, Formula, Move
+from pompdsl.language.model import Draw, Formula, Move, Noise, Observation, State
 from pompdsl.language.resolving.arithmetic import add
 
 _WHOLE = d.Range("a whole number", high=d.COUNT.high, whole=True)
@@ -32,7 +35,12 @@ class _Demand:
 
 def check_arguments(subject: Subject) -> Iterator[Diagnostic]:
     search, reported = Search(subject), set()
-    for demand in (*_draws(subject, search), *_events(subject, search)):
+    for demand in (
+        *_shares(subject, search),
+        *_delays(subject, search),
+        *_draws(subject, search),
+        *_events(subject, search),
+    ):
         span, allowed = demand.formula.span, demand.allowed
         if span in reported:
             continue
@@ -55,19 +63,49 @@ def check_arguments(subject: Subject) -> Iterator[Diagnostic]:
                 yield warning("argument-range", span, message, hint)
 
 
+def _shares(subject: Subject, search: Search) -> Iterator[_Demand]:
+    for joint in (*subject.model.joints, *subject.model.splits):
+        first = subject.model.variables[sympy.Symbol(joint.members[0])]
+        place: Callable[[], Place] = search.at_start if isinstance(first, State) else search.in_process
+        if isinstance(first, Observation):
+            place = partial(search.at_observation, first)
+        name = "DirichletMultinomial" if joint.size else "Multinomial"
+        if not (subject.is_skeleton and isinstance(first, Noise)):
+            yield _Demand(f"`n` of `{name}`", joint.n, d.COUNT, place)
+        for member, share in zip(joint.members, joint.shares, strict=True):
+            yield _Demand(f"the share of `{member}`", share, d.PROBABILITY, place)
+        if joint.size:
+            yield _Demand(f"`size` of `{name}`", joint.size, d.POSITIVE, place)
+
+
+def _delays(subject: Subject, search: Search) -> Iterator[_Demand]:
+    for formula in subject.model.formulas() if subject.model.delays else ():
+        for term in sorted(formula.expr.atoms(Delayed), key=str):
+            for (name, allowed), value in zip(term.ranges.items(), term.arguments, strict=True):
+                yield _Demand(
+                    f"`{name}` of the {term.law} delay",
+                    Formula(value, formula.span),
+                    allowed,
+                    search.at_start,
+                )
+
+
 def _draws(subject: Subject, search: Search) -> Iterator[_Demand]:
     model = subject.model
     for observation in model.observations:
-        yield from _arguments(observation.draw, partial(search.at_observation, observation), as_density=True)
+        if observation.name not in subject.shared_out:
+            place = partial(search.at_observation, observation)
+            yield from _arguments(observation.draw, place, as_density=True)
     for parameter in model.parameters:
         if parameter.prior:
             yield from _arguments(parameter.prior, search.at_start, as_density=True)
     for state in model.states:
-        if isinstance(state.initial, Draw):
+        if isinstance(state.initial, Draw) and state.name not in subject.shared_out:
             yield from _arguments(state.initial, search.at_start, as_density=False)
     # The skeleton draws nothing after the start.
     if not subject.is_skeleton:
-        for draw in (*(noise.draw for noise in model.noises), *(state.update for state in model.states)):
+        noises = (noise.draw for noise in model.noises if noise.name not in subject.shared_out)
+        for draw in (*noises, *(state.update for state in model.states)):
             if isinstance(draw, Draw):
                 yield from _arguments(draw, search.in_process, as_density=False)
 
@@ -76,6 +114,8 @@ def _arguments(draw: Draw, place: Callable[[], Place], *, as_density: bool) -> I
     for name, formula in draw.arguments.items():
         allowed = d.argument_range(draw.distribution, name, as_density=as_density)
         yield _Demand(f"`{name}` of `{draw.name}`", formula, allowed, place)
+    if draw.zero:
+        yield _Demand("`p` of `ZeroInflated`", draw.zero, d.PROBABILITY, place)
     if draw.distribution.condition:
         test, words = draw.distribution.condition
         holds = Formula(test(draw.exprs), draw.span)

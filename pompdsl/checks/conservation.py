@@ -21,7 +21,7 @@ _MOST_BITS = 4096
 
 
 def conserved_totals(model: ResolvedModel) -> list[dict[str, int]]:
-    """A basis of the totals that arrows, events, `next` and `d/dt` leave unchanged, as state to weight.
+    """A basis of the totals that arrows, reactions, events, `next` and `d/dt` leave unchanged, as state to weight.
 
     Each one is proved. A model that is too large to multiply out gives only those of its arrows.
     A state that nothing changes is not listed.
@@ -46,6 +46,7 @@ def conserved_totals(model: ResolvedModel) -> list[dict[str, int]]:
         basis = list(_null_space(rows, list(members), budget))
     except (Exhausted, RecursionError):
         doubtful = {groups[state.name] for state in states if state.update or state.name in assigned}
+        doubtful |= {groups[name] for reaction in model.reactions for name in reaction.changes}
         basis = [{group: Fraction(1)} for group in members if group not in doubtful]
     place = {state.name: position for position, state in enumerate(states)}
     totals = []
@@ -71,6 +72,10 @@ def _balances(model: ResolvedModel, groups: dict[str, str], budget: Budget) -> l
     for state in model.states:
         if state.name in groups and isinstance(state.update, Formula):
             record(state.rule, state.name, state.update, replaces=state.rule == "next")
+    for reaction in model.reactions:
+        for name, change in reaction.changes.items():
+            if name in groups:
+                rows[reaction][groups[name]] += change
     for event in model.assignments:
         if event.state in groups:
             record(trigger_of(event.timing), event.state, event.value, replaces=True)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import sympy
 
@@ -21,6 +22,8 @@ def check_declarations(subject: Subject) -> Iterator[Diagnostic]:
     for parameter in model.parameters:
         yield from _not_finite(subject, f"the default of `{parameter.name}`", parameter.default)
         yield from _parameter(subject, parameter)
+    for times in model.breaks:
+        yield from _unordered(subject, times)
     for observation in model.observations:
         if (
             observation.tolerance
@@ -29,6 +32,19 @@ def check_declarations(subject: Subject) -> Iterator[Diagnostic]:
             message = f"the tolerance is {shown(value)}"
             hint = "It is added to the density, so it must be a finite number, 0 or more, such as 1e-18."
             yield error("bad-tolerance", observation.tolerance.span, message, hint)
+
+
+def _unordered(subject: Subject, times: Sequence[Formula]) -> Iterator[Diagnostic]:
+    """Two that are equal, or one that is infinite, switch a piece off."""
+    known = [subject.default(time.expr) for time in times if subject.is_fixed(time.expr)]
+    for earlier, later in pairwise(known):
+        if later < earlier:
+            message = (
+                f"these times must increase, but at the defaults {shown(later)} follows {shown(earlier)}"
+            )
+            yield error(
+                "unordered-times", times[0].span, message, "Put them in order, and their values with them."
+            )
 
 
 def _not_finite(subject: Subject, what: str, formula: Formula) -> Iterator[Diagnostic]:

@@ -13,12 +13,14 @@ from pompdsl.checks.arguments import check_arguments
 from pompdsl.checks.confounded import check_confounded
 from pompdsl.checks.count_periods import check_count_periods
 from pompdsl.checks.declarations import check_declarations
+from pompdsl.checks.delays import check_delays
 from pompdsl.checks.duplicate_arrows import check_duplicate_arrows
 from pompdsl.checks.empty_compartments import check_empty_compartments
 from pompdsl.checks.initial_values import check_initial_values
 from pompdsl.checks.population import check_population
 from pompdsl.checks.rate_kinds import check_rate_kinds
 from pompdsl.checks.rates import check_rates
+from pompdsl.checks.sharing import check_shared_totals
 from pompdsl.checks.silencing import without_silenced
 from pompdsl.checks.timing import check_timing
 from pompdsl.checks.unobserved import check_unobserved
@@ -29,6 +31,8 @@ from pompdsl.language.model import ResolvedModel
 CHECKS: tuple[Callable[[Subject], Iterator[Diagnostic]], ...] = (
     check_declarations,
     check_timing,
+    check_delays,
+    check_shared_totals,
     check_initial_values,
     check_rates,
     check_arguments,

@@ -7,18 +7,19 @@ from collections.abc import Hashable, Iterator
 from pompdsl.checks.analysis.subject import Subject, route
 from pompdsl.data.timetable import trigger_of
 from pompdsl.language.diagnostics import Diagnostic, warning
-from pompdsl.language.model import Arrow, Move
+from pompdsl.language.model import Arrow, Move, Reaction
 
 
 def check_duplicate_arrows(subject: Subject) -> Iterator[Diagnostic]:
     """Two arrows with different rates are two causes, such as natural death and death from disease."""
-    seen: dict[Hashable, Arrow | Move] = {}
-    for flow in sorted(subject.flows, key=lambda flow: flow.span):
-        if isinstance(flow, Arrow):
-            noun, how = "rate", (flow.rate.expr, flow.total)
+    seen: dict[Hashable, Arrow | Move | Reaction] = {}
+    flows: tuple[Arrow | Move | Reaction, ...] = (*subject.flows, *subject.model.reactions)
+    for flow in sorted(flows, key=lambda flow: flow.span):
+        if isinstance(flow, Move):
+            noun, how = "probability", (flow.probability.expr, trigger_of(flow.timing))
         else:
-            noun, how = "probability", (flow.probability.expr, trigger_of(flow.timing))  # type: ignore[assignment]
-        first = seen.setdefault((flow.source, flow.target, how), flow)
+            noun, how = "rate", (flow.rate.expr, isinstance(flow, Reaction) or flow.total)  # type: ignore[assignment]
+        first = seen.setdefault((route(flow), how), flow)
         if first is flow:
             continue
         message = f"`{route(flow)}` appears twice with the same {noun}, which doubles it"

@@ -17,7 +17,7 @@ from pompdsl.language.model import Draw, Formula, State
 def check_initial_values(subject: Subject) -> Iterator[Diagnostic]:
     search, failed = Search(subject), set()
     for state in subject.model.states:
-        if state.initial.span not in failed:
+        if state.initial.span not in failed and state.name not in subject.shared_out:
             with suppress(Unknown):
                 if found := _problem(subject, search, state):
                     failed |= {found.span} if found.severity == "error" else set()

@@ -13,6 +13,7 @@ from pompdsl.checks.analysis.factors import Vanishing, fraction, prevalence
 from pompdsl.checks.analysis.subject import Subject, route
 from pompdsl.language.diagnostics import Diagnostic, Span, warning
 from pompdsl.language.model import Arrow, State
+from pompdsl.language.resolving.problems import listing
 
 _SMALLEST_POPULATION = 20  # a smaller divisor may well be a duration
 
@@ -40,6 +41,15 @@ def check_rate_kinds(subject: Subject) -> Iterator[Diagnostic]:
             )
             hint = f"Remove `total`, or multiply the rate by `{source.name}`."
             yield warning("total-lacks-source", arrow.rate.span, message, hint)
+    for reaction in subject.model.reactions:
+        used = {symbol.name for symbol in subject.leaves(reaction.rate.expr)}
+        # A reaction that takes one state alone may well go at a steady pace.
+        if len(reaction.takes) > 1 and (absent := [name for name, _ in reaction.takes if name not in used]):
+            message = (
+                f"`{reaction.label}` has a total rate, but it does not grow with {listing(absent, last='or')}"
+            )
+            hint = f"The rate counts all reactions together. For mass action, multiply it by `{'*'.join(absent)}`."
+            yield warning("total-lacks-source", reaction.rate.span, message, hint)
 
 
 def _is_crowding(subject: Subject, arrow: Arrow, source: State, neighbours: list[Arrow]) -> bool:

@@ -5,25 +5,31 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 
+import sympy
+
 from pompdsl.checks.analysis.situations import Unknown
 from pompdsl.checks.analysis.subject import Subject, route
 from pompdsl.checks.analysis.witnesses import Search
 from pompdsl.language.diagnostics import Diagnostic, error, warning
 from pompdsl.language.distributions import NON_NEGATIVE
+from pompdsl.language.model import Arrow, Reaction
 
 
 def check_rates(subject: Subject) -> Iterator[Diagnostic]:
     search, reported = Search(subject), set()
-    for arrow in subject.model.arrows:
+    flows: tuple[Arrow | Reaction, ...] = (*subject.model.arrows, *subject.model.reactions)
+    for arrow in flows:
         if arrow.span in reported:
             continue
         with suppress(Unknown):
             place, rate = search.in_process(), arrow.rate
             found = search.witness(rate.expr, NON_NEGATIVE, place)
-            if found and arrow.source in found.values:
-                # What an empty compartment's rate would be does not matter.
-                source = subject.compartments[arrow.source].symbol
-                found = search.witness(rate.expr, NON_NEGATIVE, place.where(place.moment.of(source) > 0))
+            takes = arrow.takes if isinstance(arrow, Reaction) else ((arrow.source, 1),)
+            for name, number in takes:
+                if found and name in found.values:
+                    # What the rate would be with too few to take does not matter.
+                    place = place.where(place.moment.of(sympy.Symbol(name)) > number - 1)
+                    found = search.witness(rate.expr, NON_NEGATIVE, place)
             if not found:
                 continue
             reported.add(arrow.span)

@@ -118,6 +118,7 @@ def _request(source: DataSource, columns: Labels, *, matrix: bool = False) -> Re
         sheet=source.sheet,
         wide=matrix,
         headless=matrix,
+        line_list=True,  # a row of text alone is no footnote
     )
 
 

@@ -9,15 +9,20 @@ from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation
 
 # This module imports nothing else of ours, so that colouring a file does not load sympy. Tests keep these
 # lists in step with the grammar and the tables.
-STATEMENTS = "data covariate start process index const param let state noise next history count every reject"
+STATEMENTS = (
+    "data covariate column start process index const param let state noise next history count every reject"
+)
 CLAUSES = (
     "at by from since where encoding sheet decimal stepwise extend step positive simplex search prior resets "
-    "stages stage over with probability tolerance for in to if else"
+    "stages stage over with probability tolerance for in to if else as starting observed gaps missing tally "
+    "censored summed interpolated"
 )
 FUNCTIONS = (
     "exp log log1p expm1 sqrt abs floor ceil round sin cos tanh logit expit sum min max lag previous "
-    "periodic_spline"
+    "periodic_spline spline piecewise date weekday delayed change"
 )
+# Each of these words is too common a name to be coloured on its own.
+PHRASES = ("day first", "month first", "whole days", "not cumulative", "true zeros", "since last")
 
 _NAME = r"[^\W\d][\w\u0300-\u036f]*"
 _AS_NAME = r"(?![ \t]*(?:[=~,\[*/^→]|->|$))"  # what follows shows that the word is being used as a name
@@ -47,8 +52,12 @@ class PompLexer(RegexLexer):
             (r"`[^`\n]*`", Name),
             (r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?", Number),
             (r"(?<=process )(?:euler|discrete|gillespie|ode)\b", Keyword.Constant),
-            (r"(?<=in )(?:days|weeks|years)\b|(?<=decimal )(?:comma|point)\b", Keyword.Constant),
-            (r"(?:day|month) +first\b|(?<=at )total(?= +[\w(`.])", Keyword),
+            (r"(?<=in |as )(?:days|(?:iso +|epi +)?weeks|months|quarters|years)\b", Keyword.Constant),
+            (r"(?<=decimal )(?:comma|point)\b|(?<=gaps )(?:zero|missing|accumulate)\b", Keyword.Constant),
+            (
+                rf"(?:{'|'.join(PHRASES).replace(' ', ' +')})\b|(?<=at )total(?= +[\w(`.])|cells(?= +[\w`])",
+                Keyword,
+            ),
             (r"(~|prior\b)([ \t]*)(\w+)(?=[ \t]*\()", bygroups(Keyword, Whitespace, Name.Class)),
             (r"(?:and|or|not)\b", Operator.Word),
             (rf"{_any_of(CLAUSES)}(?![ \t]*(?:[=~*/^→]|->))", Keyword),

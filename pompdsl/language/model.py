@@ -360,11 +360,21 @@ class ResolvedModel:
     def inputs_of(self, formulas: Iterable[Formula]) -> frozenset[sympy.Symbol]:
         return frozenset().union(*(self.inputs(formula.expr) for formula in formulas))
 
+    def formulas(self) -> Iterator[Formula]:
+        """Those of the process, its start, the observations and the `let`s."""
+        yield from (*self.process_formulas(), *self.observation_formulas(), *self.initial_formulas())
+        yield from (let.value for let in self.lets)
+
     def terms(self, *kinds: type[sympy.Expr]) -> frozenset[sympy.Expr]:
-        """Every term of these kinds in the process, its start, the observations and the `let`s."""
-        formulas = [*self.process_formulas(), *self.observation_formulas(), *self.initial_formulas()]
-        formulas += [let.value for let in self.lets]
-        return frozenset().union(*(formula.expr.atoms(*kinds) for formula in formulas))
+        """Every term of these kinds in the `formulas`."""
+        return frozenset().union(*(formula.expr.atoms(*kinds) for formula in self.formulas()))
+
+    def terms_reaching(self, formulas: Iterable[Formula], *kinds: type[sympy.Expr]) -> frozenset[sympy.Expr]:
+        """Every term of these kinds in these formulas, or in the `let`s that they use."""
+        own = list(formulas)
+        used = self.inputs_of(own)
+        own += [let.value for let in self.lets if let.symbol in used]
+        return frozenset().union(*(formula.expr.atoms(*kinds) for formula in own))
 
     @cached_property
     def memory_terms(self) -> frozenset[sympy.Expr]:

@@ -47,13 +47,13 @@ def resolve_with_files(
     return resolve(source, process=process, step=step, facts=facts)
 
 
-def _build(
+def build(
     source: Source,
-    data: TableSource | None,
-    covariates: TableSource | None,
-    params: Params,
-    process: str | None,
-    step: str | float | None,
+    data: TableSource | None = None,
+    covariates: TableSource | None = None,
+    params: Params = None,
+    process: str | None = None,
+    step: str | float | None = None,
 ) -> Model:
     resolved = resolve_with_files(source, data, covariates, process=process, step=step)
     as_set = with_constants(resolved, params)
@@ -87,7 +87,7 @@ def load(
         raise UsageError("load takes the path of a .pomp file; for a model's text, use pompdsl.compile.")
     if not os.path.isfile(path):
         path = ready_models().get(str(path), path)
-    return _build(read_source(path), data, covariates, params, process, step)
+    return build(read_source(path), data, covariates, params, process, step)
 
 
 def compile(
@@ -104,7 +104,7 @@ def compile(
         raise UsageError(
             f"compile takes a model's text, not {type(text).__name__}; for a file, use pompdsl.load."
         )
-    return _build(source_from_text(text), data, covariates, params, process, step)
+    return build(source_from_text(text), data, covariates, params, process, step)
 
 
 def check(

@@ -56,7 +56,7 @@ def test_a_word_is_coloured_by_its_use():
 
 def test_the_word_lists_follow_the_language():
     grammar = re.sub(r"//.*", "", (shipped("grammar") / "pomp.lark").read_text(encoding="utf-8"))
-    listed = {*highlight.STATEMENTS.split(), *highlight.CLAUSES.split()}
-    assert set(re.findall(r'"([a-z]+)"', grammar)) == listed | {"and", "or", "not", "day", "month", "first"}
-    assert set(highlight.FUNCTIONS.split()) == set(calls.FUNCTIONS)
+    listed = {*highlight.STATEMENTS.split(), *highlight.CLAUSES.split(), *" ".join(highlight.PHRASES).split()}
+    assert set(re.findall(r'"([a-z]+)"', grammar)) == listed | {"and", "or", "cells"}
+    assert set(highlight.FUNCTIONS.split()) == {*calls.FUNCTIONS, "change"}
     assert listed | set(calls.FUNCTIONS) <= set(re.findall(r"\w+", json.dumps(TEXTMATE)))

@@ -35,6 +35,8 @@ class Vanishing:
             return min(map(self.order, node.args))
         if isinstance(node, f.Choose):
             return min(map(self.order, node.args[1:]))
+        if isinstance(node, f.Pick):
+            return min(map(self.order, node.args[2:]))
         if node.is_Pow:
             # S^alpha is taken to have S as a factor, (S/N)^r to vanish more slowly, and S^(alpha - 1) not at all.
             base, is_state = self.order(node.base), node.base.is_Symbol and node.base.name in self._names

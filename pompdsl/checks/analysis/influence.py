@@ -54,6 +54,10 @@ def _graph(subject: Subject) -> tuple[dict[Hashable, list[list[sympy.Expr]]], di
     for let in model.lets:
         uses[let.name] += [symbol.name for symbol in let.value.expr.free_symbols]
     for parameter in model.parameters:
+        # A hyperparameter is learnt through the parameters whose priors use it.
+        uses[parameter.name] += [
+            s.name for each in formulas_in(parameter.prior) for s in each.expr.free_symbols
+        ]
         if parameter.simplex:
             uses[parameter.name].append(parameter.simplex[0])
             uses[parameter.simplex[0]].append(parameter.name)
@@ -63,9 +67,14 @@ def _graph(subject: Subject) -> tuple[dict[Hashable, list[list[sympy.Expr]]], di
         define(state.name, *formulas_in(state.initial), *formulas_in(state.update), *state.history)
     for count in model.counts:
         define(count.name, *formulas_in(count.window))
-        uses[count.name] += count.moves
+        uses[count.name] += [*count.moves, *count.reactions]
     for event in model.assignments:
         define(event.state, event.value, *times(event.timing))
+    for reaction in model.reactions:
+        define(reaction.ends, reaction.rate)
+        uses[reaction.ends] += [name for name, _ in reaction.takes]
+        for name in reaction.changes:
+            uses[name].append(reaction.ends)
     rates: dict[Hashable, list[sympy.Expr]] = {}
     for flow in subject.flows:
         ends = (flow.source, flow.target)

@@ -9,6 +9,7 @@ import sympy
 
 from pompdsl.checks.analysis.subject import Subject
 from pompdsl.language import functions as f
+from pompdsl.language.delays import Delayed
 from pompdsl.language.model import Constant, Count, Let, Noise, Parameter
 
 Interval = tuple[float, float]  # with both ends
@@ -70,6 +71,15 @@ def _combine(node: sympy.Expr, parts: list[Interval]) -> Interval:
         return node.compute(*map(np.float64, lows)), node.compute(*map(np.float64, highs))
     if isinstance(node, f.Choose):
         return min(lows[1:]), max(highs[1:])
+    if isinstance(node, f.Pick | f.Spline):
+        first = 2 if isinstance(node, f.Pick) else 3
+        return min(lows[first:]), max(highs[first:])
+    if isinstance(node, f.CovariateLag):
+        return low, high
+    if isinstance(node, f.CountLag | Delayed):
+        return min(low, 0.0), max(high, 0.0)
+    if isinstance(node, f.Weekday):
+        return 1.0, 7.0
     if isinstance(node, f.Sin | f.Cos):
         return -1.0, 1.0
     return (0.0, 1.0) if isinstance(node, f.TESTS) else _ANY

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ import sympy
 from pompdsl.checks.analysis.groups import joined_groups
 from pompdsl.checks.analysis.intervals import Intervals
 from pompdsl.checks.analysis.situations import Moment, Scenarios, Unknown, generator
-from pompdsl.language.model import Arrow, Count, Draw, Move, State
+from pompdsl.language.model import Arrow, Count, Draw, Move, Reaction, State
 
 _ROUNDS = 3
 
@@ -45,7 +45,7 @@ class Reachable:
     def _later_value(self, symbol: sympy.Symbol, moment: Moment) -> Any:
         variable = self._subject.model.variables[symbol]
         if isinstance(variable, Count):
-            return sum(_known(self._walk[1], ends) for ends in variable.moves)
+            return sum(_known(self._walk[1], ends) for ends in (*variable.moves, *variable.reactions))
         if not isinstance(variable, State):
             raise Unknown
         if variable.rule == "arrows":
@@ -100,7 +100,30 @@ class Reachable:
                 amount = np.where(self._overshoots(flow, sizes, after), 0.0, amount)
                 sizes[source], sizes[target] = sizes[source] - amount, sizes[target] + amount
                 moved[flow.source, flow.target] += amount
+            for reaction in subject.model.reactions:
+                if all(name in sizes for name, _ in (*reaction.takes, *reaction.gives)):
+                    moved[reaction.ends] += self._react(
+                        reaction, sizes, random.uniform(-0.4, 1.3, scenarios.size)
+                    )
         return sizes, moved
+
+    def _react(self, reaction: Reaction, sizes: dict[str, Any], share: np.ndarray) -> np.ndarray:
+        """Fires it for that share of what there is, unless its rate may stop it first."""
+        subject = self._subject
+        subject.budget.spend(4)
+        if Intervals(subject).of(reaction.rate.expr)[0] < 0:
+            return np.zeros(len(share))
+        room = reduce(
+            np.minimum,
+            (sizes[name] / number for name, number in reaction.takes),
+            np.inf if reaction.takes else 10.0,
+        )
+        smooth, whole = room * np.clip(share, 0.01, 0.99), np.floor(room * np.clip(share, 0, 1))
+        firings = smooth if subject.is_skeleton else whole
+        firings = np.where(self._scenarios.boldness > 0, firings, 0.0)
+        for name, change in reaction.changes.items():
+            sizes[name] = sizes[name] + change * firings
+        return firings
 
     @cached_property
     def _self_limiting(self) -> set[Arrow]:

@@ -17,9 +17,11 @@ import sympy
 
 from pompdsl.checks.analysis.subject import Subject
 from pompdsl.language import functions as f
+from pompdsl.language.delays import Delayed
 from pompdsl.language.model import Constant, Covariate, Draw, Let, Noise, Parameter, Timing
 
 _MOST, _FEWEST = 1024, 32
+_SOME_SHARE = 0.618
 _HUGE = 1e100
 _CELLS = 2_000_000  # over all variables, so that a large model has fewer scenarios
 
@@ -188,6 +190,11 @@ class Moment:
             return self._known[node]
         if isinstance(node, f.Lag | f.Previous):
             raise Unknown
+        if isinstance(node, f.CountLag | Delayed):
+            # A past count may equal the present one, and a weighted mean of several is seldom whole.
+            return self._visit(node.args[0]) * (_SOME_SHARE if isinstance(node, Delayed) else 1.0)
+        if isinstance(node, f.CovariateLag):
+            return self._covariate(node.args[0], self.time - self._visit(node.args[1]))
         values = list(map(self._visit, node.args))
         if node.is_Mul:
             return _in_scale(math.prod(values), values)
@@ -216,20 +223,18 @@ class Moment:
         if isinstance(variable, Parameter):
             return self.scenarios.parameter(variable)
         if isinstance(variable, Covariate):
-            return self._covariate(variable)
+            return self._covariate(node, self.time)
         if not isinstance(variable, Noise):
             return self._states(node, self)
         if self._subject.is_skeleton:
-            return self.of(variable.draw.distribution.mean(variable.draw.exprs))
+            return self.of(variable.draw.mean)
         return self.outcome(variable.draw, variable.name)
 
-    def _covariate(self, covariate: Covariate) -> Any:
-        table = self._subject.dataset.covariates.get(covariate.name)
-        if table is None:
+    def _covariate(self, symbol: sympy.Symbol, times: np.ndarray) -> np.ndarray:
+        covariate = self._subject.model.variables[symbol]
+        if not isinstance(covariate, Covariate) or covariate.name not in self._subject.dataset.covariates:
             raise Unknown
-        if covariate.stepwise:
-            return table.values[np.maximum(np.searchsorted(table.times, self.time, side="right") - 1, 0)]
-        return np.interp(self.time, table.times, table.values)
+        return self._subject.covariate(covariate, times)
 
     def outcome(self, draw: Draw, name: str) -> np.ndarray:
         """Values that the draw can take. They need not follow its distribution."""
@@ -243,4 +248,5 @@ class Moment:
         mean = self.of(distribution.mean(draw.exprs))
         if distribution.support.whole:
             mean = np.ceil(mean - share)
-        return np.clip(mean, distribution.support.low, distribution.support.high)
+        value = np.clip(mean, distribution.support.low, distribution.support.high)
+        return np.where(share < 0.1, 0.0, value) if draw.zero else value

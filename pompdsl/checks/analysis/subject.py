@@ -13,7 +13,18 @@ from pompdsl.data.dataset import Dataset
 from pompdsl.data.timetable import Planner
 from pompdsl.language.diagnostics import ModelError
 from pompdsl.language.functions import TIME
-from pompdsl.language.model import Arrow, Constant, Count, Let, Move, ResolvedModel, State
+from pompdsl.language.model import (
+    Arrow,
+    Constant,
+    Count,
+    Covariate,
+    Let,
+    Move,
+    Parameter,
+    Reaction,
+    ResolvedModel,
+    State,
+)
 from pompdsl.language.values import Values
 
 
@@ -25,6 +36,7 @@ class Subject:
         self.is_skeleton = model.process.kind == "ode"
         self.flows: tuple[Arrow | Move, ...] = (*model.arrows, *model.moves)
         self.compartments = {state.name: state for state in model.states if state.rule == "arrows"}
+        self.shared_out = {name for joint in (*model.joints, *model.splits) for name in joint.members}
         self._leaves: dict[sympy.Expr, list[sympy.Symbol]] = {}
 
     def default(self, expression: sympy.Expr) -> float:
@@ -43,6 +55,16 @@ class Subject:
 
     def is_constant(self, expression: sympy.Expr) -> bool:
         return all(isinstance(self.model.variables.get(s), Constant) for s in self.leaves(expression))
+
+    def is_fixed(self, expression: sympy.Expr) -> bool:
+        """True if it uses only constants and parameters."""
+        return all(
+            isinstance(self.model.variables.get(s), Constant | Parameter) for s in self.leaves(expression)
+        )
+
+    def covariate(self, covariate: Covariate, times: float | np.ndarray) -> np.ndarray:
+        """Raises KeyError if it has no table."""
+        return self.dataset.covariates[covariate.name].at(times, covariate.stepwise)
 
     def states_in(self, expression: sympy.Expr) -> list[sympy.Symbol]:
         """Counts are among them."""
@@ -64,9 +86,7 @@ class Subject:
             start = self.start_and_step[0]
         else:
             start = self.default(self.model.start.expr) if self.model.start else 0.0
-        tables = self.dataset.covariates.items()
-        given = {name: np.interp(start, table.times, table.values) for name, table in tables}
-        return _InitialValues(self.model, {**given, TIME.name: start})
+        return _InitialValues(self.model, {TIME.name: start}, self.covariate)
 
     def at_start(self, expression: sympy.Expr) -> float:
         """The value at the defaults and the initial states, or NaN if it is random or unknown."""
@@ -90,7 +110,9 @@ def _name(symbol: sympy.Symbol) -> str:
     return symbol.name
 
 
-def route(flow: Arrow | Move) -> str:
+def route(flow: Arrow | Move | Reaction) -> str:
+    if isinstance(flow, Reaction):
+        return flow.label
     return f"{flow.source or 'none'} -> {flow.target or 'none'}"
 
 

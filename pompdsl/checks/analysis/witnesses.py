@@ -15,8 +15,10 @@ from pompdsl.checks.analysis.intervals import Intervals
 from pompdsl.checks.analysis.reachable import Reachable
 from pompdsl.checks.analysis.situations import Moment, Scenarios, Unknown
 from pompdsl.checks.analysis.subject import Subject, shown
+from pompdsl.language.diagnostics import WHOLE_MODEL
 from pompdsl.language.distributions import Range
-from pompdsl.language.model import Constant, Observation, Parameter, Timing
+from pompdsl.language.functions import Pick
+from pompdsl.language.model import Constant, Formula, Observation, Parameter, Timing
 
 _MOST_SHOWN = 8
 
@@ -28,6 +30,7 @@ class Witness:
     parameters: tuple[Parameter, ...]
     at_defaults: bool
     always: bool  # proved, not just seen
+    stray_subscript: str = ""  # what is wrong with a computed subscript, if that is the cause
 
     @property
     def account(self) -> str:
@@ -38,6 +41,8 @@ class Witness:
 
     def remedy(self, allowed: Range) -> str:
         """What to change so that the expression keeps within the range."""
+        if self.stray_subscript:
+            return f"{self.stray_subscript}. Keep it in range with `floor`, `%`, `min` or `max`."
         if allowed.low <= self.value <= allowed.high and allowed.whole:
             return "Put `round(…)` around it."
         if self.always:
@@ -129,7 +134,25 @@ class Search:
             parameters=tuple(parameters),
             at_defaults=first == 0,
             always=high <= allowed.low or low >= allowed.high,
+            stray_subscript=self._stray_subscript(expression, moment, first)
+            if np.isnan(values[first])
+            else "",
         )
+
+    def _stray_subscript(self, expression: sympy.Expr, moment: Moment, scenario: int) -> str:
+        for pick in sorted(
+            self._subject.model.terms_reaching([Formula(expression, WHOLE_MODEL)], Pick), key=str
+        ):
+            if not moment.of(pick.valid)[scenario]:
+                subscript, first, *members = pick.args
+                family = min(
+                    symbol.name for symbol in members[0].free_symbols if "[" in symbol.name
+                ).partition("[")[0]
+                return (
+                    f"A subscript of `{family}` is then {shown(moment.of(subscript)[scenario])}, but must be "
+                    f"a whole number from {first} to {first + len(members) - 1}"
+                )
+        return ""
 
     def _is_credible(self, values: np.ndarray, allowed: Range, occupied: np.ndarray) -> np.ndarray:
         """False where the trouble may be rounding, overflow, or 0/0 in a population that has died out."""

@@ -1,0 +1,45 @@
+"""One version of a model's text, and what the checker says of it."""
+
+from __future__ import annotations
+
+import logging
+from functools import cached_property
+
+from pompdsl.editor.outline import Outline
+from pompdsl.errors import PompError
+from pompdsl.language.diagnostics import WHOLE_MODEL, Diagnostic, ModelError, Source
+from pompdsl.model.loading import build
+from pompdsl.model.model import system_of
+from pompdsl.model.system import System
+
+
+class Document:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+
+    @cached_property
+    def outline(self) -> Outline:
+        return Outline(self.source)
+
+    @property
+    def system(self) -> System | None:
+        """None while the model has errors."""
+        return self._checked[0]
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        return self._checked[1]
+
+    @cached_property
+    def _checked(self) -> tuple[System | None, list[Diagnostic]]:
+        try:
+            model = build(self.source)
+        except ModelError as problem:
+            return None, problem.diagnostics
+        except PompError as problem:
+            return None, [Diagnostic("", "error", WHOLE_MODEL, str(problem), "")]
+        except Exception as problem:  # no text may end the editing session
+            logging.getLogger("pompdsl").exception("The checker failed")
+            hint = "Please report this as a fault in pompdsl, with the model's text."
+            return None, [Diagnostic("", "error", WHOLE_MODEL, f"the checker failed: {problem!r}", hint)]
+        return system_of(model), list(model.warnings)

@@ -247,15 +247,15 @@ def moment(text: str, model: Model) -> float:
 
 def time_list(text: str, model: Model) -> list[float]:
     """FIRST:LAST, FIRST:LAST:STEP, or times with commas between them."""
-    from pompdsl.inference.core.times import periods_between
+    from pompdsl.data.time_axis import TimeAxis
     from pompdsl.model.model import system_of
 
     if ":" not in text:
         return [moment(part, model) for part in text.split(",")]
     parts = text.split(":")
     first, last = (moment(part, model) for part in parts[:2])
-    if len(parts) == 2 and (own := periods_between(system_of(model), first, last)) is not None:
-        return own
+    if len(parts) == 2 and (own := TimeAxis.of(system_of(model).dataset).between(first, last)) is not None:
+        return own.tolist()
     step, *extra = [number(part) for part in parts[2:]] or [1.0]
     if extra or not step > 0 or not 0 <= (last - first) / step < 1e7:
         raise UsageError(

@@ -5,29 +5,29 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from datetime import date, timedelta
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pompdsl.data.calendars.axis import MONTHS_IN, Calendar
+from pompdsl.data.calendars.axis import Calendar
+from pompdsl.data.calendars.periods import Step, period_holding, period_numbered, unit_of
 from pompdsl.data.dataset import Dataset
+from pompdsl.language.sources import Period
 
-_FIRST_WEEKDAY = {"iso weeks": 0, "epi weeks": 6}  # Monday is 0
-_WEEK = re.compile(r"(\d{4})-?W(\d\d?)", re.IGNORECASE)
-_QUARTER = re.compile(r"(\d{4})-?Q([1-4])", re.IGNORECASE)
-_MONTH = re.compile(r"(\d{4})-(0[1-9]|1[0-2])")
+_LABELS = {"weeks": r"(\d{4})-?W(\d\d?)", "quarters": r"(\d{4})-?Q(\d)", "months": r"(\d{4})-(\d\d)"}
 
 
 @dataclass(frozen=True)
 class TimeAxis:
     name: str
     calendar: Calendar | None = None
-    period: str | None = None
+    period: Period | None = None
     at_end: bool = False
 
     @classmethod
     def of(cls, data: Dataset) -> TimeAxis:
-        return cls(data.time_name, data.calendar, data.period, data.observed_at_end)
+        return cls(data.time_name, data.calendar, cast(Period | None, data.period), data.observed_at_end)
 
     def texts(self, times: ArrayLike) -> list[str]:
         """For a column of a table that is headed by `name`."""
@@ -49,52 +49,47 @@ class TimeAxis:
         return [("calendar_date", self.calendar.dates_at(times)), *labels]
 
     def periods(self, times: ArrayLike) -> list[str]:
-        """The periods that rows at these times would name. None if any time is not where such a row is."""
+        """The periods that rows at these times would name. Empty if any time is not where such a row is."""
         if not (self.calendar and self.period):
             return []
         moments = np.atleast_1d(self.calendar.dates_at(times))
-        days = moments.astype("datetime64[D]")
-        if (days != moments).any() or not all(isinstance(day, date) for day in days.tolist()):
+        if (period_holding(moments, self.period) != moments).any():
             return []
-        if any(self._start_of(day) != day for day in days.tolist()):
-            return []
-        return [self._label(self._start_of(day - timedelta(self.at_end))) for day in days.tolist()]
+        starts = Step.of(self.period).after(moments, -int(self.at_end)).astype("datetime64[D]").tolist()
+        return [self._label(start) for start in starts] if all(isinstance(s, date) for s in starts) else []
 
     def time_of_period(self, text: str) -> float | None:
         """Where a row with a label such as 2020-W05, 2020-Q1 or 2020-03 is, if the data have such labels."""
-        if not self.calendar:
+        pattern = self.period and _LABELS.get(unit_of(self.period))
+        if not (self.calendar and self.period and pattern and (found := re.fullmatch(pattern, text.upper()))):
             return None
-        if self.period in _FIRST_WEEKDAY and (found := _WEEK.fullmatch(text)):
-            start = self._start_of(date(int(found[1]), 1, 4)) + timedelta(weeks=int(found[2]) - 1)
-            if self._label(start) != f"{found[1]}-W{int(found[2]):02}":
-                raise ValueError(f"{found[1]} has no week {found[2]}")
-            return float(self.calendar.times_of(np.datetime64(start + timedelta(weeks=self.at_end))))
-        pattern = {"months": _MONTH, "quarters": _QUARTER}.get(self.period or "")
-        if pattern and (found := pattern.fullmatch(text)):
-            months = (int(found[2]) - 1 + self.at_end) * MONTHS_IN[str(self.period)]
-            return float(self.calendar.times_of(np.datetime64(found[1], "M") + months))
-        return None
+        start = period_numbered(np.array([int(found[1])]), np.array([int(found[2])]), self.period)
+        if np.isnat(start[0]):
+            raise ValueError(f"there is no {text}")
+        return float(self.calendar.times_of(Step.of(self.period).after(start, int(self.at_end)))[0])
+
+    def between(self, first: float, last: float) -> np.ndarray | None:
+        """If both times are those of periods, each period's from one to the other."""
+        if not (self.calendar and self.period and first <= last and self.periods([first, last])):
+            return None
+        ends, step = self.calendar.dates_at([first, last]), Step.of(self.period)
+        return self.calendar.times_of(step.after(ends[:1], np.arange(int(step.between(ends)[0]) + 1)))
 
     def following(self, times: np.ndarray, count: int) -> np.ndarray | None:
         """The next times of a series of calendar months, whose lengths differ. None for any other series."""
         if not self.calendar or len(times) < 2:
             return None
         dates = self.calendar.dates_at(times)
-        for shift in np.array([0, 1], "timedelta64[D]"):  # the first days of months, or their last
-            months = (dates + shift).astype("datetime64[M]")
-            if (months == dates + shift).all():
-                later = months[-1] + np.diff(months).min() * np.arange(1, count + 1)
-                return self.calendar.times_of(later.astype("datetime64[D]") - shift)
-        return None
-
-    def _start_of(self, day: date) -> date:
-        if self.period in _FIRST_WEEKDAY:
-            return day - timedelta((day.weekday() - _FIRST_WEEKDAY[self.period]) % 7)
-        return date(day.year, day.month - (day.month - 1) % MONTHS_IN[str(self.period)], 1)
+        step = Step.shortest(dates)
+        return (
+            self.calendar.times_of(step.after(dates[-1:], np.arange(1, count + 1))) if step.months else None
+        )
 
     def _label(self, start: date) -> str:
-        if self.period in _FIRST_WEEKDAY:
-            fourth_day = start + timedelta(3)
-            return f"{fourth_day.year}-W{(fourth_day.timetuple().tm_yday + 6) // 7:02}"
-        within = {"months": f"-{start.month:02}", "quarters": f"-Q{(start.month + 2) // 3}", "years": ""}
-        return f"{start.year}{within[str(self.period)]}"
+        fourth_day = start + timedelta(3)  # a week belongs to this day's year
+        within = {
+            "weeks": f"-W{(fourth_day.timetuple().tm_yday + 6) // 7:02}",
+            "months": f"-{start.month:02}",
+            "quarters": f"-Q{(start.month + 2) // 3}",
+        }
+        return f"{fourth_day.year}{within.get(unit_of(self.period or 'years'), '')}"

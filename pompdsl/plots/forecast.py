@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def fans(
             )
         for k in range(pairs):
             band = (times, quantiles[name][k], quantiles[name][-1 - k])
-            style = {"color": MODEL_COLOUR, "alpha": 0.15 + 0.3 * k / pairs}
+            style: dict[str, Any] = {"color": MODEL_COLOUR, "alpha": 0.15 + 0.3 * k / pairs}
             text = f"{100 * levels[k]:g}% to {100 * levels[-1 - k]:g}%"
             if len(times) > 1:
                 axes.fill_between(*band, linewidth=0, label=text, **style)

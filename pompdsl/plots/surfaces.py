@@ -18,6 +18,7 @@ from pompdsl.plots.panels import (
 )
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Columns = Mapping[str, np.ndarray]
@@ -27,7 +28,7 @@ _CLOUD_DEPTH = 25.0
 _FEWEST_SHOWN = 30
 
 
-def _dots(axes: Any, x: np.ndarray, y: np.ndarray, colour: str, crowd: int, **style: Any) -> None:
+def _dots(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str, crowd: int, **style: Any) -> None:
     size = float(np.clip(30 / max(crowd, 1) ** 0.35, 1.2, 5))
     axes.plot(x, y, "o", color=colour, markersize=size, markeredgewidth=0, rasterized=crowd > 2000, **style)
 
@@ -47,7 +48,7 @@ def _shortfall(loglik: np.ndarray) -> np.ndarray:
     )
 
 
-def _say_empty(axes: Any) -> None:
+def _say_empty(axes: Axes) -> None:
     axes.text(0.5, 0.5, "no finite likelihood", ha="center", va="center", transform=axes.transAxes)
 
 

@@ -34,7 +34,7 @@ def checked_range(name: str, ends: Any, domain: Range = UNBOUNDED) -> Range:
     return low, high
 
 
-def checked_box(box: Any, system: System | None = None) -> Box:
+def checked_box(box: object, system: System | None = None) -> Box:
     """With a model, the names must be its own, and a family's range goes to each member."""
     if not isinstance(box, Mapping):
         raise UsageError(f'A box maps names to (low, high), such as {{"Beta": (1, 5)}}, not {box!r}.')

@@ -27,7 +27,7 @@ _BOOKKEEPING = {
 }
 
 
-def _letters(column: Any) -> str:
+def _letters(column: object) -> str:
     return re.sub(r"[^a-z]", "", str(column).casefold().replace("-log", "neglog"))
 
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.export import files
-from pompdsl.export.arviz_export import Variable, to_arviz
+from pompdsl.export.arviz_export import InferenceData, Variable, to_arviz
 from pompdsl.model.model import Model, system_of
 from pompdsl.model.system import System
 
@@ -49,7 +49,7 @@ class Result(ABC):
         """The main picture, as a matplotlib figure."""
 
     @abstractmethod
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """An InferenceData under ArviZ 0.x, and a DataTree under 1.x."""
 
     @abstractmethod
@@ -88,7 +88,7 @@ class Result(ABC):
         groups: Mapping[str, Mapping[str, Variable]],
         coords: Mapping[str, Any] | None = None,
         **attrs: Any,
-    ) -> Any:
+    ) -> InferenceData:
         """These groups, with the observed data along "time", and the model's source and the seed attached."""
         data, groups = self._system.dataset, dict(groups)
         if len(data.times) and data.observations:

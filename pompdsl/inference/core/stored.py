@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from pompdsl.errors import UsageError
-from pompdsl.export.arviz_export import to_arviz
+from pompdsl.export.arviz_export import InferenceData, to_arviz
 from pompdsl.export.tables import brief, listing, text_table, with_error
 from pompdsl.inference.core.result import Result
 from pompdsl.model.model import Model
@@ -49,7 +49,7 @@ class StoredResults(Result):
         subject = f"{self.models[0]['name']} in {self.store}" if len(self.models) == 1 else self.store
         return plots_surfaces.clouds(f"{subject}: {self.evaluations:,} evaluations", groups)
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """The table, as `constant_data` along `evaluation`. Where there is no seed, it is -1."""
         table = self._table.assign(seed=self._table["seed"].fillna(-1).astype("int64"))
         columns = {

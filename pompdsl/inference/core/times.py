@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pompdsl.data.calendars.axis import MONTHS_IN
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.errors import UsageError
 from pompdsl.model.system import System
@@ -25,7 +24,7 @@ def time_of_date(system: System, written: str | date | np.datetime64) -> float:
             return time
         if isinstance(written, str) and not re.match(r"\d{4}-\d\d-\d\d", written):
             raise ValueError(written)
-        return float(axis.calendar.times_of(np.datetime64(written, "us")))
+        return float(axis.calendar.times_of(np.array(written, "datetime64[us]")))
     except (TypeError, ValueError):
         raise UsageError(f"Cannot read the date {written}. Write year-month-day, as in 2020-02-05.") from None
 
@@ -47,15 +46,3 @@ def checked_times(system: System, times: Iterable[Any]) -> np.ndarray:
     if array.ndim != 1 or not len(array) or not np.isfinite(array).all() or (np.diff(array) <= 0).any():
         raise UsageError("times must be one or more finite numbers, each larger than the one before.")
     return array
-
-
-def periods_between(system: System, first: float, last: float) -> list[float] | None:
-    """Where the data are labelled by periods and both ends are such labels, each period from one to the other."""
-    axis = TimeAxis.of(system.dataset)
-    if not (axis.calendar and first <= last and axis.periods([first, last])):
-        return None
-    start, end = axis.calendar.dates_at([first, last])
-    months = MONTHS_IN.get(axis.period or "")
-    unit, step = ("M", months) if months else ("D", 7)
-    dates = np.arange(start.astype(f"datetime64[{unit}]"), end.astype(f"datetime64[{unit}]") + 1, step)
-    return axis.calendar.times_of(dates).tolist()

@@ -13,6 +13,7 @@ from pompdsl.data.time_axis import TimeAxis
 from pompdsl.engine.paths import simulate_paths
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.errors import UsageError
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import text_table
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.core.times import checked_times
@@ -58,7 +59,7 @@ class Simulation(Result):
             title, self._axis, self.times, self.observations | self.states, data.times, data.observations
         )
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         axis = "time" if np.array_equal(self.times, self._system.dataset.times) else "simulated_time"
         named = {"prior": self.states, "prior_predictive": self.observations}
         groups = {

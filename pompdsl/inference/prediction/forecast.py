@@ -15,6 +15,7 @@ from pompdsl.data.timetable import typical_interval
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.engine.swarm import Swarm
 from pompdsl.errors import PompError, UsageError
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import text_table
 from pompdsl.inference.core.likelihood import dropped_warning, first_line, tally_faults
 from pompdsl.inference.core.result import Result
@@ -84,7 +85,7 @@ class Forecast(Result):
             data.observations,
         )
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """The paths are the draws of `predictions`, along "forecast_time"."""
         groups = {
             "predictions": {

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import listing
@@ -85,7 +86,7 @@ def read_draws(source: Any, system: System) -> dict[str, np.ndarray]:
     return table
 
 
-def _equally_likely_rows(weights: Any, count: int) -> np.ndarray:
+def _equally_likely_rows(weights: ArrayLike, count: int) -> np.ndarray:
     """Systematic resampling, for a table such as a sweep's."""
     try:
         weights = np.broadcast_to(np.asarray(weights, float), count)

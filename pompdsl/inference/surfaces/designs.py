@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pompdsl.arguments import finite_number, one_of, whole_number
 from pompdsl.errors import UsageError
@@ -45,7 +46,7 @@ def _sobol_columns(box: Box, count: int, seed: int) -> Columns:
     return {name: low + (high - low) * shares[name] for name, (low, high) in box.items()}
 
 
-def _box_of(box: Any, without: Mapping[str, Any] | None = None) -> Box:
+def _box_of(box: Mapping[str, Range] | Model, without: Mapping[str, object] | None = None) -> Box:
     found = search_boxes(system_of(box)) if isinstance(box, Model) else checked_box(box)
     found = {name: ends for name, ends in found.items() if name not in (without or {})}
     if not found:
@@ -55,7 +56,7 @@ def _box_of(box: Any, without: Mapping[str, Any] | None = None) -> Box:
     return found
 
 
-def _axes_of(values: Any) -> Columns:
+def _axes_of(values: object) -> Columns:
     if not isinstance(values, Mapping) or not values:
         raise UsageError(f'Map each name to its values, such as {{"Beta": [1, 2, 3]}}, not {values!r}.')
     axes = {}
@@ -88,12 +89,12 @@ def sobol_design(box: Mapping[str, Range] | Model, n: int, *, seed: int | None =
     return _seeded_frame(_sobol_columns(_box_of(box), whole_number(n, "n"), seed), seed)
 
 
-def grid_design(values: Mapping[str, Any]) -> pd.DataFrame:
+def grid_design(values: Mapping[str, ArrayLike]) -> pd.DataFrame:
     """Every combination of the values. The last name varies fastest."""
     return frame_of((), grid_columns(_axes_of(values)))
 
 
-def slice_design(centre: Mapping[str, float] | Model, values: Mapping[str, Any]) -> pd.DataFrame:
+def slice_design(centre: Mapping[str, float] | Model, values: Mapping[str, ArrayLike]) -> pd.DataFrame:
     """Each name in turn takes its values while the rest stay at the centre. The column `slice` says which."""
     axes = _axes_of(values)
     if isinstance(centre, Model):
@@ -113,7 +114,7 @@ def slice_design(centre: Mapping[str, float] | Model, values: Mapping[str, Any])
 
 
 def profile_design(
-    values: Mapping[str, Any],
+    values: Mapping[str, ArrayLike],
     box: Mapping[str, Range] | Model,
     n: int,
     *,

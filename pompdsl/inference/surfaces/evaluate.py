@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from pompdsl.errors import UsageError
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import listing, text_table, with_error
 from pompdsl.inference.core.own_tables import as_frame, is_bookkeeping, numbers_in, settable_columns
 from pompdsl.inference.core.result import Result, frame_of
@@ -97,7 +98,7 @@ class EvaluationResult(ScoredPoints):
         title = f"{self.model.name}: {len(self.loglik):,} parameter sets"
         return plots_surfaces.clouds(title, [("", self.values, self.loglik)])
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """The rows lie along `point`."""
         scores = {
             "loglik": (["point"], self.loglik),

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pompdsl.arguments import one_of, whole_number
 from pompdsl.errors import UsageError
@@ -53,7 +54,7 @@ class LoglikFunction:
             self.bounds = [UNBOUNDED] * len(places)
             self.box = list(zip((self.start - reach).tolist(), (self.start + reach).tolist(), strict=True))
 
-    def _values(self, vector: Any) -> dict[str, float]:
+    def _values(self, vector: ArrayLike) -> dict[str, float]:
         try:
             numbers = np.asarray(vector, float).reshape(len(self.names))
         except (TypeError, ValueError):
@@ -70,11 +71,11 @@ class LoglikFunction:
                 values[parameter.name] += 1 - sum(values[name] for name in parameter.simplex)
         return values
 
-    def params(self, vector: Any) -> dict[str, float]:
+    def params(self, vector: ArrayLike) -> dict[str, float]:
         """Every parameter at this vector, on the natural scale."""
         return self._space.system.parameters_of(self._values(vector))
 
-    def __call__(self, vector: Any) -> float:
+    def __call__(self, vector: ArrayLike) -> float:
         values, loglik = self._values(vector), -math.inf
         if all(
             math.isfinite(values[n]) and low <= values[n] <= high for n, (low, high) in self._domains.items()

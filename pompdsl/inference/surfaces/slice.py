@@ -10,6 +10,7 @@ import numpy as np
 
 from pompdsl.arguments import finite_number, whole_number
 from pompdsl.errors import UsageError
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import brief
 from pompdsl.inference.core.boxes import Box, checked_box, domains, plausible_range
 from pompdsl.inference.core.space import Fixed
@@ -59,7 +60,7 @@ class SliceResult(ScoredPoints):
             title, name, self.values[name], self.loglik, replicates, self.centre[name], self.depth, self._log
         )
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """The dimensions are the sliced names, as `NAME_value`."""
         coords = {f"{name}_value": axis for name, axis in self.values.items()}
         dims = list(coords)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pompdsl.arguments import fraction, whole_number
 from pompdsl.errors import PompError, UsageError
-from pompdsl.export.arviz_export import to_arviz
+from pompdsl.export.arviz_export import InferenceData, to_arviz
 from pompdsl.export.tables import brief, listing, text_table
 from pompdsl.inference.core.boxes import Box, Range, as_flags, checked_box, domains, search_boxes
 from pompdsl.inference.core.own_tables import as_frame, is_bookkeeping, loglik_in, numbers_in
@@ -99,7 +99,7 @@ class WeightedMeanResult(Result):
         title = f"Sweep of {self._subject}: {self.samples:,} samples, effectively {self.ess:,.0f}"
         return plots_surfaces.sweep(title, self._columns, -self._loglik, self.mean, self.sd, self.fmin_half)
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """`posterior` has the samples resampled by weight, and `constant_data` all of them along `point`."""
         levels = (np.arange(_RESAMPLED_DRAWS) + 0.5) / _RESAMPLED_DRAWS
         rows, by_draw = np.searchsorted(np.cumsum(self._weights), levels), ["chain", "draw"]

@@ -1,8 +1,13 @@
-import pytest
+import re
 
+import pytest
+from data_support import COUNTED
+
+from pompdsl.checks.driver import run_checks
 from pompdsl.data.load import load_dataset
 from pompdsl.language.diagnostics import ModelError
 from pompdsl.language.frontend import resolve, source_from_text
+from pompdsl.model.loading import resolve_with_files
 
 
 @pytest.fixture
@@ -31,3 +36,45 @@ def refusal(load):
         return f"{found.code}: {found.message} | {found.hint}"
 
     return refusing
+
+
+@pytest.fixture
+def checked(tmp_path):
+    """The dataset, or None if there is an error, and every diagnostic, without compiling anything."""
+
+    def checking(table, clauses, rest=COUNTED, files=(), **given):
+        for name, content in {"d.csv": table, **dict(files)}.items():
+            (tmp_path / name).write_text(content, encoding="utf-8")
+        source = source_from_text(f'data "d.csv" {clauses}\n{rest}', tmp_path / "m.pomp")
+        try:
+            model = resolve_with_files(source, **given)
+            dataset = load_dataset(model, **given)
+        except ModelError as problem:
+            return None, problem.diagnostics
+        return dataset, run_checks(model, dataset)
+
+    return checking
+
+
+@pytest.fixture
+def clean(checked):
+    """The dataset of a model that draws no diagnostic."""
+
+    def reading(*arguments, **options):
+        dataset, found = checked(*arguments, **options)
+        assert [(each.code, each.message, each.hint) for each in found] == []
+        return dataset
+
+    return reading
+
+
+@pytest.fixture
+def doubted(checked):
+    """The clauses in backticks in the hint of a model's only diagnostic, which has the given code."""
+
+    def doubting(code, *arguments, **options):
+        _, found = checked(*arguments, **options)
+        assert [each.code for each in found] == [code], found
+        return re.findall(r"`([^`]+)`", found[0].hint)
+
+    return doubting

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import sympy
 
 from pompdsl.checks.analysis.subject import shown
 from pompdsl.checks.data.observed import Observed
 from pompdsl.data.problems import counted
 from pompdsl.data.shapes.patterns import is_running_total, restarts
 from pompdsl.language.diagnostics import Diagnostic, error
-from pompdsl.language.model import Constant, Covariate, formulas_in
+from pompdsl.language.model import Constant, Covariate, Formula, formulas_in
 
 
 def check_running_total(series: Observed) -> Iterator[Diagnostic]:
@@ -54,8 +55,15 @@ def _can_fall(series: Observed) -> bool:
         )
     states = {symbol.name for formula in formulas_in(draw) for symbol in subject.states_in(formula.expr)}
     leaves = any(flow.source in states and flow.target not in states for flow in subject.flows)
-    enters = any(flow.target in states and flow.source not in states for flow in subject.flows)
-    return leaves and enters and draw.distribution.support.whole
+    enters = any(flow.target in states for flow in subject.flows)
+    updates = [
+        state.update for state in subject.model.states if state.name in states and state.rule == "derivative"
+    ]
+    terms = [sympy.Add.make_args(update.expr) for update in updates if isinstance(update, Formula)]
+    turns = len(states) == 1 and any(
+        len({term.could_extract_minus_sign() for term in each}) == 2 for each in terms
+    )
+    return ((leaves and enters) or turns) and draw.distribution.support.whole
 
 
 def check_trials(series: Observed) -> Iterator[Diagnostic]:

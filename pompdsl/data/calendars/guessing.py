@@ -91,7 +91,8 @@ def guess_from_repeats(table: Table, column: int, positions: Positions) -> Guess
     numbers = np.array([int(text) for text in map(as_text, cells.distinct) if text.isdecimal()][:100])
     if not named or not len(numbers) or not 0.9 <= numbers.max() / most_in_a_year(named) <= 1:
         return None
-    others = (table.cells(other, positions).distinct for other in range(len(table.names)) if other != column)
+    unread = (other for other, name in enumerate(table.names) if name not in table.request.columns)
+    others = (table.cells(other, positions).distinct for other in unread if other != column)
     if any(1 < len(other) <= len(cells) // len(cells.distinct) + 1 for other in others):
         return None  # a column of labels tells the rounds apart
     return _without_year(table, column, positions, named, numbers)
@@ -221,8 +222,10 @@ def _year_column(table: Table, column: int) -> int | None:
 
 def weeks_or_months(table: Table, column: int, positions: Positions, unit: str | None) -> Guess | None:
     """For labels such as 2020-01 to 2020-11, which were read as months."""
+    if period_named(table, column) != "months":
+        return None
     texts = [as_text(cell) for cell in table.cells(column, positions).distinct if not table.is_missing(cell)]
-    if period_named(table, column) != "months" or any(re.search(r"[^\W\d]", text) for text in texts):
+    if any(re.search(r"[^\W\d]", text) for text in texts):
         return None
     named = period_in_name(table.names[column])
     years = {match[0] for text in texts if (match := re.search(r"\d{4}", text))}

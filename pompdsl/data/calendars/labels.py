@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pompdsl.data.calendars.dates import holds_date_numbers, parse_date, read_moments
-from pompdsl.data.calendars.periods import most_in_a_year, period_holding, period_numbered, unit_of
+from pompdsl.data.calendars.periods import Step, most_in_a_year, period_holding, period_numbered, unit_of
 from pompdsl.data.files.cells import Cell, as_text, looks_like_date
 from pompdsl.data.files.months import month_number
 from pompdsl.data.files.table import Table
@@ -146,10 +146,12 @@ def read_periods(
     period = time.period
     assert period
     near = parse_date(time.since, time.order) if time.since else None
-    # Years that count from 0 would be small numbers too, so a column of years is known by its four digits.
     *year_column, column = sorted(columns, key=lambda each: not holds_years(table, each))
     if holds_full_dates(table, column):
-        return period_holding(read_moments(table, column, positions, time.order, near), period)
+        dates = read_moments(table, column, positions, time.order, near)
+        if not table.request.line_list:
+            _doubt_partial_periods(table, column, dates, period)
+        return period_holding(dates, period)
     hundredths = any(re.fullmatch(r"\d{4}\.0\d", as_text(cell)) for cell in table.columns[column].distinct)
     years, numbers, seasons = _labels(
         table, column, positions, lambda cell: read_label(cell, period, hundredths=hundredths), period
@@ -179,6 +181,27 @@ def read_periods(
     if bad.any():
         raise _no_such_period(table, positions[bad], years[bad], numbers[bad], period)
     return np.where(known, starts, np.datetime64("NaT"))
+
+
+def _doubt_partial_periods(table: Table, column: int, dates: np.ndarray, period: Period) -> None:
+    """Days that are added up into weeks or months seldom begin and end with one."""
+    days = np.unique(dates[~np.isnat(dates)].astype("datetime64[D]"))
+    if len(days) < 7 or np.median(np.diff(days).astype(int)) > 1:
+        return
+    first, after = period_holding(np.array([days[0] - 1, days[-1] + 1]), period).astype(days.dtype)
+    opens = Step.of(period).after(np.array([first], dates.dtype))[0].astype(days.dtype)
+    name = written(table, column)
+    tests = [f'{name} >= "{opens}"'] * bool(opens > days[0]) + [f'{name} < "{after}"'] * bool(
+        after <= days[-1]
+    )
+    if tests:
+        table.remarks.doubt(
+            "partial-period",
+            f"{table.label} runs from {days[0]} to {days[-1]}, so it has only part of its first or last"
+            f" {unit_of(period)[:-1]}",
+            f"Keep the whole ones with `where {' and '.join(tests)}`. If the other days had no cases, add"
+            " `# ignore: partial-period`.",
+        )
 
 
 def _labels(

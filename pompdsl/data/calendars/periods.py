@@ -82,6 +82,7 @@ class Step:
             months = (stamps + self.month_ends * DAY).astype("datetime64[M]")
             steps = np.diff(months).astype(np.int64) / self.months
         else:
-            steps = np.diff(stamps) / self.length
+            with np.errstate(over="ignore"):
+                steps = np.minimum(np.diff(stamps) / self.length, 1e100)
         slack = 0 if stamps.dtype.kind == "M" else _SLACK
         return np.where(np.abs(steps - np.rint(steps)) <= slack, np.rint(steps), np.nan)

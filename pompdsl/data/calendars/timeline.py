@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from datetime import datetime
 
 import numpy as np
 
-from pompdsl.data.calendars.axis import DAY, Calendar
+from pompdsl.data.calendars.axis import DAY
 from pompdsl.data.calendars.dates import holds_dates, parse_date, period_named, read_moments
 from pompdsl.data.calendars.guessing import Guess, guess_time, weeks_or_months
 from pompdsl.data.calendars.labels import read_label, read_periods, read_year, written
@@ -69,10 +68,6 @@ def _holds_values(table: Table, column: int) -> bool:
 def unused_columns(table: Table) -> list[int]:
     used = {squeezed(name) for name in table.request.columns}
     return [column for column, name in enumerate(table.names) if name and squeezed(name) not in used]
-
-
-def time_since(origin: str, unit: str, moment: datetime) -> float:
-    return float(Calendar(datetime.fromisoformat(origin), unit).times_of(moment))
 
 
 def read_stamps(

@@ -15,6 +15,7 @@ _TOTAL = re.compile(
     r"(^|_)((sub|grand)?tota+l(e|es|s)?|all|overall|both|combined|sum|summe|(ins)?gesamt|alle|tous|toutes"
     r"|ensemble|todos|todas|ambos|tutti|national|nationwide|persons)(_|$)|^00?\+$"
 )
+_CODES = (-9999, -999.9, -999, -99.99, -99.9, -99, 999, 999.9, 9999, 99999, 999999)
 _CUMULATIVE = re.compile(r"(^|_)(a?cum|kumul|ytd|to_date)")
 # Half a likelihood ratio statistic. Chance reaches it in under 1 series in 100, over all choices of weekdays.
 _CONVINCING = 8.0
@@ -22,6 +23,16 @@ _CONVINCING = 8.0
 
 def is_total_label(text: str) -> bool:
     return bool(_TOTAL.search(folded(text)))
+
+
+def code_for_missing(values: np.ndarray) -> float | None:
+    """A value such as -999 that stands far outside the others."""
+    coded = np.isin(values, _CODES)
+    others = values[~coded & ~np.isnan(values)]
+    if not coded.any() or len(others) < 3:
+        return None
+    low, high, code = others.min(), others.max(), float(values[coded][0])
+    return code if code < 0 <= low or not low - 2 * (high - low) <= code <= high + 5 * (high - low) else None
 
 
 def is_running_total(values: np.ndarray, name: str = "") -> bool:

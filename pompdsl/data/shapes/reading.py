@@ -18,6 +18,7 @@ from pompdsl.data.files.table import Table
 from pompdsl.data.observed import require_possible
 from pompdsl.data.problems import TableError, as_name, counted, likewise, rows_named
 from pompdsl.data.shapes import sums
+from pompdsl.data.shapes.patterns import code_for_missing
 from pompdsl.data.shapes.selection import also_where, as_literal, leaving_out, operands_in, select_rows
 from pompdsl.data.shapes.strata import indexes_in, ranks_in_index
 from pompdsl.data.shapes.wide import melt
@@ -255,7 +256,7 @@ class Reading:
         if not added <= MOST_TIMES:
             raise TableError(
                 "too-many-times",
-                f"`{clause}` would give {self.table.label} {added:,.0f} more times, and the limit is"
+                f"`{clause}` would give {self.table.label} {added:,.7g} more times, and the limit is"
                 f" {MOST_TIMES:,}; the longest gap is {rows}",
                 "Look for a mistyped time, or two that nearly coincide"
                 + (", and check `since` and `every`." if self.source.tally else "."),
@@ -343,8 +344,15 @@ class Reading:
                 )
         else:
             low = high = read_numbers(table, column, positions, whole=purpose.whole)
-        if purpose.distribution and column is not None:
-            require_possible(table, column, positions, low, purpose.distribution)
+            if purpose.distribution:
+                require_possible(table, column, positions, low, purpose.distribution)
+            if (code := code_for_missing(low)) is not None:
+                table.remarks.doubt(
+                    "missing-code",
+                    f"{table.place(positions[(low == code).argmax()])}: {table.title(column)} is {code:g}, far from"
+                    " its other values, which looks like a code for a missing one",
+                    f'Add `missing "{code:g}"`. If it is a real value, add `# ignore: missing-code`.',
+                )
         return low, high
 
     def _doubt_sums(

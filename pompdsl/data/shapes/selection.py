@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from datetime import time
@@ -17,6 +18,7 @@ from pompdsl.data.problems import TableError, as_name, counted, listed
 from pompdsl.language.sources import Column, DataSource, RowTest
 
 Operand = Column | str | float
+_YEAR_AND_NUMBER = re.compile(r"\d{4}[-/](\d\d)")
 _COMPARISONS = {
     "==": operator.eq,
     "!=": operator.ne,
@@ -117,7 +119,7 @@ def _comparable(table: Table, test: RowTest, positions: np.ndarray, order: Order
     texts = [literal for literal in literals if isinstance(literal, str)]
     ordered = test.operator not in ("==", "!=")
     spelt_so = not ordered and any(text in table.columns[column] for text in texts for column in columns)
-    if spelt_so or any(map(is_missing, texts)):
+    if spelt_so or any(map(is_missing, texts)) or any(_holds_weeks(table, each) for each in columns if texts):
         return _texts(table, sides, positions, columns)
     if any(holds_dates(table, column) for column in columns) or (
         ordered and any(map(looks_like_date, texts))
@@ -128,6 +130,16 @@ def _comparable(table: Table, test: RowTest, positions: np.ndarray, order: Order
     if numeric_texts and (numeric_columns or (ordered and literals)):
         return [_numbers(table, side, positions) for side in sides]
     return _texts(table, sides, positions, columns)
+
+
+def _holds_weeks(table: Table, column: int) -> bool:
+    """Labels such as 2020-13 are no dates, but are in order as texts."""
+    found = [
+        _YEAR_AND_NUMBER.fullmatch(as_text(cell))
+        for cell in table.columns[column].distinct[:60]
+        if cell != ""
+    ]
+    return all(found) and any(int(each[1]) > 12 for each in found if each)
 
 
 def _holds_numbers(table: Table, column: int) -> bool:

@@ -29,7 +29,7 @@ def meaning(value):
     """A resolved model, or any part of one, as plain data without its text and spans."""
     if dataclasses.is_dataclass(value):
         fields = (
-            field.name for field in dataclasses.fields(value) if field.name not in ("source", "statements")
+            field.name for field in dataclasses.fields(value) if field.name not in ("source", "statements", "answers")
         )
         ends = [("source", value.source)] if isinstance(getattr(value, "source", None), str) else []
         return (

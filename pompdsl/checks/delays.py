@@ -15,6 +15,7 @@ from pompdsl.language.delays import Delayed
 from pompdsl.language.diagnostics import Diagnostic, Span, error, warning
 from pompdsl.language.model import Count, Covariate, Formula
 
+_EVEN = 1e-6
 _MOST_CUT_OFF = 0.05  # of the delays
 
 
@@ -40,8 +41,17 @@ def _count_lag(subject: Subject, term: Delayed | f.CountLag, span: Span) -> Iter
     times = _restarts(subject, count)
     if len(times) < 2:
         return
-    if isinstance(term, Delayed):
-        yield from _cut_off(subject, term, float(np.median(np.diff(times))), span)
+    gaps = np.diff(times)
+    usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
+    odd = np.flatnonzero(np.abs(gaps - usual) > _EVEN * usual)
+    if isinstance(term, Delayed) and len(odd):
+        message = (
+            f"`delayed` needs even intervals, but `{count.name}` covers {shown(usual)} as a rule, "
+            f"and {shown(gaps[odd[0]])} before time {times[odd[0] + 1]:.10g}"
+        )
+        yield error("uneven-intervals", span, message, _evening(subject, count))
+    elif isinstance(term, Delayed):
+        yield from _cut_off(subject, term, usual, span)
     elif last >= len(times):
         message = (
             f"`{count.name}` is lagged by {last} intervals, but the data have {len(times)}: this is always 0"
@@ -49,6 +59,14 @@ def _count_lag(subject: Subject, term: Delayed | f.CountLag, span: Span) -> Iter
         yield warning(
             "lag-too-long", span, message, "A count's lag is in intervals between observations, not in time."
         )
+
+
+def _evening(subject: Subject, count: sympy.Symbol) -> str:
+    if len(_restarts(subject, count)) < len(subject.dataset.times):
+        return "Leave `since last` off this count, so that it restarts at every row."
+    if subject.dataset.period in ("months", "quarters", "years"):
+        return f"Count time `in {subject.dataset.period}`, so that every period has the same length."
+    return "Add `gaps missing` or `gaps zero` to the data statement, or `whole days` if clock times vary."
 
 
 def _cut_off(subject: Subject, term: Delayed, interval: float, span: Span) -> Iterator[Diagnostic]:

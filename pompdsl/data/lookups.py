@@ -14,8 +14,9 @@ from pompdsl.data.calendars.axis import Calendar
 from pompdsl.data.calendars.dates import Order, parse_date
 from pompdsl.data.files.cells import Cell, as_text, folded, is_missing, squeezed
 from pompdsl.data.files.numerals import read_numbers
-from pompdsl.data.files.opening import TableSource, open_table
+from pompdsl.data.files.opening import open_table
 from pompdsl.data.files.table import Request, Table
+from pompdsl.data.load import GivenData
 from pompdsl.data.problems import TableError, counted, listed, rows_named
 from pompdsl.data.shapes.selection import operands_in, select_rows
 from pompdsl.errors import PompError
@@ -32,7 +33,7 @@ class FileReader:
     """`data` stands in for the model's own. Dates stay placeholders until `axis_is_read`."""
 
     folder: Path | None
-    data: TableSource | None = None
+    data: GivenData = None
     calendar: Calendar | None = None
     order: Order | None = None
     axis_is_read: bool = False
@@ -72,11 +73,12 @@ class FileReader:
     def column_names(self, tables: tuple[DataSource, ...]) -> Labels:
         """As far as they can be read: this only serves a hint."""
         names = [table.cells or table.tally or "" for table in tables]
-        for source in tables or (None,):
+        given = self.data if isinstance(self.data, list | tuple) else [self.data]
+        for source, data in itertools.zip_longest(tables, given):
             with suppress(PompError):
                 request = _request(source, source.time.names) if source else Request()
-                if self.data is not None:
-                    names += open_table(self.data, request).names
+                if data is not None:
+                    names += open_table(data, request).names
                 elif source and source.file:
                     names += open_table(source.file, request, self.folder).names
         return tuple(filter(None, names))

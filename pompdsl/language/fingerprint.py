@@ -22,7 +22,7 @@ _IGNORED = {
     },
     Constant: {"value"},
     Parameter: {"default", "search", "prior"},
-    Covariate: {"file", "time", "source", "interpolated", "gaps_missing"},
+    Covariate: {"source", "interpolated", "gaps_missing"},
 }
 # These count only where they are used, so that stored results of models without them stay valid.
 _OPTIONAL = {ResolvedModel: {"reactions", "joints"}, Count: {"since_last", "reactions"}, Draw: {"zero"}}

@@ -20,10 +20,7 @@ from pompdsl.language.diagnostics import Diagnostic, Source, Span
 from pompdsl.language.distributions import DISTRIBUTIONS, Distribution
 from pompdsl.language.functions import CountLag, CovariateLag, Lag, Previous
 from pompdsl.language.parsing.syntax import Statement
-from pompdsl.language.sources import Column as Column
-from pompdsl.language.sources import DataSource
-from pompdsl.language.sources import RowTest as RowTest
-from pompdsl.language.sources import TimeColumn as TimeColumn
+from pompdsl.language.sources import DataSource, TimeColumn
 
 ProcessKind = Literal["euler", "discrete", "gillespie", "ode"]
 Side = tuple[tuple[str, int], ...]  # the states at one end of a reaction, sorted, each with its number
@@ -97,13 +94,19 @@ class Parameter(Variable):
 
 @dataclass(frozen=True, kw_only=True)
 class Covariate(Variable):
-    file: str | None = None  # None: a column of the data
-    time: TimeColumn | None = None
     stepwise: bool = False
     extend: bool = False
-    source: DataSource | None = None  # how its file is read
+    source: DataSource | None = None  # how its file is read; None for a column of the data
     interpolated: bool = False  # even as a column of the data that only observations use
     gaps_missing: bool = False
+
+    @property
+    def file(self) -> str | None:
+        return self.source.file if self.source else None
+
+    @property
+    def time(self) -> TimeColumn | None:
+        return self.source.time if self.source else None
 
 
 @dataclass(frozen=True, kw_only=True)

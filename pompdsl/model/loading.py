@@ -8,7 +8,7 @@ from pathlib import Path
 from pompdsl.checks.driver import run_checks
 from pompdsl.codegen.compiled import CompiledModel
 from pompdsl.data.files.opening import TableSource
-from pompdsl.data.load import load_dataset
+from pompdsl.data.load import GivenData, load_dataset, read_calendar
 from pompdsl.data.lookups import FileReader
 from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import Diagnostic, ModelError, Source
@@ -30,7 +30,7 @@ def ready_models() -> dict[str, Path]:
 
 def resolve_with_files(
     source: Source,
-    data: TableSource | None = None,
+    data: GivenData = None,
     covariates: TableSource | None = None,
     *,
     process: str | None = None,
@@ -42,14 +42,14 @@ def resolve_with_files(
     resolved = resolve(source, process=process, step=step, facts=facts)
     if not facts.forget_placeholders():
         return resolved
-    reader.calendar, reader.axis_is_read = load_dataset(resolved, data, covariates).calendar, True
+    reader.calendar, reader.axis_is_read = read_calendar(resolved, data, covariates), True
     reader.order = resolved.data.time.order if resolved.data else None
     return resolve(source, process=process, step=step, facts=facts)
 
 
 def build(
     source: Source,
-    data: TableSource | None = None,
+    data: GivenData = None,
     covariates: TableSource | None = None,
     params: Params = None,
     process: str | None = None,
@@ -69,7 +69,7 @@ def build(
 
 def load(
     path: FilePath,
-    data: TableSource | None = None,
+    data: GivenData = None,
     *,
     covariates: TableSource | None = None,
     params: Params = None,
@@ -92,7 +92,7 @@ def load(
 
 def compile(
     text: str,
-    data: TableSource | None = None,
+    data: GivenData = None,
     *,
     covariates: TableSource | None = None,
     params: Params = None,
@@ -109,7 +109,7 @@ def compile(
 
 def check(
     path: FilePath,
-    data: TableSource | None = None,
+    data: GivenData = None,
     *,
     covariates: TableSource | None = None,
     params: Params = None,

@@ -84,7 +84,7 @@ class System:
         ]
         arrays = (
             np.where(np.isnan(array), np.nan, array + 0.0).tobytes()
-            for array in (data.times, *columns, *tables)
+            for array in (data.times, *columns, *tables, *data.digested())
         )
         return digest(meaning(self.resolved), self.compiled.code or "", *arrays)
 

@@ -7,12 +7,15 @@ from support import ROOT
 from pompdsl.language import limits
 from pompdsl.language.diagnostics import ModelError
 from pompdsl.language.distributions import DISTRIBUTIONS
+from pompdsl.language.frontend import source_from_text
+from pompdsl.language.parsing.parser import parse
 from pompdsl.language.resolving import calls
+from pompdsl.language.resolving.problems import Problems
 
 PAGE = (ROOT / "docs" / "language.md").read_text(encoding="utf-8")
 MANUAL = (ROOT / "docs" / "diagnostics" / "language.md").read_text(encoding="utf-8")
 EXAMPLES = re.findall(
-    r"## (\S+)\n[^#]*?Wrong:\s*```pomp\n(.*?)```\s*Right:\s*```pomp\n(.*?)```", MANUAL, re.DOTALL
+    r"## (\S+)\n[^#]*?Wrong:\s*```pomp\n((?:(?!```).)*)```\s*Right:\s*```pomp\n(.*?)```", MANUAL, re.DOTALL
 )
 
 
@@ -24,11 +27,15 @@ def test_each_model_of_the_reference_resolves_without_data(text):
 
 
 def test_the_statements_that_name_files_resolve():
-    lines = "".join(re.findall(r"```text\n(.*?)```", PAGE, re.DOTALL)).splitlines()
-    assert lines
-    for line in lines:
-        found = model(f"index age = a, b\n{line}")
-        assert found.data or found.covariates
+    blocks = re.findall(r"```text\n(.*?)```", PAGE, re.DOTALL)
+    assert blocks
+    for block in blocks:
+        problems = Problems(source_from_text(block))
+        assert parse(problems).complete and not problems
+        # Those that read labels, values or dates are run in test_lookups.py.
+        for line in block.splitlines() if "const " not in block else ():
+            found = model(f"index age = a, b\n{line}")
+            assert found.data or found.covariates
 
 
 def test_the_reference_is_complete():
@@ -51,7 +58,7 @@ def test_the_manual_of_errors(code, wrong, right):
 
 def test_every_code_is_in_the_manual():
     sources = "".join(
-        path.read_text(encoding="utf-8") for path in (ROOT / "pompdsl" / "language").glob("*.py")
+        path.read_text(encoding="utf-8") for path in (ROOT / "pompdsl" / "language").rglob("*.py")
     )
     codes = re.findall(
         r'(?:\.add\(|\.abandon\(|\.warn\(|error\(|return \(?)\s*"([a-z]+(?:-[a-z]+)*)",', sources

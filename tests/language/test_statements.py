@@ -9,7 +9,7 @@ from support import SHARED, needs_shared
 from pompdsl.errors import UsageError
 from pompdsl.language import functions as f
 from pompdsl.language.frontend import read_source, resolve
-from pompdsl.language.model import TimeColumn
+from pompdsl.language.sources import TimeColumn
 
 S = sympy.Symbol
 SIR = "param b = 1 positive\nstate S = 9, I = 1, R = 0\nS -> I at b*I\n"

@@ -52,8 +52,6 @@ class Definitions:
                         self._parameters(parameter)
             case s.Covariates():
                 table = covariate_table(self._problems, statement.table)
-                if source := table.get("source"):
-                    table = {"file": source.file, "time": source.time, **table}
                 for member in self._members(*statement.targets):
                     self.variables[member.name] = model.Covariate(**member.identity, **table)
             case s.Observe():

@@ -164,6 +164,10 @@ def _packed(raw: bytes, starts: np.ndarray, sizes: np.ndarray) -> Coded | None:
 
 def _ranked(hashes: np.ndarray) -> tuple[np.ndarray, int]:
     """A code for each, and how many codes there are."""
+    runs = np.flatnonzero(np.append(True, hashes[1:] != hashes[:-1]))
+    if 2 * len(runs) < len(hashes):  # as in the columns that a table is sorted by
+        codes, count = _ranked(hashes[runs])
+        return np.repeat(codes, np.diff(runs, append=len(hashes))), count
     ordered = np.sort(hashes)
     distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     if len(distinct) == len(hashes):

@@ -82,7 +82,11 @@ def is_value(cell: Cell) -> bool:
 
 @lru_cache(maxsize=4096)  # the search for the separator and the header asks about each cell many times
 def _spells_a_value(text: str) -> bool:
-    return bool(_NUMERIC.fullmatch(text) or _LIMIT.fullmatch(text)) or looks_like_date(text)
+    if _NUMERIC.fullmatch(text) or _LIMIT.fullmatch(text) or _DATE.fullmatch(text):
+        return True
+    # Only with a day, so that a title such as `Influenza 1978` does not load every language's months.
+    worded = _WORDED_DATE.fullmatch(text)
+    return bool(worded and worded["day"] and month_number(worded["month"]))
 
 
 def as_text(cell: Cell) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from pompdsl.data.calendars.guessing import period_in_name
-from pompdsl.data.files.cells import Cell, as_text, folded, looks_like_number
+from pompdsl.data.files.cells import Cell, as_text, folded, looks_like_date, looks_like_number
 from pompdsl.data.files.numerals import is_censored
 from pompdsl.data.files.table import Table
 from pompdsl.data.survey.plan import can_be_quoted
@@ -15,7 +15,7 @@ def _words(pattern: str) -> re.Pattern[str]:
     return re.compile(rf"(?<![a-z])({pattern})(?![a-z])")
 
 
-CASES = re.compile(r"cas(e|o|i|$|_)|confirm|positi|report|inciden|infect|f(ä|ae?)lle|notif|ili")
+CASES = re.compile(r"cas(e|o|i|$|_)|confirm|positi|report|inciden|infect|f(ä|ae?)lle|notif|(^|_)ili")
 COUNTS = re.compile(
     r"count(?![ry])|death|dead|admi|hospital|visit|total|number|anzahl|aantal|value|^(n|y|new)$"
 )
@@ -27,8 +27,9 @@ IDENTIFIERS = _words("id|uid|no|nr|code|fips|zip|index|patient|record")
 PROPERTIES = _words("lat|latitude|lon|long|longitude|pop|population|sex|gender|weekday")
 # Rows that differ in these are not parts of one whole.
 UNLIKE = re.compile(
-    r"country|location|entity|variable|indicator|metric|measure|disease|pathogen|statistic|type$"
+    r"countr[yi]|location|entity|variable|indicator|metric|measure|disease|pathogen|statistic|type$"
 )
+_BROKEN_NUMBER = re.compile(r"^=|^#[A-Z]|\d")
 _MOST_MARKS = 4
 
 
@@ -50,9 +51,10 @@ def is_numeral(cell: Cell) -> bool:
 
 
 def marks_in(table: Table, column: int) -> list[str]:
-    """The cells that are neither numbers nor known to be missing."""
+    """The cells that may be the publisher's way to say unknown."""
     cells = table.columns[column].distinct
-    return [as_text(cell) for cell in cells if not (table.is_missing(cell) or is_numeral(cell))]
+    texts = (as_text(cell) for cell in cells if not (table.is_missing(cell) or is_numeral(cell)))
+    return [text for text in texts if not _BROKEN_NUMBER.search(text)]
 
 
 def holds_numbers(table: Table, column: int) -> bool:
@@ -67,7 +69,9 @@ def measurements(table: Table, columns: list[int]) -> list[int]:
     """Those of the columns that could be observed, the likeliest first."""
 
     def is_measured(column: int) -> bool:
-        if table.names[column] in ("t", "dt") or not holds_numbers(table, column):
+        if table.names[column] in ("t", "dt") or not (
+            holds_numbers(table, column) or _is_spoilt(table, column)
+        ):
             return False
         if is_named(table, column, IDENTIFIERS) and not is_named(table, column, _words("no_of|cases")):
             return False
@@ -85,6 +89,13 @@ def measurements(table: Table, columns: list[int]) -> list[int]:
         )
 
     return sorted(filter(is_measured, columns), key=rank)
+
+
+def _is_spoilt(table: Table, column: int) -> bool:
+    """True for counts that cannot be read, which must be an error and not make the table a line list."""
+    cells = table.columns[column].distinct[:50]
+    numeric = [cell for cell in cells if re.match(r"[=\d]", as_text(cell)) and not looks_like_date(cell)]
+    return is_counted(table, column) and 2 * len(numeric) > len(cells)
 
 
 def is_counted(table: Table, column: int) -> bool:

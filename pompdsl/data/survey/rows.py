@@ -31,15 +31,23 @@ def is_line_list(table: Table, times: list[int], others: list[int], measured: li
     every = np.arange(len(table.rows))
     if not measured:
         return True
-    if any(is_counted(table, column) for column in measured):
-        return False
     labels = [
         each
         for each in others
         if each not in measured and 2 * combinations(table, [each], every) <= len(every)
     ]
-    numbered = any(is_named(table, each, IDENTIFIERS) and each not in labels for each in others)
-    return combinations(table, times + ([] if numbered else labels), every) < 0.95 * len(every)
+    numbering = [each for each in others if _numbers_the_rows(table, each)]
+    tallies = [each for each in measured if is_counted(table, each) and each not in numbering]
+    if any(
+        not (numbering and len(table.columns[each].distinct) <= 3) for each in tallies
+    ):  # unless yes or no
+        return False
+    return combinations(table, times + ([] if numbering else labels), every) < 0.95 * len(every)
+
+
+def _numbers_the_rows(table: Table, column: int) -> bool:
+    named = is_named(table, column, IDENTIFIERS) or folded(table.names[column]) in ("case", "case_number")
+    return named and len(table.columns[column].distinct) == len(table.rows)
 
 
 def choose_series(

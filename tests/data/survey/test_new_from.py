@@ -122,6 +122,11 @@ TABLES = {
         "tally cases every 1",
         SPARSE,
     ),
+    "numbered cases with a yes or no": (
+        csv(case=range(15), onset=np.repeat(DAYS[:14], SPARSE), death=np.arange(15) % 2),
+        "tally cases",
+        SPARSE,
+    ),
     "the model's own names": (csv(day=range(42), I=CASES, N=500, rho=0.5), "by day", CASES),
     "names that are code": (
         long("cases); start 9 #", **{"age # group": ["a; start 9", "$N {0}"]}).to_csv(index=False),
@@ -158,9 +163,13 @@ def test_the_command_says_what_it_sees_and_replaces_nothing():
     )
 
 
-def test_a_table_with_no_time_leaves_nothing_behind():
-    Path("t.csv").write_text("name,colour\na,red\nb,blue\n")
-    with pytest.raises(pompdsl.PompError):
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [("name,colour\na,red\nb,blue\n", "dates or times"), ("day,cases\n1,=C2\n2,=C3\n", "formula")],
+)
+def test_a_table_that_cannot_be_read_leaves_nothing_behind(table, words):
+    Path("t.csv").write_text(table)
+    with pytest.raises(pompdsl.PompError, match=words):
         write_draft("t.csv")
     assert not Path("t.pomp").exists()
 

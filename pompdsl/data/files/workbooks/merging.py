@@ -46,7 +46,9 @@ def _is_tier(
 ) -> bool:
     """True if the row's merged cells group the names under them, as a title or a row of data does not."""
     upper, lower, groups = rows[at], rows[below], spans.get(at, [])
-    if not groups or (upper.filled == 1 and groups[0].start == 0):
+    if not groups or (
+        upper.filled == 1 and not any(any(row.cells[: groups[0].start]) for row in rows.values())
+    ):
         return False
     inside = {column for group in groups for column in group}
     outside = [column for column in range(len(upper.cells)) if column not in inside]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import sympy
@@ -210,6 +210,11 @@ class Builder(Printer):
             self._rows[expression] = slot
         return slot
 
+    def run_of_rows(self, name: str, expressions: Iterable[sympy.Expr]) -> list[Slot]:
+        """Rows that lie one after another, and that a kernel may change."""
+        texts = [self.lanes(expression) for expression in expressions]
+        return [self.keep(text, Varies.FREELY, name, "run") for text in texts]
+
     def lanes(self, expression: sympy.Expr) -> str:
         return self.code(expression, Varies.FREELY)
 
@@ -229,6 +234,25 @@ class Builder(Printer):
         call = f"require_unless(block, i, {test}, {unless}" if unless else f"require(block, i, {test}"
         self.emit(f"{call}, {self.module.faults.code(check)})", "lanes")
 
+    def checked(
+        self, formula: Formula, allowed: d.Range, title: str, subject: str, unless: str = ""
+    ) -> sympy.Expr:
+        """An argument of a distribution, computed once and required to be in its range."""
+        value = formula.expr if formula.expr.is_Atom else self.define(title, formula.expr)
+        if self.may_fail(value, allowed):
+            self.require(
+                self.holds(self.lanes(value), allowed),
+                Check(title, subject, formula, allowed.words),
+                unless=unless,
+            )
+        return value
+
+    def chance_of_zero(self, zero: Formula, name: str, family: str, unless: str = "") -> str:
+        subject = f"the probability of an extra zero in `{name}`"
+        return self.row(
+            f"{family} zero row", self.checked(zero, d.PROBABILITY, f"{family} zero", subject, unless)
+        ).whole
+
     def arguments(
         self, draw: Draw, name: str, family: str, *, as_density: bool = False, unless: str = ""
     ) -> str:
@@ -236,17 +260,12 @@ class Builder(Printer):
         distribution, given = draw.distribution, {}
         for argument, formula in draw.arguments.items():
             allowed = d.argument_range(distribution, argument, as_density=as_density)
-            given[argument] = value = formula.expr
-            if not value.is_Atom:
-                given[argument] = value = self.define(f"{family} {argument}", value)
-            if self.may_fail(value, allowed):
-                subject = f"`{argument}` of the {draw.name} for `{name}`"
-                check = Check(f"{argument} of {family}", subject, formula, allowed.words)
-                self.require(self.holds(self.lanes(value), allowed), check, unless=unless)
+            subject = f"`{argument}` of the {draw.name} for `{name}`"
+            given[argument] = self.checked(formula, allowed, f"{family} {argument}", subject, unless)
         if distribution.condition:
             test, words = distribution.condition
             check = Check(
-                f"arguments of {family}",
+                f"{family} arguments",
                 f"the {draw.name} for `{name}`",
                 Formula(test(draw.exprs), draw.span),
                 words,
@@ -263,3 +282,6 @@ class Builder(Printer):
     def sample(self, draw: Draw, target: Slot, name: str, family: str) -> None:
         arguments = self.arguments(draw, name, family)
         self.emit(f"sample_{draw.distribution.kernel}(block, {target.whole}, {arguments})", "draw", target)
+        if draw.zero:
+            chance = self.chance_of_zero(draw.zero, name, family)
+            self.emit(f"sample_extra_zeros(block, {target.whole}, {chance})", "draw", target)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 from collections.abc import Callable
 from functools import cached_property
@@ -16,9 +17,11 @@ from pompdsl.codegen.generate import Generated, generate
 from pompdsl.data.dataset import Dataset
 from pompdsl.data.timetable import Planner, Timetable
 from pompdsl.errors import UsageError
+from pompdsl.language.diagnostics import ModelError
 from pompdsl.language.model import ResolvedModel
 from pompdsl.language.values import Values
 
+MOST_STIFF_ROWS = 300
 _TIMETABLES_KEPT = 64
 
 
@@ -29,6 +32,7 @@ class Program:
         self.generated = generated
         self.source = replacement or generated.source()
         self.key = digest(replacement) if replacement else generated.key
+        self.stiff_part: Program | None = None
 
     @cached_property
     def path(self) -> Path:
@@ -96,6 +100,18 @@ class CompiledModel:
                 )
             return self._programs[varying]
 
+    def stiff_part(self, program: Program) -> Program | None:
+        """The Jacobian that goes with a program. There is none for a huge model, or for code that was edited."""
+        storage = program.generated.storage
+        if storage.integrated_rows > MOST_STIFF_ROWS or program.source != program.generated.source():
+            return None
+        with self._lock, contextlib.suppress(ModelError):
+            if program.stiff_part is None:
+                program.stiff_part = Program(
+                    generate(self.resolved, self.planner, varying=storage.varying, stiff=True)
+                )
+        return program.stiff_part
+
     def with_dataset(self, dataset: Dataset) -> CompiledModel:
         other = CompiledModel(self.resolved, dataset, self.code)
         other.planner, other._programs, other._lock = self.planner, self._programs, self._lock
@@ -108,7 +124,11 @@ class CompiledModel:
         if times is not None or start is not None:
             return planner.plan(Values(self.resolved, values), self.dataset, times, start)
         key = tuple(
-            values[name] for name in planner.timing_inputs + planner.start_inputs + planner.threshold_inputs
+            values[name]
+            for name in planner.timing_inputs
+            + planner.start_inputs
+            + planner.threshold_inputs
+            + planner.lag_constants
         )
         timetable = self._timetables.get(key)
         if timetable is None:

@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Container, Iterable
 
-from pompdsl.codegen.names import FAULT_PREFIX, Identifiers, wrapped
+from pompdsl.codegen.names import Identifiers, wrapped
 from pompdsl.codegen.pieces import NO_HEADING, Heading, Kind, Piece, indent
 from pompdsl.codegen.rolling import FEWEST_ROLLED, Tables, fill, shape_of
 from pompdsl.codegen.storage import Home, Pool, Slot, Storage
@@ -14,7 +14,7 @@ from pompdsl.codegen.storage import Home, Pool, Slot, Storage
 _ONLY_SLOT = re.compile(r"\b(\w+)\[«0»(, i)?\]")
 _REFERENCE = re.compile(r"\b(\w+)\[«(\d+)»")
 _NUMBER_SLOT = re.compile(r"\b(\w+)\[«(\d+)»\]")
-_FIRST_FAULT = re.compile(rf"\b({FAULT_PREFIX}\w+) \+ «0»")
+_NO_OFFSET = re.compile(r"\b(\w+) \+ «0»")
 _QUOTE = re.compile(r" *# line (\d+):")
 CALL = re.compile(r"\w\(")
 _LONGEST_BRIEF = 70
@@ -184,7 +184,7 @@ class Function:
             return found[1] + ("[i]" if found[2] and not pools[found[1]].local else "")
 
         for k, line in code.items():
-            plain = fill(_FIRST_FAULT.sub(r"\1", _ONLY_SLOT.sub(drop_subscript, line)))
+            plain = fill(_NO_OFFSET.sub(r"\1", _ONLY_SLOT.sub(drop_subscript, line)))
             lines[k] = re.sub(
                 r"\w+", lambda word: pools[word[0]].name if word[0] in pools else word[0], plain
             )

@@ -5,6 +5,8 @@ import re
 import textwrap
 import unicodedata
 
+from pompdsl.kernels.layout import DELAY_LAWS
+
 # What `toolkit` offers. Listed here because importing it would import numba.
 TOOLKIT = frozenset(
     """
@@ -13,12 +15,14 @@ TOOLKIT = frozenset(
     linear_covariate log log1p log_add logit maximum minimum modulo nan next_events places power reject
     reject_trial require require_unless rint sin splat spline_weight split sqrt stepwise_covariate suspect
     tanh tick where whole_power
+    add_probability all_missing delayed density_extra_zeros density_multinomial further_counts linear_lag
+    or_else pick pick_own sample_extra_zeros sample_multinomial stepwise_lag
     """.split()  # noqa: SIM905
 )
 DISTRIBUTION_KERNEL = re.compile(r"(?:sample|density)_[a-z_]+")
-COMPONENTS = ("rinit", "rprocess", "derivatives", "events", "dmeasure", "rmeasure")
+COMPONENTS = ("rinit", "rprocess", "derivatives", "jacobian", "events", "dmeasure", "rmeasure")
 _LOCALS = {"block", "i", "t", "dt", "member", "term", "_", "running", "subtotal", "range", "abs"}
-_TABLES = {"states", "values", "parameters", "noises", "observed", "INDEX", "NUMBER"}
+_TABLES = {"states", "values", "parameters", "noises", "observed", "memos", "INDEX", "NUMBER", *DELAY_LAWS}
 _RESERVED = {*TOOLKIT, *COMPONENTS, *_LOCALS, *_TABLES, *keyword.kwlist, "np"}
 FAULT_PREFIX = "BAD_"
 _GENERATED = re.compile(rf"{DISTRIBUTION_KERNEL.pattern}|{FAULT_PREFIX}\w*|(?:{'|'.join(COMPONENTS)})_[a-z]+")

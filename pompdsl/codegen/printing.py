@@ -8,8 +8,9 @@ from enum import IntFlag
 
 import sympy
 
+from pompdsl.codegen.lowering import OrElse, SplineWeight, lowered
 from pompdsl.codegen.rolling import FEWEST_ROLLED, hole, holes_of, shape_of
-from pompdsl.codegen.storage import Slot, lag_symbol, previous_symbol
+from pompdsl.codegen.storage import Slot
 from pompdsl.language import functions as f
 
 
@@ -18,10 +19,6 @@ class Varies(IntFlag):
     BY_PARTICLE = 1
     BY_STEP = 2
     FREELY = 3
-
-
-class SplineWeight(sympy.Function):
-    """SplineWeight(phase, peak, count): one basis function of a periodic spline."""
 
 
 _FUNCTIONS = {
@@ -43,30 +40,18 @@ _FUNCTIONS = {
     f.Round: "rint",
     f.Mod: "modulo",
     SplineWeight: "spline_weight",
+    OrElse: "or_else",
 }
 _COMPARISONS = {f.Less: "<", f.LessEqual: "<=", f.Equal: "=="}
 _ONE_SLOT = re.compile(r"\w+\[[^][]*\]")
 _LONGEST_EXPRESSION = 600  # characters; longer ones are cut up, since Python's compiler recurses on them
 
 
-def lowered(node: sympy.Expr) -> sympy.Expr:
-    """The node in terms of hidden states and simpler functions."""
-    if isinstance(node, f.Lag):
-        return lag_symbol(node.args[0], int(node.args[1]))
-    if isinstance(node, f.Previous):
-        latest = previous_symbol(node.args[0])
-        return f.Choose(f.Equal(latest, latest), latest, node.args[1])
-    if isinstance(node, f.PeriodicSpline):
-        x, period, *coefficients = node.args
-        terms = [c * SplineWeight(x / period, peak, len(coefficients)) for peak, c in enumerate(coefficients)]
-        return sympy.Add(*terms)
-    return node
-
-
 class Printer(ABC):
     def __init__(self) -> None:
         self._variation: dict[sympy.Expr, Varies] = {}
         self._hoisted: dict[sympy.Expr, Slot] = {}
+        self._simplest: dict[sympy.Expr, sympy.Expr] = {}
 
     @abstractmethod
     def reference(self, symbol: sympy.Symbol) -> tuple[str, Varies]:
@@ -80,9 +65,21 @@ class Printer(ABC):
     def keep_sum(self, terms: list[str], varies: Varies) -> Slot:
         """Add like terms in a loop."""
 
+    def expand(self, node: sympy.Expr) -> sympy.Expr:
+        """The node in terms that can be printed."""
+        return lowered(node)
+
+    def simplest(self, node: sympy.Expr) -> sympy.Expr:
+        if not node.is_Function:
+            return node
+        if node not in self._simplest:
+            simpler = self.expand(node)
+            self._simplest[node] = node if simpler == node else self.simplest(simpler)
+        return self._simplest[node]
+
     def varies(self, node: sympy.Expr) -> Varies:
         if node not in self._variation:
-            simpler = lowered(node)
+            simpler = self.simplest(node)
             found = self.reference(simpler)[1] if simpler.is_Symbol else Varies.NEVER
             for argument in simpler.args:
                 found |= self.varies(argument)
@@ -91,7 +88,7 @@ class Printer(ABC):
 
     def code(self, node: sympy.Expr, within: Varies) -> str:
         """For use in a piece that varies as `within` does."""
-        node = lowered(node)
+        node = self.simplest(node)
         if node.is_Number:
             return hole(float(node))
         if node.is_Symbol:
@@ -107,6 +104,7 @@ class Printer(ABC):
 
     def test(self, node: sympy.Expr, within: Varies) -> str:
         """The node as true or false, in brackets."""
+        node = self.simplest(node)
         if isinstance(node, f.TESTS) and self.varies(node) == within:
             if isinstance(node, f.Not):
                 return f"(~{self.test(node.args[0], within)})"
@@ -156,7 +154,7 @@ class Printer(ABC):
         for term in self._gathered(list(node.args), sympy.Add, varies):
             negative = bool(term.as_coeff_Mul()[0].is_negative)
             size = -term if negative else term
-            text = self._factor(size, varies) if lowered(size).is_Add else self.code(size, varies)
+            text = self._factor(size, varies) if self.simplest(size).is_Add else self.code(size, varies)
             alike.setdefault((negative, shape_of(text)), []).append(text)
         total = ""
         for (negative, _), texts in sorted(alike.items(), key=lambda item: item[0][0]):
@@ -181,6 +179,6 @@ class Printer(ABC):
         return text
 
     def _factor(self, node: sympy.Expr, within: Varies) -> str:
-        node = lowered(node)
+        node = self.simplest(node)
         text = self.code(node, within)
         return f"({text})" if (node.is_Add or node.is_Mul) and not _ONE_SLOT.fullmatch(text) else text

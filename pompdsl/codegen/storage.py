@@ -11,12 +11,14 @@ import sympy
 from pompdsl.codegen.names import Identifiers
 from pompdsl.codegen.rolling import hole
 from pompdsl.data.timetable import Planner
+from pompdsl.kernels.layout import LANES, MEMO_HEADER
+from pompdsl.language.delays import Delayed
 from pompdsl.language.functions import Lag, Previous
 from pompdsl.language.model import Observation, ResolvedModel, State, Variable
 
 # The field of the block that a pool lies in.
 Home = Literal[
-    "states", "scratch", "parameters", "measured", "slopes", "values", "shared", "observed", "active"
+    "states", "scratch", "parameters", "measured", "slopes", "values", "shared", "observed", "active", "memos"
 ]
 _ROW_HOMES = ("states", "scratch", "parameters", "measured", "slopes")
 
@@ -63,6 +65,11 @@ class Slot:
         return f"{self.pool.name}[{hole(self.index)}]"
 
     @property
+    def pointer(self) -> str:
+        """The code for the run of numbers that it begins."""
+        return f"{self.pool.name} + {hole(self.index)}"
+
+    @property
     def value(self) -> str:
         """The code for its value in the lanes from i on."""
         return f"{self.pool.name}[{hole(self.index)}, i]" if self.pool.holds_rows else self.whole
@@ -86,6 +93,18 @@ def lag_symbol(state: sympy.Symbol, steps: int) -> sympy.Symbol:
 
 def previous_symbol(observation: sympy.Symbol) -> sympy.Symbol:
     return sympy.Symbol(f"`previous({observation.name})`")
+
+
+def interval_symbol(count: sympy.Symbol) -> sympy.Symbol:
+    return sympy.Symbol(f"`interval({count.name})`")
+
+
+def memo_symbol(delay: Delayed) -> sympy.Symbol:
+    return sympy.Symbol(f"`weights of {delay}`")
+
+
+def largest_symbol(observation: sympy.Symbol) -> sympy.Symbol:
+    return sympy.Symbol(f"`largest({observation.name})`")
 
 
 class Storage:
@@ -112,6 +131,13 @@ class Storage:
         for variable in (*model.states, *model.counts):
             for steps in range(1, self.lags.get(variable.symbol, 0) + 1):
                 self._place(lag_symbol(variable.symbol, steps), f"{variable.family} lag", "states", variable)
+        self.past: dict[sympy.Symbol, list[sympy.Symbol]] = {}  # a count's values at its latest restarts
+        for variable in (*model.states, *model.counts):
+            unit = " intervals" if variable.symbol in self.lags else ""
+            for back in range(1, model.count_lags.get(variable.symbol, 0) + 1):
+                symbol = sympy.Symbol(f"`lag({variable.name}, {back}{unit})`")
+                self.past.setdefault(variable.symbol, []).append(symbol)
+                self._place(symbol, f"{variable.family} past", "states", variable)
         remembered = {term.args[0] for term in model.memory_terms if isinstance(term, Previous)}
         self.remembered: list[Observation] = [o for o in model.observations if o.symbol in remembered]
         for observation in self.remembered:
@@ -122,6 +148,23 @@ class Storage:
         self._place_all(model.parameters, "parameters" if varying else "values")
         self._place_all(model.noises, "scratch")
         self._place_all(model.observations, "observed")
+        censoring = any(table.censored for table in model.tables)
+        self.censored = [
+            o
+            for o in model.observations
+            if censoring and o.draw.distribution.support.whole and not model.joint_of(o.name)
+        ]
+        for o in self.censored:
+            self._place(largest_symbol(o.symbol), f"{o.family} at most", "observed", o)
+        self.delayed = [
+            v for v in (*model.states, *model.counts) if any(d.count == v.symbol for d in model.delays)
+        ]
+        for variable in self.delayed:
+            self._place(interval_symbol(variable.symbol), f"{variable.family} interval", "values")
+        for delay in sorted(model.delays, key=lambda delay: self.slots[delay.count].place):
+            self._place(
+                memo_symbol(delay), "delay weights", "memos", room=MEMO_HEADER + delay.last + 1 + LANES
+            )
 
     def size(self, home: Home) -> int:
         return self.sizes.get(home, 0)
@@ -133,10 +176,13 @@ class Storage:
         for variable in variables:
             self._place(variable.symbol, variable.family, home, variable)
 
-    def _place(self, symbol: sympy.Symbol, family: str, home: Home, owner: Variable | None = None) -> None:
+    def _place(
+        self, symbol: sympy.Symbol, family: str, home: Home, owner: Variable | None = None, room: int = 1
+    ) -> None:
         pool = self.pools.get((family, home))
         if pool is None or pool.offset + pool.size != self.size(home):
             pool = self.pools[family, home] = Pool(self.identifiers.claim(family), home, self.size(home))
             pool.declared = (owner.span.line, owner.span.column) if owner else (sys.maxsize, 0)
         self.slots[symbol] = pool.add()
-        self.sizes[home] = self.size(home) + 1
+        pool.size += room - 1
+        self.sizes[home] = self.size(home) + room

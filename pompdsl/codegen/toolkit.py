@@ -5,7 +5,17 @@
 from collections.abc import Callable
 from math import inf, nan
 
-from pompdsl.kernels.covariates import linear_covariate, stepwise_covariate
+from pompdsl.kernels.compound import (
+    add_probability,
+    all_missing,
+    density_extra_zeros,
+    density_multinomial,
+    further_counts,
+    sample_extra_zeros,
+    sample_multinomial,
+)
+from pompdsl.kernels.covariates import linear_covariate, linear_lag, stepwise_covariate, stepwise_lag
+from pompdsl.kernels.delays import delayed
 from pompdsl.kernels.faults import (
     all_finite,
     is_count,
@@ -22,6 +32,7 @@ from pompdsl.kernels.faults import (
     suspect,
 )
 from pompdsl.kernels.gillespie import next_events
+from pompdsl.kernels.lookups import or_else, pick, pick_own
 from pompdsl.kernels.memory import Block, keep_for_verify, lanes, places
 from pompdsl.kernels.ode import integrate
 from pompdsl.kernels.paths import tick

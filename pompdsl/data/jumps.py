@@ -2,23 +2,57 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import sympy
 
 from pompdsl.data.dataset import Dataset
 from pompdsl.language import functions as f
-from pompdsl.language.model import Constant, Covariate, Let, Parameter, ResolvedModel
-from pompdsl.language.values import Values
+from pompdsl.language.model import Constant, Covariate, Formula, Let, Parameter, ResolvedModel
+from pompdsl.language.values import Reader, Values
 
 _LOOKS_PER_STEP = 16
 _MOST_LOOKS = 4_000_000  # for all the switches together
 _HALVINGS = 52
 
 
+def reader(dataset: Dataset, *, strict: bool = False) -> Reader:
+    """Covariates at any times. If `strict`, one that does not `extend` is NaN beyond its table."""
+
+    def read(covariate: Covariate, times: np.ndarray) -> np.ndarray:
+        table = dataset.covariates[covariate.name]
+        first, last = table.times[[0, -1]]
+        slack = 1e-9 * max(abs(first), abs(last), last - first) if strict and not covariate.extend else np.inf
+        return np.where(
+            (times >= first - slack) & (times <= last + slack), table.at(times, covariate.stepwise), np.nan
+        )
+
+    return read
+
+
+def readings(model: ResolvedModel, formulas: Iterable[Formula]) -> set[tuple[sympy.Symbol, sympy.Expr]]:
+    """Each covariate that the formulas read, with each delay that they read it at, 0 included."""
+    found, seen = set(), set()
+    pending = [formula.expr for formula in formulas] if model.covariates else []
+    while pending:
+        node = pending.pop()
+        variable = model.variables.get(node)
+        if isinstance(node, f.CovariateLag):
+            found.add((node.args[0], node.args[1]))
+        elif isinstance(variable, Covariate):
+            found.add((node, sympy.S.Zero))
+        elif node not in seen:
+            seen.add(node)
+            pending += [variable.value.expr] if isinstance(variable, Let) else node.args
+    return found
+
+
 class TimeDependence:
     """`thresholds` are differences, linear in t, whose sign a rate tests. `switches` are the other terms of
     time alone that jump, such as a school term. A rate `drifts` if it changes between thresholds and knots,
-    and `pulses` if the time takes part in that, so that a long step could pass over a brief change."""
+    and `pulses` if the time takes part in that, so that a long step could pass over a brief change.
+    `weekdays` and `readings` of covariates change at moments that are known outright."""
 
     def __init__(self, model: ResolvedModel, *, continuous: bool) -> None:
         self._model = model
@@ -26,6 +60,8 @@ class TimeDependence:
         self._timed = {f.TIME, *(covariate.symbol for covariate in model.covariates)}
         self.thresholds: list[sympy.Expr] = []
         self.switches: list[sympy.Expr] = []
+        self.weekdays: list[sympy.Expr] = []
+        self.readings = readings(model, model.process_formulas() if continuous else ())
         self.drifts = self.pulses = False
         pending, seen = [formula.expr for formula in model.process_formulas()] if continuous else [], set()
         while pending:
@@ -40,6 +76,11 @@ class TimeDependence:
         if isinstance(node, f.Less | f.LessEqual) and self._is_linear(node.args[0] - node.args[1]):
             self.thresholds.append(node.args[0] - node.args[1])
             return []
+        if isinstance(node, f.Weekday) and node.free_symbols == {f.TIME} and self._is_linear(node.args[0]):
+            self.weekdays.append(node)
+            return []
+        if isinstance(node, f.Weekday):
+            return [node.written_out()]
         self.pulses |= node == f.TIME or (isinstance(variable, Covariate) and not variable.stepwise)
         self.drifts |= self.pulses or node == f.STEP
         if isinstance(node, f.Less | f.LessEqual | f.Floor | f.Ceil | f.Round | f.Mod):
@@ -71,8 +112,12 @@ class TimeDependence:
 
     def moments(self, values: Values, dataset: Dataset, start: float, end: float, step: float) -> np.ndarray:
         """Every knot of a covariate that the process uses, and every jump that can be found."""
-        used = self._model.inputs_of(self._model.process_formulas())
-        found = [dataset.covariates[c.name].times for c in self._model.covariates if c.symbol in used]
+        found = [dataset.covariates[name.name].times + values.of(delay) for name, delay in self.readings]
+        for weekday in self.weekdays:
+            first, last = (float(values.at_time(time).of(weekday.args[0])) for time in (start, end))
+            if 0 < abs(last - first) < _MOST_LOOKS:
+                midnights = np.arange(np.ceil(min(first, last)), max(first, last))
+                found.append(start + (midnights - first) * (end - start) / (last - first))
         for difference in self.thresholds:
             at_zero, at_one = (values.at_time(time).of(difference) for time in (0.0, 1.0))
             with np.errstate(all="ignore"):
@@ -91,10 +136,7 @@ class TimeDependence:
         """The times just before and just after each change, by bisection."""
 
         def level(times: np.ndarray) -> np.ndarray:
-            covariates = {
-                c.name: dataset.covariates[c.name].at(times, c.stepwise) for c in self._model.covariates
-            }
-            return np.nan_to_num(values.at_time(times, covariates).of(switch))
+            return np.nan_to_num(values.at_time(times, read=reader(dataset)).of(switch))
 
         levels = level(grid)
         changes = np.flatnonzero(np.diff(levels))

@@ -14,7 +14,7 @@ import numpy as np
 import sympy
 
 from pompdsl.data.dataset import Dataset
-from pompdsl.data.jumps import TimeDependence
+from pompdsl.data.jumps import TimeDependence, readings
 from pompdsl.language.diagnostics import WHOLE_MODEL, ModelError, Span, error
 from pompdsl.language.model import (
     Assignment,
@@ -71,13 +71,17 @@ class Planner:
     def __init__(self, model: ResolvedModel) -> None:
         self.model = model
         rules = {state.rule for state in model.states}
-        self.solves_ode = model.process.kind == "ode" and bool(model.arrows or "derivative" in rules)
+        self.solves_ode = model.process.kind == "ode" and bool(
+            model.arrows or model.reactions or "derivative" in rules
+        )
         self.is_continuous = self.solves_ode or model.process.kind == "gillespie"
         self.is_gridded = model.process.kind == "discrete" or (
             model.process.declared == "discrete" and model.process.kind == "ode" and not self.solves_ode
         )
         self.time_dependence = TimeDependence(model, continuous=self.is_continuous)
-        self._moves = bool(model.arrows or model.rejections or rules & {"next", "derivative"})
+        self._moves = bool(
+            model.arrows or model.reactions or model.rejections or rules & {"next", "derivative"}
+        )
         causes: list[Timing | Formula] = [move.timing for move in model.moves]
         causes += [assignment.timing for assignment in model.assignments]
         causes += [count.window for count in model.counts if count.window]
@@ -108,11 +112,28 @@ class Planner:
 
     @cached_property
     def threshold_inputs(self) -> tuple[str, ...]:
-        return self._settable(
-            frozenset().union(
-                *map(self.model.inputs, self.time_dependence.thresholds + self.time_dependence.switches)
-            )
-        )
+        jumps = self.time_dependence
+        placing = [*jumps.thresholds, *jumps.switches, *(delay for _, delay in jumps.readings)]
+        return self._settable(frozenset().union(*map(self.model.inputs, placing)))
+
+    @cached_property
+    def lag_constants(self) -> tuple[str, ...]:
+        """They decide how far back a covariate's table must reach."""
+        used = frozenset().union(*(self.model.inputs(lag.args[1]) for lag in self.model.covariate_lags))
+        return tuple(sorted(s.name for s in used if isinstance(self.model.variables.get(s), Constant)))
+
+    @cached_property
+    def _readings(self) -> list[set[tuple[sympy.Symbol, sympy.Expr]]]:
+        """At the start, and up to the end. A lag that uses parameters is left for the running code to check."""
+        model, parameters = self.model, {parameter.symbol for parameter in self.model.parameters}
+        return [
+            {
+                (name, delay)
+                for name, delay in readings(model, [*model.process_formulas(), *formulas])
+                if not model.inputs(delay) & parameters
+            }
+            for formulas in (model.initial_formulas(), model.observation_formulas())
+        ]
 
     def _settable(self, symbols: frozenset[sympy.Symbol]) -> tuple[str, ...]:
         variables = self.model.variables
@@ -160,7 +181,7 @@ class Planner:
                 f"the process starts at {start:g}, after the first time asked for, {times[0]:g}",
                 f"Write a `start` of {times[0]:g} or earlier, or leave out the earlier times.",
             )
-        self._check_covariates(dataset, start, float(times[-1]))
+        self._check_covariates(values, dataset, start, float(times[-1]))
         anchors = np.unique(np.append(times, start))
         tolerance = max(1e-9 * step, 1e-14 * float(np.abs(anchors).max()))
         moments = [
@@ -241,20 +262,27 @@ class Planner:
             raise self._fail("too-many-steps", cause.period.span, message, f"The limit is {MOST_EVENTS:,}.")
         return as_decimals(first + period * np.arange(np.floor(low), max(high, 0.0)))
 
-    def _check_covariates(self, dataset: Dataset, start: float, end: float) -> None:
+    def _check_covariates(self, values: Values, dataset: Dataset, start: float, end: float) -> None:
         model, problems = self.model, []
-        early = model.inputs_of([*model.initial_formulas(), *model.process_formulas()])
-        late = model.inputs_of([*model.process_formulas(), *model.observation_formulas()])
+        early, late = self._readings
         for covariate in model.covariates:
             table = dataset.covariates.get(covariate.name)
             if table is None:
                 message = f"`{covariate.name}` is a column of the data, and there are no data"
                 hint = "Pass a table, or give the covariate a file of its own with `from`."
                 raise self._fail("covariate-range", covariate.span, message, hint)
-            if covariate.extend or covariate.symbol not in early | late:
+            needed = [
+                (
+                    start if read in early else max(start, min([*dataset.times[:1], end])),
+                    end if read in late else start,
+                )
+                - values.of(read[1]) * np.ones(2)
+                for read in early | late
+                if read[0] == covariate.symbol
+            ]
+            if covariate.extend or not needed:
                 continue
-            low = start if covariate.symbol in early else max(start, min([*dataset.times[:1], end]))
-            high = end if covariate.symbol in late else start
+            low, high = np.min(needed), np.max(needed)
             slack = 1e-9 * max(abs(low), abs(high), high - low)
             if table.times[0] > low + slack or table.times[-1] < high - slack:
                 message = (

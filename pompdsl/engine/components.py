@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pompdsl.codegen.compiled import CompiledModel
 from pompdsl.codegen.machine import kernel
@@ -28,7 +28,7 @@ def _named_rows(run: Run) -> dict[str, int]:
     return {symbol.name.strip("`"): run.storage.slots[symbol].place for symbol in symbols}
 
 
-def _refuse_unknown(given: Mapping[str, Any], known: list[str], kind: str) -> None:
+def _refuse_unknown(given: Mapping[str, ArrayLike], known: list[str], kind: str) -> None:
     for name in given:
         if name not in known:
             guess = closest(name, known)
@@ -38,7 +38,7 @@ def _refuse_unknown(given: Mapping[str, Any], known: list[str], kind: str) -> No
             )
 
 
-def _as_rows(run: Run, states: Mapping[str, Any], time: float) -> np.ndarray:
+def _as_rows(run: Run, states: Mapping[str, ArrayLike], time: float) -> np.ndarray:
     """Hidden rows that are not given follow from the states, as they do at the start."""
     model, slots, named = run.model, run.storage.slots, _named_rows(run)
     _refuse_unknown(states, list(named), "one of the model's states")
@@ -95,6 +95,7 @@ def _each_block(
         kernel(f"paths.{name}", "iii")(
             run.plan.address, workspace.address, count if name == "initialise" else 0
         )
+        run.check_stop()
         if workspace.faults:
             raise explain(run, workspace)
         parts.append(read(workspace)[..., :count].copy())
@@ -107,12 +108,14 @@ def _as_states(run: Run, rows: np.ndarray) -> States:
     }
 
 
-def _moment(compiled: CompiledModel, values: dict[str, float], time: float, **options: Any) -> Run:
-    return Run(compiled, values, times=np.array([time]), start=time, **options)
+def _moment(
+    compiled: CompiledModel, values: dict[str, float], time: float, *needs: str, varying: bool = False
+) -> Run:
+    return Run(compiled, values, times=np.array([time]), start=time, needs=needs, varying=varying)
 
 
 def rinit(compiled: CompiledModel, values: dict[str, float], count: int, time: float, seed: int) -> States:
-    run = _moment(compiled, values, time, needs=())
+    run = _moment(compiled, values, time)
     return _as_states(
         run, _each_block(run, np.zeros((run.state_rows, count)), seed, "initialise", lambda w: w.states)
     )
@@ -121,7 +124,7 @@ def rinit(compiled: CompiledModel, values: dict[str, float], count: int, time: f
 def rprocess(
     compiled: CompiledModel,
     values: dict[str, float],
-    states: Mapping[str, Any],
+    states: Mapping[str, ArrayLike],
     start: float,
     end: float,
     seed: int,
@@ -136,9 +139,11 @@ def dmeasure(
     compiled: CompiledModel,
     values: dict[str, float],
     observed: Mapping[str, float],
-    states: Mapping[str, Any],
+    states: Mapping[str, ArrayLike],
     time: float,
+    largest: Mapping[str, float] | None = None,
 ) -> np.ndarray:
+    """An observation that has a `largest` stands for all the counts up to that."""
     observations = compiled.resolved.observations
     _refuse_unknown(observed, [observation.name for observation in observations], "observed in this model")
     data = np.array([observed.get(observation.name, np.nan) for observation in observations], float)
@@ -147,7 +152,9 @@ def dmeasure(
         np.isnan(y) or o.draw.distribution.support.contains(y)
         for o, y in zip(observations, data, strict=True)
     )
-    run = _moment(compiled, values, time, observed=data[None])
+    run = Run(
+        compiled, values, times=np.array([time]), start=time, observed=data[None], largest=largest or {}
+    )
     rows = _as_rows(run, states, time)
     return (
         _each_block(run, rows, 0, "weigh", lambda w: w.log_weight)
@@ -157,9 +164,9 @@ def dmeasure(
 
 
 def rmeasure(
-    compiled: CompiledModel, values: dict[str, float], states: Mapping[str, Any], time: float, seed: int
+    compiled: CompiledModel, values: dict[str, float], states: Mapping[str, ArrayLike], time: float, seed: int
 ) -> States:
-    run = _moment(compiled, values, time, needs=("rmeasure",))
+    run = _moment(compiled, values, time, "rmeasure")
     rows = _as_rows(run, states, time)
     drawn = np.where(
         rows[0] == layout.ALIVE, _each_block(run, rows, seed, "measure", lambda w: w.measured), np.nan
@@ -172,21 +179,21 @@ def rmeasure(
 def rates(
     compiled: CompiledModel,
     values: dict[str, float],
-    states: Mapping[str, Any],
+    states: Mapping[str, ArrayLike],
     time: float,
     dt: float,
     *,
     varying: bool,
 ) -> tuple[np.ndarray, States]:
-    """Take one step, and read back the rates and the noises that it used."""
+    """Take one step, and read back the rates of the arrows and reactions, and the noises that it used."""
     model, solves_ode = compiled.resolved, compiled.planner.solves_ode
-    run = _moment(compiled, values, time, needs=(), varying=varying)
+    run = _moment(compiled, values, time, varying=varying)
     rows, workspace = _as_rows(run, states, time), Workspace(run)
     function = ctypes.CFUNCTYPE(None, ctypes.c_int64)(
         run.program.address("derivatives" if solves_ode else "rprocess")
     )
     noises = [] if model.process.kind == "ode" else list(model.noises)
-    slots = [run.program.generated.rates[place] for place in range(len(model.arrows))]
+    slots = [run.program.generated.rates[place] for place in range(len(model.arrows) + len(model.reactions))]
     slots += [run.storage.slots[noise.symbol] for noise in noises]
     found, record = np.empty((len(slots), rows.shape[1])), workspace.record
     record.point(slopes=aligned(run.state_rows, BLOCK), trouble=aligned(BLOCK))
@@ -209,5 +216,6 @@ def rates(
             row[first : first + count] = held
     stages = {state.name: state.stages for state in model.states}
     speed_up = [stages[arrow.source] if arrow.staged and arrow.source else 1 for arrow in model.arrows]
+    speed_up += [1] * len(model.reactions)
     drawn = dict(zip((noise.name for noise in noises), found[len(speed_up) :], strict=True))
     return found[: len(speed_up)] / np.reshape(speed_up, (-1, 1)), drawn

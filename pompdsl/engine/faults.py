@@ -6,10 +6,13 @@ import numpy as np
 import sympy
 
 from pompdsl.codegen.faults import Check
-from pompdsl.codegen.storage import CLOCK, lag_symbol, previous_symbol
+from pompdsl.codegen.storage import CLOCK, interval_symbol, lag_symbol, previous_symbol
+from pompdsl.data.jumps import reader
+from pompdsl.data.time_axis import TimeAxis
 from pompdsl.engine.run import Run, Workspace
 from pompdsl.kernels import layout
 from pompdsl.language import functions as f
+from pompdsl.language.delays import Delayed
 from pompdsl.language.diagnostics import Diagnostic, ModelError, error
 from pompdsl.language.distributions import COUNT, REAL
 from pompdsl.language.model import Let
@@ -25,17 +28,29 @@ class ModelFault(ModelError):
 def values_at(run: Run, time: float, known: dict[str, object]) -> Values:
     """Every name's value, for particles with the `known` states (hidden ones too) and noises."""
     model = run.model
-    given: dict[str, object] = {**run.values, f.TIME.name: time}
+    values = Values(
+        model, {**run.numbers, f.TIME.name: time, **known}, reader(run.compiled.dataset, strict=True)
+    )
     for covariate in model.covariates:
-        given[covariate.name] = run.compiled.dataset.covariates[covariate.name].at(time, covariate.stepwise)
-    values = Values(model, given | known)
+        values.setdefault(
+            covariate.symbol, run.compiled.dataset.covariates[covariate.name].at(time, covariate.stepwise)
+        )
+    for count in run.storage.delayed:
+        values[f.Interval(count.symbol)] = values[interval_symbol(count.symbol)]
+    for count, past in run.storage.past.items():
+        values.update({f.count_ago(count, back): values[symbol] for back, symbol in enumerate(past, 1)})
     for term in sorted(model.memory_terms, key=sympy.count_ops):
         if isinstance(term, f.Lag):
             values[term] = values[lag_symbol(term.args[0], int(term.args[1]))]
-        else:
+        elif isinstance(term, f.Previous):
             latest = values[previous_symbol(term.args[0])]
             values[term] = np.where(np.isnan(latest), values.of(term.args[1]), latest)
     return values
+
+
+def _moment(run: Run, time: float) -> str:
+    dataset = run.compiled.dataset
+    return TimeAxis.of(dataset).text(time) if dataset.calendar else f"t = {time:.10g}"
 
 
 def _saved_particle(run: Run, workspace: Workspace) -> tuple[str, Values]:
@@ -53,12 +68,12 @@ def _saved_particle(run: Run, workspace: Workspace) -> tuple[str, Values]:
         # Under ode no noise is drawn, so it is left to stand at its mean.
         if slot.pool.home in first and not (slot.pool.home == "scratch" and run.model.process.kind == "ode"):
             known[symbol.name] = fault[first[slot.pool.home] + slot.place]
-    when, in_solver = f"at t = {time:.10g}", check is None or check.is_rate
+    when, in_solver = f"at {_moment(run, time)}", check is None or check.is_rate
     if CLOCK in storage.slots and in_solver:
         time = float(fault[first["states"] + storage.slots[CLOCK].place])
-        when = f"at t = {time:.10g}"
+        when = f"at {_moment(run, time)}"
     elif run.model.process.kind == "gillespie" and in_solver:
-        when = f"between t = {time:.10g} and {time + fault[layout.FAULT_STEP]:.10g}"
+        when = f"between {_moment(run, time)} and {_moment(run, time + fault[layout.FAULT_STEP]).removeprefix('t = ')}"
         time += fault[layout.FAULT_STEP] / 2 if run.compiled.planner.time_dependence.drifts else 0.0
     return when, values_at(run, time, known)
 
@@ -77,15 +92,60 @@ def _listing(symbols: list[sympy.Expr], values: Values) -> str:
 
 
 def _spelling(term: sympy.Expr) -> str:
-    return str(term) if term.is_Symbol else f"{type(term).__name__.lower()}({term.args[0]}, {term.args[1]})"
+    if isinstance(term, Delayed):
+        return f"delayed({term.count}, ...)"
+    name = "previous" if isinstance(term, f.Previous) else "lag"
+    return str(term) if term.is_Symbol else f"{name}({term.args[0]}, {term.args[1]})"
+
+
+def _terms_in(run: Run, expression: sympy.Expr, *kinds: type[sympy.Expr]) -> set[sympy.Expr]:
+    """Behind its `let`s too."""
+    lets = [
+        v.value.expr for v in map(run.model.variables.get, run.model.inputs(expression)) if isinstance(v, Let)
+    ]
+    return {term for part in (expression, *lets) for term in part.atoms(*kinds)}
+
+
+def _undefined_term(run: Run, expression: sympy.Expr, values: Values) -> tuple[str, str] | None:
+    """Why a subscript, a delay or a lagged covariate has no value, and what to do."""
+    for term in sorted(_terms_in(run, expression, f.Pick, Delayed, f.CovariateLag), key=str):
+        if isinstance(term, f.Pick) and not values.of(term.valid):
+            subscript, first, *members = term.args
+            family = str(members[0]).partition("[")[0]
+            return (
+                f"the subscript of `{family}` is {float(values.of(subscript)):.10g}",
+                f"It must be a whole number from {first} to {first + len(members) - 1}.",
+            )
+        if isinstance(term, Delayed) and np.isnan(values.of(term)):
+            arguments = zip(term.ranges, term.arguments, strict=True)
+            law = f"{term.law}({', '.join(f'{name}={float(values.of(a)):.10g}' for name, a in arguments)})"
+            if not values.of(term.valid):
+                return (
+                    f"the delay of `{term.count}`, {law}, is impossible",
+                    "Give its parameters domains that rule this out.",
+                )
+            return (
+                f"the delay of `{term.count}`, {law}, is never within {term.last} intervals",
+                "Allow more lags, or check the delay's unit of time.",
+            )
+        if isinstance(term, f.CovariateLag) and np.isnan(values.of(term)):
+            times, then = (
+                run.compiled.dataset.covariates[term.args[0].name].times,
+                values.of(f.TIME - term.args[1]),
+            )
+            known = f"it is known from {times[0]:.10g} to {times[-1]:.10g}"
+            return (
+                f"`{_spelling(term)}` needs `{term.args[0]}` at {float(then):.10g}, and {known}",
+                "Lengthen the table, narrow the lag's domain, or end the covariate's statement with `extend`.",
+            )
+    return None
 
 
 def _names_in(run: Run, expression: sympy.Expr, values: Values) -> list[sympy.Expr]:
     """Those in the expression, and then those behind its `let`s; in a long list, the odd values first."""
     observed = {observation.symbol for observation in run.model.observations}
     everything = run.model.inputs(expression) - observed
-    lets = [v.value.expr for v in map(run.model.variables.get, everything) if isinstance(v, Let)]
-    memory = {term for part in (expression, *lets) for term in part.atoms(f.Lag, f.Previous)}
+    memory = _terms_in(run, expression, f.Lag, f.Previous, f.CountLag, f.CovariateLag, Delayed)
     names = sorted(everything | memory, key=lambda name: (name not in expression.free_symbols, str(name)))
     if len(names) > _MOST_NAMES:
         names.sort(key=lambda name: 0 < float(values.of(name)) < np.inf)
@@ -97,9 +157,9 @@ def _solver_trouble(run: Run, check: int, when: str, values: Values) -> Diagnost
     code, message, hint = {
         layout.TOO_STIFF: (
             "stiff",
-            "the equations are too stiff to solve",
-            "Some rate is thousands of times faster than the observations. Check its value and its unit of "
-            "time, or replace the fast state by its equilibrium. A rule that switches back and forth does this too.",
+            "the equations need too many steps to solve",
+            "A rule switches back and forth, or something swings thousands of times between two observations. "
+            "Check the rates' values and their unit of time, and smooth any `if` that tests a state.",
         ),
         layout.STEP_UNDERFLOW: (
             "solution-ends",
@@ -120,6 +180,11 @@ def explain(run: Run, workspace: Workspace) -> ModelFault:
     (when, values), check = _saved_particle(run, workspace), _model_check(run, number)
     if check is None:
         return ModelFault(run.model.source, [_solver_trouble(run, number, when, values)])
+    if np.isnan(values.of(check.formula.expr)) and (
+        cause := _undefined_term(run, check.formula.expr, values)
+    ):
+        message = f"{when}, {cause[0]}, so {check.subject} has no value"
+        return ModelFault(run.model.source, [error("invalid-value", check.formula.span, message, cause[1])])
     names = _names_in(run, check.formula.expr, values)
     value = float(values.of(check.formula.expr)) if check.shows_value else 0.0
     found = f"is {value:.10g}" if check.shows_value else "is impossible"

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
+import weakref
 from collections.abc import Collection, Mapping
 
 import numpy as np
 import sympy
 
 from pompdsl.codegen.compiled import CompiledModel
-from pompdsl.codegen.storage import previous_symbol
+from pompdsl.codegen.machine import kernel
+from pompdsl.codegen.storage import interval_symbol, previous_symbol
+from pompdsl.engine.restarts import in_data, restart_table, spacing
 from pompdsl.errors import UsageError
 from pompdsl.kernels import layout
 from pompdsl.kernels.layout import BLOCK
+from pompdsl.language.model import Count, State
+from pompdsl.language.values import Values
 
 
 def aligned(*shape: int, dtype: type = np.float64) -> np.ndarray:
@@ -50,6 +56,8 @@ class Run:
     """`values` has every constant and parameter. `needs` names the measurement functions that will be called.
 
     With `times`, the data are replaced by `observed` (a column for each observation), or else are all missing.
+    `largest` gives, by name, the most that censored counts may be. By default, cells of `observed` that repeat
+    the data are censored as the data are.
     Kernels return early once `stop[0]` is not zero.
     """
 
@@ -63,6 +71,7 @@ class Run:
         times: np.ndarray | None = None,
         start: float | None = None,
         observed: np.ndarray | None = None,
+        largest: Mapping[str, np.ndarray | float] | None = None,
         stop: np.ndarray | None = None,
     ) -> None:
         self.compiled, self.values, self.model = compiled, values, compiled.resolved
@@ -79,9 +88,17 @@ class Run:
         for name in ("rinit", "rprocess", "events", *needs):
             setattr(plan, name, self.program.address(name))
         self._derivatives = self.program.address("derivatives")
-        zeroed = [*(state for state in self.model.states if state.resets), *self.model.counts]
         remembering = [storage.slots.get(previous_symbol(o.symbol)) for o in self.model.observations]
-        plan.resets, plan.columns = len(zeroed), len(remembering)
+        data = self._with_largest(largest) if storage.censored else self.observed
+        plan.columns, plan.width = len(remembering), data.shape[1]
+        self._plan_restarts(start)
+        self.failure: BaseException | None = None  # met while compiled code was waiting for Python
+        self.numbers = values | {
+            interval_symbol(count.symbol).name: spacing(count, compiled.dataset, table.times, table.start)
+            if needs
+            else 1.0
+            for count in storage.delayed
+        }
         plan.point(
             times=np.array(table.times, float),
             first_stretch=table.first_stretch,
@@ -91,10 +108,51 @@ class Run:
             stretch_steps=table.steps,
             stretch_events=table.event_rows * max(table.active.shape[1], 1),
             active=table.active,
-            reset_rows=np.array([storage.slots[variable.symbol].place for variable in zeroed], np.int64),
-            data=self.observed,
+            data=data,
             previous_rows=np.array([slot.place if slot else -1 for slot in remembering], np.int64),
         )
+
+    def _plan_restarts(self, start: float | None) -> None:
+        plan, storage, table, dataset = self.plan, self.storage, self.timetable, self.compiled.dataset
+        zeroed: list[State | Count] = [
+            *(state for state in self.model.states if state.resets),
+            *self.model.counts,
+        ]
+        pasts = [storage.past.get(variable.symbol, []) for variable in zeroed]
+        rows = np.array(
+            [
+                [storage.slots[variable.symbol].place for variable in zeroed],
+                [storage.slots[past[0]].place if past else 0 for past in pasts],
+                [len(past) for past in pasts],
+                [layout.RESTART] * len(zeroed),
+            ],
+            np.int64,
+        )
+        plan.resets, restarts = len(zeroed), rows[3]
+        if storage.past or any(count.since_last for count in self.model.counts):
+            times = dataset.times if len(dataset.times) else table.times
+            first, _ = self.compiled.planner.start_and_step(Values(self.model, self.values), times)
+            fresh = start is None or (start == first and bool(self.model.start or len(dataset.times)))
+            restarts = restart_table(zeroed, dataset, np.append(table.start, table.times[:-1]), fresh)
+            plan.restart_stride = len(zeroed)
+        plan.point(reset_rows=rows[0], past_rows=rows[1], past_depths=rows[2], restarts=restarts)
+
+    def _with_largest(self, largest: Mapping[str, np.ndarray | float] | None) -> np.ndarray:
+        dataset, times = self.compiled.dataset, self.timetable.times
+        if largest is None:
+            columns = {
+                o.name: column for o, column in zip(self.model.observations, self.observed.T, strict=True)
+            }
+            largest = {
+                name: np.where(
+                    columns[name] == in_data(dataset, dataset.observations[name], times, np.nan),
+                    in_data(dataset, most, times, np.nan),
+                    np.nan,
+                )
+                for name, most in dataset.censored.items()
+            }
+        extra = [np.broadcast_to(largest.get(o.name, np.nan), len(times)) for o in self.storage.censored]
+        return np.ascontiguousarray(np.column_stack([self.observed, *extra]))
 
     def _observed(self, from_data: bool) -> np.ndarray:
         observed = np.full((len(self.timetable.times), len(self.model.observations)), np.nan)
@@ -107,6 +165,8 @@ class Run:
         return self.storage.slots[sympy.Symbol(name)].place
 
     def check_stop(self) -> None:
+        if self.failure:
+            raise self.failure
         if self.stop[0]:
             raise KeyboardInterrupt
 
@@ -148,8 +208,9 @@ class Workspace:
         )
         self.record.point(
             **rows,
-            values=np.array([run.values[symbol.name] for symbol in storage.symbols_in("values")], float),
+            values=np.array([run.numbers[symbol.name] for symbol in storage.symbols_in("values")], float),
             shared=self.shared,
+            memos=np.zeros(storage.size("memos")),
             covariate_bounds=np.cumsum([0, *(len(table.times) for table in tables)], dtype=np.int64),
             covariate_times=np.concatenate([np.empty(0), *(table.times for table in tables)]),
             covariate_values=np.concatenate([np.empty(0), *(table.values for table in tables)]),
@@ -159,6 +220,25 @@ class Workspace:
             stop=run.stop,
         )
         self.address = self.record.address
+        if run.compiled.planner.solves_ode:
+            _SOLVING[self.address] = self
+            self.record.prepare_stiff = _PREPARE_STIFF
+
+    def prepare_stiff(self) -> None:
+        """Compile the stiff solver and make room for it. The explicit one asks for this when it struggles."""
+        run, record = self._run, self.record
+        record.stiff = -1
+        try:
+            if part := run.compiled.stiff_part(run.program):
+                record.point(
+                    matrix=aligned(run.storage.integrated_rows**2, BLOCK),
+                    scratch=aligned(max(part.generated.scratch_rows, len(self.scratch)), BLOCK),
+                    shared=np.zeros(max(part.generated.shared_values, len(self.shared))),
+                )
+                record.jacobian = part.address("jacobian")
+                record.stiff = ctypes.cast(kernel("stiff.take_stiff_steps", "i"), ctypes.c_void_p).value
+        except BaseException as failure:  # nothing can be raised through compiled code
+            run.failure, run.stop[0] = failure, 1
 
     @property
     def faults(self) -> int:
@@ -171,3 +251,8 @@ class Workspace:
         """Give these rows of the table to the block's particles. Idle lanes repeat them."""
         for name, column in table.items():
             self.parameters[self._run.place(name)] = np.resize(column[lanes], BLOCK)
+
+
+_SOLVING: weakref.WeakValueDictionary[int, Workspace] = weakref.WeakValueDictionary()
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda address: _SOLVING[address].prepare_stiff())
+_PREPARE_STIFF = ctypes.cast(_CALLBACK, ctypes.c_void_p).value

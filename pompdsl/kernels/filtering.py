@@ -6,7 +6,7 @@ only meet once for each observation, in `combine`.
 
 from pompdsl.kernels.extend import inline, kernel
 from pompdsl.kernels.layout import ALIVE, BLOCK, FAULT_COUNT, GENERATOR_WORDS, LANES
-from pompdsl.kernels.memory import Block, Filter, Ints, Plan, singly, stopped
+from pompdsl.kernels.memory import Block, Filter, Ints, Plan, singly, stopped, words
 from pompdsl.kernels.paths import advance, initialise, occupy, weigh
 from pompdsl.kernels.perturbation import perturb
 from pompdsl.kernels.vectors.lanes import greater, lane_max, lane_sum, splat, where
@@ -84,7 +84,15 @@ def inherit(job: Filter, block: Block, interval: int, b: int) -> None:
         first_row = 1
         for i in range(0, size, LANES):
             block.states[0, i] = ALIVE
-    for row in range(first_row, job.rows):
+    # Four rows share each look at a parent.
+    grouped = job.rows - (job.rows - first_row) % 4
+    for row in range(first_row, grouped, 4):
+        sources, targets = words(old[row]), words(block.states[row])
+        for j in range(size):
+            parent = parents[j]
+            for k in range(4):
+                targets[k * BLOCK + j] = sources[k * BLOCK + parent]
+    for row in range(grouped, job.rows):
         source, target = singly(old[row]), singly(block.states[row])
         for j in range(size):
             target[j] = source[parents[j]]

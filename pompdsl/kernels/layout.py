@@ -13,7 +13,12 @@ BLOCK = 448  # with 512, rows would lie 4,096 bytes apart and all compete for th
 GENERATOR_WORDS = 4 * LANES
 SAMPLER_ROWS = 16
 SOLVER_ROWS_PER_STATE = 8
-SOLVER_EXTRA_ROWS = 4
+SOLVER_EXTRA_ROWS = 5
+MEMO_HEADER = 4  # before a delay's weights: whether they are up to date, and the arguments that they are for
+DELAY_LAWS = ("BETA", "GAMMA", "LOGNORMAL", "NORMAL", "STUDENTT", "UNIFORM", "WEIBULL")
+
+# What becomes of a count when an interval opens. To remember is to add its value to its past, and restart.
+KEEP, RESTART, REMEMBER = range(3)
 
 # Row 0 of the states. A positive status is the number of the check that the particle failed.
 ALIVE = 0.0
@@ -73,6 +78,7 @@ BlockRecord = _record(
     parameter_rows="int",
     values="Floats",  # constants, and parameters that all particles share
     shared="Floats",  # the generated code's stratified values that all particles share
+    memos="Floats",  # the weights of each delay
     t="float",
     dt="float",
     steps="int",
@@ -95,6 +101,11 @@ BlockRecord = _record(
     slopes="Rows",
     trouble="Row",  # the status that each particle would get if the solver's trial point were kept
     derivatives="int",
+    longest_step="float",
+    prepare_stiff="int",  # a Python function, which sets the next three when they are first needed
+    stiff="int",  # negative if there can be no stiff solver
+    jacobian="int",
+    matrix="Rows",
     fault="Floats",
     stop="Ints",
 )
@@ -119,8 +130,13 @@ PlanRecord = _record(
     active="Floats",
     reset_rows="Ints",
     resets="int",
+    restarts="Ints",  # for each interval and each of those rows
+    restart_stride="int",  # 0 if all intervals are alike
+    past_rows="Ints",  # where the earlier values of each begin
+    past_depths="Ints",
     data="Floats",
     columns="int",
+    width="int",  # of the data: the columns, then the largest counts that censored cells allow
     previous_rows="Ints",  # for each column, the state row that remembers it, or -1
     keeps_gaps="int",  # in a simulation, `previous` passes over the times at which the data are missing
 )

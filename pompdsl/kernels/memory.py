@@ -197,6 +197,12 @@ def singly(builder: Any, row: Row) -> Floats:
 
 
 @primitive
+def as_row(builder: Any, numbers: Floats) -> Row:
+    """The reverse of `singly`."""
+    return numbers
+
+
+@primitive
 def words(builder: Any, row: Row) -> Ints:
     """Likewise, as raw bits."""
     return row

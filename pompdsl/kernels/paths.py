@@ -1,7 +1,7 @@
 """Carrying one block of particles through the timetable, by calls to the model's generated functions."""
 
 from pompdsl.kernels.extend import inline, kernel
-from pompdsl.kernels.layout import ALIVE, BLOCK, LANES, PADDING
+from pompdsl.kernels.layout import ALIVE, BLOCK, KEEP, LANES, PADDING, REMEMBER
 from pompdsl.kernels.memory import Block, Plan, Row, Rows, call, singly, stopped
 from pompdsl.kernels.vectors.lanes import rint, where
 from pompdsl.kernels.vectors.maths import INF
@@ -21,6 +21,15 @@ def occupy(block: Block, particles: int) -> None:
 def _fill(block: Block, row: Row, value: float) -> None:
     for i in range(0, block.size, LANES):
         row[i] = value
+
+
+@inline
+def _remember(block: Block, count: Row, past: Rows, depth: int) -> None:
+    size = block.size
+    for back in range(depth - 1, -1, -1):
+        newer = past[back - 1] if back else count
+        for i in range(0, size, LANES):
+            past[back, i] = newer[i]
 
 
 @inline
@@ -47,7 +56,11 @@ def initialise(plan: Plan, block: Block, particles: int) -> None:
 def advance(plan: Plan, block: Block, interval: int) -> None:
     """From the previous observation to this one."""
     for k in range(plan.resets):
-        _fill(block, block.states[plan.reset_rows[k]], 0.0)
+        count, action = block.states[plan.reset_rows[k]], plan.restarts[interval * plan.restart_stride + k]
+        if action == REMEMBER and plan.past_depths[k]:
+            _remember(block, count, block.states + plan.past_rows[k], plan.past_depths[k])
+        if action != KEEP:
+            _fill(block, count, 0.0)
     for stretch in range(plan.first_stretch[interval], plan.first_stretch[interval + 1]):
         block.t, block.end = plan.stretch_start[stretch], plan.stretch_end[stretch]
         block.dt = plan.stretch_dt[stretch]
@@ -66,7 +79,7 @@ def advance(plan: Plan, block: Block, interval: int) -> None:
 def weigh(plan: Plan, block: Block, interval: int) -> None:
     """Each particle's log density of the observation, which `previous` then remembers."""
     block.t = block.end = plan.times[interval]
-    observed = block.observed = plan.data + interval * plan.columns
+    observed = block.observed = plan.data + interval * plan.width
     log_weight = block.log_weight
     _fill(block, log_weight, 0.0)
     call(plan.dmeasure, block)
@@ -83,7 +96,7 @@ def measure(plan: Plan, block: Block, interval: int) -> None:
     block.t = block.end = plan.times[interval]
     call(plan.rmeasure, block)
     for column in range(plan.columns):
-        real = plan.data[interval * plan.columns + column]
+        real = plan.data[interval * plan.width + column]
         if plan.previous_rows[column] >= 0 and (real == real or not plan.keeps_gaps):
             for i in range(0, block.size, LANES):
                 block.states[plan.previous_rows[column], i] = block.measured[column, i]

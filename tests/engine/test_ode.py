@@ -61,7 +61,7 @@ def test_a_decay_stays_accurate_and_never_goes_negative():
 
 @pytest.mark.parametrize(
     ("equation", "code"),
-    [("-1e9*(X - cos(t))", "stiff"), ("X^2", "solution-ends"), ("sqrt(X - 2)", "invalid-value")],
+    [("cos(1e6*t)", "stiff"), ("X^2", "solution-ends"), ("sqrt(X - 2)", "invalid-value")],
 )
 def test_trouble_is_reported_and_never_hangs(equation, code):
     with pytest.raises(pompdsl.ModelFault) as caught:

@@ -12,6 +12,7 @@ from pompdsl.codegen.function import Function
 from pompdsl.codegen.pieces import Heading, canonical
 from pompdsl.codegen.printing import Varies
 from pompdsl.codegen.storage import CLOCK, stage_symbols
+from pompdsl.codegen.terms import ExpressionBuilder
 from pompdsl.data.timetable import trigger_of
 from pompdsl.language import functions as f
 from pompdsl.language.distributions import PROBABILITY
@@ -89,7 +90,7 @@ def _move_out(
 
 def events(module: Module, function: Function) -> str:
     model, slots = module.model, module.storage.slots
-    builder = Builder(module, function, in_steps=False)
+    builder = ExpressionBuilder(module, function, in_steps=False)
     triggers, compartments, stores = _triggers(builder), Compartments(model), []
 
     def store(symbol: sympy.Symbol, now: str, value: str, heading: Heading) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,10 +12,11 @@ import sympy
 from pompdsl.codegen.builder import Builder
 from pompdsl.codegen.faults import Check
 from pompdsl.codegen.pieces import Heading, Piece
+from pompdsl.codegen.printing import Varies
 from pompdsl.codegen.storage import stage_symbols
 from pompdsl.language import functions as f
 from pompdsl.language.distributions import NON_NEGATIVE
-from pompdsl.language.model import Arrow, Move, ResolvedModel, State
+from pompdsl.language.model import Arrow, Move, Reaction, ResolvedModel, State
 
 Changes = dict[sympy.Symbol, int]
 DRAWS = Heading("Draw who moves, in an order that does not depend on that of the lines.")
@@ -23,19 +25,25 @@ _MOVES = Heading("Everyone moves at once.")
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """One way for an individual to move. `rate` is per individual, unless there is no source."""
+    """One way for an individual to move, or a reaction. `rate` is per individual, unless there is no source."""
 
-    arrow: Arrow
-    place: int  # of the arrow in the model
+    arrow: Arrow | Reaction
+    place: int  # among the model's arrows and then its reactions
     name: str
     source: sympy.Symbol | None
     rate: sympy.Expr
     changes: Changes
+    possible: sympy.Expr = sympy.S.One  # the test that a reaction has what it takes
 
     @property
     def check(self) -> Check:
-        subject = f"the rate of {self.arrow.source or 'none'} -> {self.arrow.target or 'none'}"
-        return Check(f"rate {self.name}", subject, self.arrow.rate, NON_NEGATIVE.words, is_rate=True)
+        way = self.arrow
+        label = (
+            way.label if isinstance(way, Reaction) else f"{way.source or 'none'} -> {way.target or 'none'}"
+        )
+        return Check(
+            f"rate {self.name}", f"the rate of {label}", self.arrow.rate, NON_NEGATIVE.words, is_rate=True
+        )
 
 
 class Compartments:
@@ -66,7 +74,21 @@ class Compartments:
 
     def flows(self) -> list[Flow]:
         arrows = sorted(enumerate(self._model.arrows), key=lambda entry: self.rank(entry[1]))
-        return [flow for place, arrow in arrows for flow in self._flows_of(arrow, place)]
+        flows = [flow for place, arrow in arrows for flow in self._flows_of(arrow, place)]
+        return flows + [
+            self._reaction(r, place) for place, r in enumerate(self._model.reactions, len(arrows))
+        ]
+
+    def _reaction(self, reaction: Reaction, place: int) -> Flow:
+        changes = {count.symbol: 1 for count in self._model.counts if reaction.ends in count.reactions}
+        for name, change in reaction.changes.items():
+            changes |= dict.fromkeys([self.states[name].symbol, stage_symbols(self.states[name])[0]], change)
+        takes = [(self.states[name].symbol, number) for name, number in reaction.takes]
+        smooth = self._model.process.kind == "ode"
+        tests = [f.Less(0, state) if smooth else f.LessEqual(number, state) for state, number in takes]
+        sides = (" ".join(self.states[name].family for name, _ in side) or "none" for side in reaction.ends)
+        possible = functools.reduce(f.And, tests) if tests else sympy.S.One
+        return Flow(reaction, place, " to ".join(sides), None, reaction.rate.expr, changes, possible)
 
     def _flows_of(self, arrow: Arrow, place: int) -> Iterable[Flow]:
         name, rate = self.label(arrow.source, arrow.target), arrow.rate.expr
@@ -101,12 +123,16 @@ def checked_rate(builder: Builder, flow: Flow) -> sympy.Symbol:
     rate = named_rate(builder, flow)
     if builder.may_fail(flow.rate, NON_NEGATIVE):
         nobody = f"{builder.lanes(flow.source)} == 0.0" if flow.source else ""
+        if flow.possible != 1:
+            nobody = f"~{builder.test(flow.possible, Varies.FREELY)}"
         builder.require(builder.holds(builder.lanes(rate), NON_NEGATIVE), flow.check, unless=nobody)
     return rate
 
 
 def whole_flow(flow: Flow, rate: sympy.Expr) -> sympy.Expr:
-    return f.Choose(f.Less(0, flow.source), flow.source * rate, 0) if flow.source else rate
+    if flow.source:
+        return f.Choose(f.Less(0, flow.source), flow.source * rate, 0)
+    return rate if flow.possible == 1 else f.Choose(flow.possible, rate, 0)
 
 
 def net_changes(moved: Iterable[tuple[sympy.Symbol, Changes]]) -> dict[sympy.Symbol, sympy.Expr]:

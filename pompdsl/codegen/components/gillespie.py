@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from pompdsl.codegen.builder import Builder, Module
+from pompdsl.codegen.builder import Module
 from pompdsl.codegen.components.flows import Compartments, apply_changes, checked_rate, whole_flow
 from pompdsl.codegen.components.steps import TICK, rejections, step_loop
 from pompdsl.codegen.function import Function
 from pompdsl.codegen.pieces import as_written, indent
 from pompdsl.codegen.printing import Varies
+from pompdsl.codegen.terms import ExpressionBuilder
 from pompdsl.language import functions as f
 
 _MIDDLE = "(t + 0.5*dt)"
 
 
 def event_by_event(module: Module, function: Function) -> str:
-    builder = Builder(module, function, in_steps=True)
+    builder = ExpressionBuilder(module, function, in_steps=True)
     builder.bind(f.TIME, _MIDDLE, Varies.BY_STEP)
     flows, moved = function.pool("flow", "scratch", "contiguous"), []
     for flow in Compartments(module.model).flows():
@@ -23,7 +24,7 @@ def event_by_event(module: Module, function: Function) -> str:
         builder.emit(f"{row.value} = {text}", "lanes", row)
         moved.append((row, flow.changes))
     # The moves are read after the draw, so their sums cannot be among the pieces that come before it.
-    after = Builder(module, function, in_steps=False)
+    after = ExpressionBuilder(module, function, in_steps=False)
     updates = apply_changes(after, [(after.name_slot(row), changes) for row, changes in moved])
     time_left, count = function.pool("time left", "scratch").add(), flows.size
     flows.size = max(flows.size, 2)  # the kernel takes a stack of rows, even of one

@@ -12,6 +12,7 @@ from pompdsl.codegen.function import Function
 from pompdsl.codegen.pieces import Heading
 from pompdsl.codegen.printing import Varies
 from pompdsl.codegen.storage import CLOCK, SOLVER_STEP, lag_symbol, previous_symbol, stage_symbols
+from pompdsl.codegen.terms import ExpressionBuilder
 from pompdsl.language import distributions as d
 from pompdsl.language import functions as f
 from pompdsl.language.model import Draw, Formula, State
@@ -55,7 +56,7 @@ def _start_state(builder: Builder, state: State) -> None:
 
 def rinit(module: Module, function: Function) -> str:
     model, storage = module.model, module.storage
-    builder = Builder(module, function, in_steps=False)
+    builder = ExpressionBuilder(module, function, in_steps=False)
     if module.planner.solves_ode:
         builder.heading = Heading("The solver keeps a clock and a step size for each particle.", (0, 0))
         if model.start and module.planner.lanes_start_apart:
@@ -79,6 +80,10 @@ def rinit(module: Module, function: Function) -> str:
     for count in model.counts:
         builder.about(count.span)
         _store(builder, count.symbol, "0.0")
+    builder.heading = Heading("Nothing was counted before the start.")
+    for symbols in storage.past.values():
+        for symbol in symbols:
+            _store(builder, symbol, "0.0")
     builder.heading = Heading("Nothing has been observed yet.")
     for observation in storage.remembered:
         _store(builder, previous_symbol(observation.symbol), "nan")

@@ -11,6 +11,7 @@ from pompdsl.codegen.function import Function
 from pompdsl.codegen.pieces import Heading
 from pompdsl.codegen.printing import Varies
 from pompdsl.codegen.storage import CLOCK, Slot, stage_symbols
+from pompdsl.codegen.terms import ExpressionBuilder
 from pompdsl.language import functions as f
 from pompdsl.language.distributions import NON_NEGATIVE, REAL
 from pompdsl.language.model import Formula
@@ -26,10 +27,15 @@ def solver_call(module: Module, function: Function) -> str:
     return function.plain(f"integrate(block, {longest_step})").text
 
 
+def solver_builder(module: Module, function: Function) -> Builder:
+    builder = ExpressionBuilder(module, function, in_steps=False)
+    builder.bind(f.TIME, module.storage.slots[CLOCK].value, Varies.FREELY)
+    builder.within_stretch = True
+    return builder
+
+
 def derivatives(module: Module, function: Function) -> str:
-    model, slots = module.model, module.storage.slots
-    builder = Builder(module, function, in_steps=False)
-    builder.bind(f.TIME, slots[CLOCK].value, Varies.FREELY)
+    model, slots, builder = module.model, module.storage.slots, solver_builder(module, function)
     builder.heading = _CLAMP
     for state in model.states:
         for symbol in dict.fromkeys([state.symbol, *stage_symbols(state)]) if state.rule == "arrows" else []:
@@ -44,6 +50,7 @@ def derivatives(module: Module, function: Function) -> str:
         if builder.may_fail(flow.rate, NON_NEGATIVE):
             wrong = f"~is_non_negative({builder.lanes(rate)} + {_SOLVER_SLACK})"
             wrong += f" & ({builder.lanes(flow.source)} > 0.0)" if flow.source else ""
+            wrong += f" & {builder.test(flow.possible, Varies.FREELY)}" if flow.possible != 1 else ""
             builder.emit(f"suspect(block, i, {wrong}, {module.faults.code(flow.check)})", "lanes")
         moved.append((builder.define(flow.name, whole_flow(flow, rate)), flow.changes))
     slopes = net_changes(moved)

@@ -2,24 +2,35 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import replace
 
 import sympy
 
 from pompdsl.codegen.builder import Builder, Module
-from pompdsl.codegen.components.flows import DRAWS, Changes, Compartments, Flow, apply_changes, checked_rate
+from pompdsl.codegen.components.flows import (
+    DRAWS,
+    Changes,
+    Compartments,
+    Flow,
+    apply_changes,
+    checked_rate,
+    whole_flow,
+)
 from pompdsl.codegen.faults import Check
 from pompdsl.codegen.function import Function
 from pompdsl.codegen.pieces import Heading, Piece, as_written, canonical, indent
 from pompdsl.codegen.printing import Varies
 from pompdsl.codegen.rolling import hole
 from pompdsl.codegen.storage import Pool, Slot, lag_symbol
+from pompdsl.codegen.terms import ExpressionBuilder
 from pompdsl.language import functions as f
 from pompdsl.language.distributions import REAL
-from pompdsl.language.model import Draw, Formula, State
+from pompdsl.language.model import Draw, Formula, Reaction, State
 
 TICK = Piece("t = tick(block)", "uniform")
 _MOST_SUMMED = 12
+_CAP = Heading("A reaction takes no more than is left.")
 _FINITE = Heading("The new values must be finite.")
 _KEEP = Heading("For the message, should `reject` not apply.")
 _AGE = Heading("The past grows a step older.")
@@ -56,14 +67,35 @@ def _draw_flows(builder: Builder) -> list[tuple[sympy.Symbol, Changes]]:
         competing.setdefault(flow.source, []).append(flow)
     drawn = []
     for flow in competing.pop(None, []):
-        expected = builder.row(f"expected {flow.name}", checked_rate(builder, flow) * f.STEP)
+        expected = builder.row(
+            f"expected {flow.name}", whole_flow(flow, checked_rate(builder, flow)) * f.STEP
+        )
         builder.heading = DRAWS
         row = builder.function.pool(flow.name, "scratch").add()
         builder.emit(f"sample_poisson(block, {row.whole}, {expected.whole})", "draw", row)
         drawn.append((flow, row))
     for source, flows in competing.items():
         drawn += zip(flows, _euler_multinomial(builder, source, flows), strict=True)
-    return [(builder.name_slot(row), flow.changes) for flow, row in drawn]
+    return _within_means(builder, [(flow, builder.name_slot(row)) for flow, row in drawn])
+
+
+def _within_means(
+    builder: Builder, drawn: list[tuple[Flow, sympy.Symbol]]
+) -> list[tuple[sympy.Symbol, Changes]]:
+    """The reactions take their turns after the arrows, and each takes no more than is left."""
+    moved, taken, slots = [], defaultdict(list), builder.module.storage.slots
+    for flow, amount in sorted(drawn, key=lambda entry: isinstance(entry[0].arrow, Reaction)):
+        losses = {symbol: -change for symbol, change in flow.changes.items() if change < 0}
+        if isinstance(flow.arrow, Reaction) and losses:
+            builder.heading, most = _CAP, amount
+            for symbol in sorted(losses, key=lambda symbol: slots[symbol].place):
+                left = symbol - sympy.Add(*taken[symbol])
+                most = f.Min(most, left if losses[symbol] == 1 else f.Floor(left / losses[symbol]))
+            amount = builder.define(f"{flow.name} done", most)
+        for symbol, loss in losses.items():
+            taken[symbol].append(loss * amount)
+        moved.append((amount, flow.changes))
+    return moved
 
 
 def _next_value(builder: Builder, state: State) -> Slot:
@@ -133,7 +165,7 @@ def _shift_lags(module: Module, function: Function) -> list[Piece]:
 
 def rejections(module: Module, function: Function, time: str = "t") -> list[Piece]:
     """Evaluated afresh on the new states."""
-    builder = Builder(module, function, in_steps=False)
+    builder = ExpressionBuilder(module, function, in_steps=False)
     builder.bind(f.TIME, time, Varies.NEVER)
     for rejection in module.model.rejections:
         builder.about(rejection.span)
@@ -147,7 +179,7 @@ def step_loop(function: Function, before: list[Piece], step: str) -> str:
 
 def steps(module: Module, function: Function) -> str:
     model, slots = module.model, module.storage.slots
-    builder = Builder(module, function, in_steps=True)
+    builder = ExpressionBuilder(module, function, in_steps=True)
     moved = apply_changes(builder, _draw_flows(builder))
     updated = [(state, _next_value(builder, state)) for state in model.states if state.update]
     stores = {

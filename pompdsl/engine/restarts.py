@@ -1,0 +1,55 @@
+"""When each count starts again from zero, and how far apart those times are."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pompdsl.data.dataset import Dataset
+from pompdsl.errors import UsageError
+from pompdsl.kernels.layout import KEEP, REMEMBER, RESTART
+from pompdsl.language.model import Count, State
+
+
+def in_data(dataset: Dataset, column: np.ndarray, times: np.ndarray, elsewhere: float) -> np.ndarray:
+    """A column of the data at those of the times that the data have."""
+    if not len(dataset.times):
+        return np.full(len(times), elsewhere)
+    slack = 1e-13 * np.abs(dataset.times).max()
+    rows = np.minimum(np.searchsorted(dataset.times, times - slack), len(dataset.times) - 1)
+    return np.where(np.abs(dataset.times[rows] - times) <= slack, column[rows], elsewhere)
+
+
+def _restarts_at(variable: State | Count, dataset: Dataset, times: np.ndarray) -> np.ndarray:
+    """`since last` follows the data's pattern at the data's times. At any other time there is a report."""
+    if isinstance(variable, Count) and variable.since_last in dataset.observations:
+        return ~np.isnan(in_data(dataset, dataset.observations[variable.since_last], times, 0.0))
+    return np.ones(len(times), bool)
+
+
+def restart_table(
+    variables: list[State | Count], dataset: Dataset, openings: np.ndarray, fresh: bool
+) -> np.ndarray:
+    """What becomes of each variable as each interval opens. A `fresh` run has nothing to remember at first."""
+    due = np.column_stack([_restarts_at(variable, dataset, openings) for variable in variables])
+    table = np.where(due, REMEMBER, KEEP).astype(np.int64)
+    if fresh:
+        table[0] = RESTART
+    return table
+
+
+def spacing(count: State | Count, dataset: Dataset, times: np.ndarray, start: float) -> float:
+    """Of the times at which the count restarts. One time alone has that of the data, if it stands for theirs."""
+    reports = times[_restarts_at(count, dataset, times)]
+    if len(reports) < 2 and (times[0] == start or np.isin(times, dataset.times[: len(times)]).all()):
+        reports = dataset.times[_restarts_at(count, dataset, dataset.times)]
+    gaps = np.diff(reports)
+    if not len(gaps):
+        return float((reports if len(reports) else times)[0] - start) or 1.0
+    uneven = np.flatnonzero(np.abs(gaps - gaps[0]) > 1e-6 * gaps[0])
+    if len(uneven):
+        at = uneven[0]
+        raise UsageError(
+            f"`delayed({count.name}, ...)` needs evenly spaced times, but these are {gaps[0]:g} apart at first, "
+            f"and {gaps[at]:g} from {reports[at]:g} to {reports[at + 1]:g}. Ask for every time, with none left out."
+        )
+    return float(gaps.mean())

@@ -123,7 +123,6 @@ class Assembly:
             reading.period,
             series.column is not None,
             series.differenced,
-            reading.at_end,
         )
         self._missing.setdefault(reading, {})[name] = int((np.isnan(values) & series.in_table).sum())
         if np.isnan(values).all():

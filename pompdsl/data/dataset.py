@@ -9,7 +9,7 @@ import numpy as np
 from pompdsl.data.calendars.axis import Calendar
 from pompdsl.data.files.cells import as_text
 from pompdsl.language.diagnostics import Diagnostic
-from pompdsl.language.sources import DataSource
+from pompdsl.language.sources import DataSource, Period
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +36,9 @@ class Provenance:
     label: str  # of its table
     in_table: np.ndarray  # the table has this time, if only through `gaps`
     has_row: np.ndarray  # the table has a row for this time and stratum
-    period: str | None = None
+    period: Period | None = None
     derived: bool = False  # by a `column` statement
     differenced: bool = False  # by `change`
-    at_end: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,7 @@ class Dataset:
     # For each observation with a cell such as `<5`: the largest count that each row allows, or NaN where the
     # count is exact. `observations` then holds the smallest.
     censored: dict[str, np.ndarray] = field(default_factory=dict)
-    period: str | None = None  # "iso weeks", "months" and so on, when the rows are labelled by those
+    period: Period | None = None  # when the rows are labelled by those
     observed_at_end: bool = False  # each time is the first instant after the period that its row names
     opening: float | None = None  # then, the time at which the first row's period begins
     # Where an observation cannot be made, or simulated, because a covariate such as the number tested is missing.

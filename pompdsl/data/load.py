@@ -154,9 +154,9 @@ class _Loader:
                     break
         with self.reporting(self.first.span):
             self.settle_origin()
-        for table, source, group in groups:
+        for table, own, group in groups:
             with self.reporting(group[0].span):
-                self.covariate_tables.append((self.read_covariates(table, source, group), group))
+                self.covariate_tables.append((self.read_covariates(table, own, group), group))
 
     def has_everything(self, reading: Reading) -> bool:
         """True for a table, such as a simulation, that can stand in for all the files."""
@@ -184,7 +184,7 @@ class _Loader:
                     'Add `since "YYYY-MM-DD"` to the first, with the date at which the plain times are 0.',
                 )
             firsts = (each.first_stamp(self.axis.unit, at_end=self.observed_at_end(each)) for each in dated)
-            self.axis.origin = min(firsts).item()
+            self.axis.origin = min(firsts)
 
     def read_data(self, table: Table, source: DataSource, names: list[str]) -> Reading:
         if source is _UNSTATED:
@@ -202,7 +202,7 @@ class _Loader:
             if self.axis.unit is None:
                 file = f' "{source.file}"' if source.file else ""
                 raise _needs_unit(reading, f"data{file} by {as_name(time.name or 'time')} in days")
-            time = replace(time, unit=self.axis.unit)  # type: ignore[arg-type]
+            time = replace(time, unit=self.axis.unit)
         reading.read_time(time, self.first.time, names)
         return reading
 
@@ -254,12 +254,12 @@ class _Loader:
             axis.adopt(time, table.label)
             if not axis.unit:
                 axis.default_to_periods([time])
-            time = replace(time, unit=axis.unit)  # type: ignore[arg-type]
+            time = replace(time, unit=axis.unit)
         elif axis.unit and not time.plain:
             _doubt_plain_times(reading, axis.unit)
         reading.read_time(time, self.first.time, columns_read(self.model, group))
         if reading.is_dated and axis.unit and not axis.origin:
-            axis.origin = reading.first_stamp(axis.unit, at_end=time.observed == "end").item()
+            axis.origin = reading.first_stamp(axis.unit, at_end=time.observed == "end")
         return reading
 
 

@@ -75,12 +75,17 @@ class Observed:
     @property
     def since_last(self) -> str:
         """How to make its count run on through the times at which it has no value."""
-        subscripts = ""
-        if self.observation.labels:
-            subscripts = f"[{', '.join(self.observation.labels)}]"
+        labels, tally = self.observation.labels, self.tallies[0]
+        subscripts = f"[{', '.join(labels)}]" if labels else ""
+        if (
+            labels and tally.labels == labels
+        ):  # one count for each stratum: use its statement's own subscripts
+            subscripts = (
+                "[" + self.subject.model.source.quote(tally.span).partition("[")[2].partition("]")[0] + "]"
+            )
         clause = f"`since last {as_name(self.observation.family)}{subscripts}`"
         if all(isinstance(each, Count) for each in self.tallies):
-            return f"end the count with {clause}" + " (and likewise for each stratum)" * bool(subscripts)
+            return f"end the count with {clause}"
         return f"use a `count` that ends with {clause}"
 
     def warning(self, code: str, message: str, hint: str) -> Diagnostic:

@@ -11,14 +11,14 @@ from pompdsl.data.calendars.dates import parse_date
 from pompdsl.data.calendars.periods import unit_of
 from pompdsl.data.files.cells import as_text
 from pompdsl.data.problems import TableError
-from pompdsl.language.sources import TimeColumn
+from pompdsl.language.sources import TimeColumn, TimeUnit
 
 
 @dataclass
 class Axis:
     """What the statements have settled so far."""
 
-    unit: str | None = None
+    unit: TimeUnit | None = None
     origin: datetime | None = None
     twelfths: bool = False  # a year is 12 months, whatever their lengths, because the rows are labelled so
 

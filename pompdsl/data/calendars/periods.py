@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from pompdsl.data.calendars.axis import DAY, MONTHS_IN, weekdays_of
-from pompdsl.language.sources import Period
+from pompdsl.language.sources import Period, TimeUnit
 
 _FIRST_WEEKDAY = {"iso weeks": 1, "epi weeks": 7}
 _SLACK = 0.1  # of a step: decimal years are often rounded
 
 
-def unit_of(period: Period) -> str:
-    return period.split()[-1]
+def unit_of(period: Period) -> TimeUnit:
+    return cast(TimeUnit, period.split()[-1])
 
 
 def most_in_a_year(period: Period) -> int:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -163,14 +165,14 @@ class Reading:
             return Step.shortest(self.stamps)
         return Step(DAY * DAYS_IN[unit] if self.is_dated and unit else 1.0)
 
-    def first_stamp(self, unit: str, *, at_end: bool) -> np.datetime64:
+    def first_stamp(self, unit: str, *, at_end: bool) -> datetime:
         """Where t = 0 falls if the model does not say."""
         first = self.stamps[:1]
         if self.source.tally:
             first = first.astype("datetime64[D]").astype(first.dtype)
         elif at_end:
             first = self._step(unit).after(first)
-        return np.datetime64(first[0])
+        return cast(datetime, first[0].item())
 
     def lay_out(self, calendar: Calendar | None, *, at_end: bool) -> None:
         axis = calendar.times_of if calendar and self.is_dated else np.asarray

@@ -8,7 +8,7 @@ from collections import Counter
 import numpy as np
 
 from pompdsl.data.calendars.labels import read_label, read_year
-from pompdsl.data.files.cells import Cell, as_text, is_value, looks_like_date, squeezed
+from pompdsl.data.files.cells import as_text, is_value, looks_like_date, squeezed
 from pompdsl.data.files.columns import Cells
 from pompdsl.data.files.months import month_number
 from pompdsl.data.files.table import Table
@@ -60,7 +60,7 @@ def _split(test: RowTest | None, names: set[str]) -> list[RowTest | None]:
     return [RowTest("and", tuple(tests), test.span) if tests else None for tests in parts]
 
 
-def _times_in_header(table: Table, time: TimeColumn) -> dict[int, Cell]:
+def _times_in_header(table: Table, time: TimeColumn) -> dict[int, str]:
     """Names such as `iso3` hold a number too, so a name with letters must be spelt like most of the others."""
     named = {squeezed(name) for name in table.request.columns}
     found = {

@@ -58,7 +58,7 @@ MISTAKES = [
     (changed("Poisson(rho*C)", "NegBinomial(rho*C, 2)"), "", ["error unnamed-arguments size= variance"]),
     (DATA + SIR + "start 1", WEEKS, ["warning zero-first-count"]),
     (DATA + SIR + "start -100", WEEKS, ["warning uneven-counts 101 over"]),
-    (DATA + SIR, "week,B\n1,3\n2,4\n4,5\n", ["warning uneven-counts over"]),
+    (DATA + SIR, "week,B\n1,3\n2,4\n4,5\n", ["warning uneven-counts gaps"]),
     (
         DATA + changed("at 0.5", "at g") + "covariate g; start 0",
         "week,B,g\n1,3,1\n2,4,1\n",

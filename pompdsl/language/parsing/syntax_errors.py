@@ -210,7 +210,9 @@ def _opening_hint(text: str, token: str) -> str:
     if meant := _SYNONYMS.get(token.lower()) or (len(token) > 2 and closest(token, _FORMS)):
         return f"Did you mean `{meant}`? An example: `{_FORMS[meant]}`."
     if "~" in text:
-        return "One column's name comes before `~`. Put a name with spaces in backticks."
+        return (
+            "One column's name, or several in brackets, come before `~`. Put a name with spaces in backticks."
+        )
     return f"Write an arrow, `{_ARROW}`, an observation, `{_OBSERVATION}`, or one of: {', '.join(_FORMS)}."
 
 
@@ -221,11 +223,17 @@ def _local_hint(before: str, token: str, keyword: str) -> str:
         return "Put the file's name in double quotes."
     if keyword in ("data", "covariate") and tail.endswith(" since"):
         return 'Put the date in double quotes: `since "1948-01-01"`.'
+    if tail.endswith(" from") and keyword in ("index", "const", "param", "let", "state"):
+        return "Put the file's name in double quotes."
+    if keyword == "count" and tail.endswith(" since"):
+        return "Write `since last` and the name of an observation."
+    if keyword in ("data", "covariate") and tail.endswith(" missing"):
+        return 'Put each spelling in double quotes: `missing "X", "-"`.'
     if keyword == "param" and token == "[" and tail.endswith(" in"):
         return "A domain leaves out its ends, so it has round brackets: `in (0, 1)`."
     if keyword == "param" and token == "~":
         return "Give a default and then the prior: `param a = 1 prior Normal(0, 1)`."
-    if keyword in ("param", "const", "state", "let") and "=" not in before and "~" not in before:
+    if keyword in ("param", "const", "state", "let") and not re.search(r'[=~]| from "', before):
         return "Each name needs `=` and a value of its own."
     if re.search(r"(?:->|→)(?: *at)?$", tail):
         return "An arrow ends at a state, or at `none` for those who leave."
@@ -237,8 +245,6 @@ def _local_hint(before: str, token: str, keyword: str) -> str:
         return "An arrow has one target, followed by `at` and its rate."
     if token == "=" and re.search(r"\b(?:if|where|and|or)\b", tail):
         return "A test for equality is written `==`."
-    if token == "+" and keyword not in _FORMS and "~" not in before and re.fullmatch(_TARGET, before):
-        return "An arrow moves individuals out of one state, and any other belongs in its rate."
     if token == ";":
         return "Inside brackets, separate with commas. A matrix is written `[[1, 2], [3, 4]]`."
     if re.search(r"[0-9],?$", tail) and re.match(r"_?[0-9]", token):

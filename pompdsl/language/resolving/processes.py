@@ -67,4 +67,5 @@ def _check_kind(translator: Translator, statements: Sequence[s.Statement], proce
         for _, _, span in translator.lags:
             message = f"`lag` counts steps of equal length, which `{kind}` does not have"
             hint = "Use `process discrete`, or make the delay a compartment: `E -> I at 1/14 in 10 stages`."
+            hint += " In an observation, a `count` can be lagged under any process."
             problems.add("wrong-process", span, message, hint, related)

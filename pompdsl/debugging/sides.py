@@ -85,7 +85,8 @@ class Sides:
 
 
 def compiled_name(row: Row) -> str:
-    return f"{row.name} stage {row.place}" if row.kind == "stage" else str(row)
+    forms = {"stage": "{} stage {}", "past": "lag({}, {} intervals)"}
+    return forms[row.kind].format(row.name, row.place) if row.kind in forms else str(row)
 
 
 def with_rejections(named: Mapping[str, np.ndarray]) -> Named:

@@ -135,7 +135,7 @@ class _Recorder:
     skipped: list[list[Entry]] = field(default_factory=lambda: [[]])
 
     def __call__(self, scope: Scope, kind: str, name: str, value: np.ndarray | float, span: Span) -> None:
-        time = float(scope.time)
+        time = float(scope.time if scope.clocks is None else scope.clocks[0])
         if kind == "step" or kind in _HEADINGS:
             slack = rounding_of(time)
             past = time > self.until + slack if kind in ("start", "observe") else time >= self.until - slack

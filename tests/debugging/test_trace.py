@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -72,3 +73,15 @@ def test_the_command(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["fault"]["line"] == 1
     assert run(["trace", "boarding_school", "--since", "99"]) == 2
     assert "runs from 0 to 14" in capsys.readouterr().err
+
+
+def test_dates_delays_reactions_and_censored_values_are_shown():
+    text = """data by date in days since "2020-03-01" censored; start 0; process euler step 1; state A = 90, B = 5
+    A + B -> 2 B at total 0.01*A*B; count C = A + B -> 2 B; y ~ Poisson(1 + delayed(C, [0.5, 0.5]))"""
+    data = pd.DataFrame({"date": ["2020-03-02", "2020-03-03"], "y": ["3", "<5"]})
+    result = pompdsl.trace(pompdsl.compile(text, data), seed=1)
+    table, new = result.to_frame(), values(result.to_frame(), "move", "A + B -> 2 B")
+    assert "Observation at 2020-03-03 (t = 2)" in repr(result)
+    assert values(table, "past", "lag(C, 1)").tolist() == [0, new[0]]
+    assert values(table, "at most", "y").tolist() == [4]
+    assert values(table, "log density", "y")[1] == pytest.approx(stats.poisson.logcdf(4, 1 + new.mean()))

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from .draft import KINDS
-from .judging import CHECKS, Trial, Version, failures
+from .judging import CHECKS, Interpreted, Trial, Version, failures
 from .plans import FEATURES, Plan, completed, possible_pairs, random_plan
 
 
@@ -28,6 +28,7 @@ def arguments():
         "--shrink", action="store_true", help="drop the features that a failure does not need"
     )
     parser.add_argument("--save", type=Path, metavar="FOLDER", help="write each failing model's files here")
+    parser.add_argument("--interpreted", action="store_true", help="compile nothing: try only the rewrites")
     given = parser.parse_args()
     if unknown := {*(given.features or ()), *given.without} - set(FEATURES):
         parser.error(f"no such feature: {', '.join(sorted(unknown))}")
@@ -47,9 +48,10 @@ def main():
     for plan in plans(given):
         if time.process_time() > 60 * given.minutes:
             break
-        began, found = time.process_time(), failures(plan)
+        runner, began = Interpreted if given.interpreted else Version, time.process_time()
+        found = failures(plan, checks=(), runner=runner) if given.interpreted else failures(plan)
         if given.check or given.rewrites:
-            trial = Trial(plan, given.check, given.rewrites)
+            trial = Trial(plan, given.check, given.rewrites, runner)
             found = [(trial, problem)] if (problem := trial.problem()) else []
         for trial, problem in found:
             if given.shrink:

@@ -9,9 +9,11 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import sympy
 
 import pompdsl
 from pompdsl.debugging.evidence import Evidence
+from pompdsl.debugging.preparation import interpreter_for
 from pompdsl.engine.paths import exact_log_likelihoods
 from pompdsl.model.model import system_of
 
@@ -50,14 +52,41 @@ class Version:
 
     def paths(self, count, seed):
         """Under the names that the model had before any rewrite, with stages added up."""
-        simulated, found = pompdsl.simulate(self.model, count, seed=seed, threads=1), {}
-        for name, paths in (simulated.states | simulated.observations).items():
+        found = {}
+        for name, paths in self.simulated(count, seed).items():
             name = self.draft.original_name(name)
             found[name] = found.get(name, 0) + paths
         return found
 
-    def filtered(self, reps, seed):
-        return pompdsl.pfilter(self.model, _PARTICLES, reps, seed=seed, threads=1)
+    def simulated(self, count, seed):
+        result = pompdsl.simulate(self.model, count, seed=seed, threads=1)
+        return result.states | result.observations
+
+    def log_likelihoods(self, count, seed):
+        """Independent estimates, each from a small filter."""
+        return pompdsl.pfilter(self.model, _PARTICLES, count, seed=seed, threads=1).replicates
+
+
+class Interpreted(Version):
+    """Run by the interpreter, which spares compiling but tests only the resolver and the data reader."""
+
+    def _interpreter(self, seed):
+        return interpreter_for(system_of(self.model), np.random.default_rng(seed))
+
+    def simulated(self, count, seed):
+        interpreter, moments = self._interpreter(seed), []
+        for rows, observed in interpreter.simulate(min(count, 500), interpreter.data.times[:4]):
+            scope = interpreter.scope(rows, np.nan)
+            moments.append(
+                {name: scope.each(sympy.Symbol(name)) for name in self.model.state_names} | observed
+            )
+        return {name: np.column_stack([moment[name] for moment in moments]) for name in moments[0]}
+
+    def log_likelihoods(self, count, seed):
+        """Each along one path."""
+        return self._interpreter(seed).weigh(
+            count if self.draft.skeleton else 8 * count, len(self.draft.times)
+        )
 
 
 # Each check takes a version, and raises if it fails.
@@ -111,22 +140,23 @@ def same_likelihood(one, other, names):
     same_draws = all(other.draft.offered.get(name, True) for name in names)
     precision = 1e-5 if one.plan.kind in ("ode", "skeleton") else 1e-8
     if same_draws or one.model.is_deterministic:
-        first, second = (version.filtered(2, seed).conditional_loglik for version in (one, other))
+        first, second = (version.log_likelihoods(2, seed) for version in (one, other))
         require(np.isfinite(first).any(), "The data are impossible, so the comparison says nothing.")
         evidence.exactly("filter", "The log likelihood", "", second, first, precision * (1 + np.abs(first)))
     else:
         first, second = (
-            version.filtered(_FILTERS, seed + n).replicates for n, version in enumerate((one, other))
+            version.log_likelihoods(_FILTERS, seed + n) for n, version in enumerate((one, other))
         )
         sides = ({"the log likelihood": np.maximum(side, -1e6)} for side in (second, first))
         evidence.in_law("filter", "", *sides, precision)
-    count = 64 if same_draws or one.draft.skeleton else _PATHS
+    count = 12 if same_draws or one.model.is_deterministic else _PATHS
     first, second = one.paths(count, seed), other.paths(count, seed + (not same_draws))
     shared = [name for name in first if name in second and name != "found"]
-    for place in (0, 3, -1):
-        where = f"at t = {one.draft.times[place]}"
+    for place in (0, 2, -1):
+        where = f"at observation {place}"
         sides = [{name: side[name][:, place] for name in shared} for side in (second, first)]
-        for name in shared if same_draws and not one.draft.skeleton else ():
+        exact = [name for name in shared if one.model.is_deterministic and name in one.model.state_names]
+        for name in shared if same_draws and not one.draft.skeleton else exact:
             allowed = precision * (1 + np.abs(sides[1][name]))
             evidence.exactly("simulations", name, where, sides[0][name], sides[1][name], allowed)
         evidence.in_law("simulations", where, *sides, 10 * precision)
@@ -143,15 +173,16 @@ class Trial:
     plan: Plan
     check: str = ""
     rewrites: tuple[str, ...] = ()
+    runner: type[Version] = Version
 
     def problem(self, original=None):
         """What goes wrong, or None."""
         try:
-            original = original or Version(self.plan)
+            original = original or self.runner(self.plan)
             if self.check:
                 CHECKS[self.check](original)
             else:
-                same_likelihood(original, Version(self.plan, self.rewrites), self.rewrites)
+                same_likelihood(original, type(original)(self.plan, self.rewrites), self.rewrites)
         except (Disagreement, pompdsl.PompError) as problem:
             return f"{type(problem).__name__}: {problem}"
         except Exception:
@@ -174,6 +205,7 @@ class Trial:
     def command(self):
         options = {"--features": self.plan.features, "--rewrites": self.rewrites, "--check": [self.check]}
         words = [word for flag, names in options.items() if any(names) for word in (flag, ",".join(names))]
+        words += ["--interpreted"] * (self.runner is Interpreted)
         return f"python -m tests.differential --seed {self.plan.seed} --kind {self.plan.kind} {shlex.join(words)}"
 
     def report(self, problem):
@@ -192,15 +224,15 @@ def rewrite_sets(version, share):
     """Random sets of the model's rewrites: one that keeps the draws, and one that need not."""
     rng, offered = random.Random(version.plan.seed), version.draft.offered
     keeping = [name for name, same_draws in offered.items() if same_draws and rng.random() < share]
-    others = [name for name, same_draws in offered.items() if rng.random() < (0.3 if same_draws else share)]
+    others = [name for name, same_draws in offered.items() if rng.random() < share / (1 + same_draws)]
     return [tuple(names) for names in (keeping, others) if names]
 
 
-def failures(plan, *, checks=("invariants", "both_forms"), share=0.6):
+def failures(plan, *, checks=("invariants", "both_forms"), runner=Version, share=0.6):
     """Each trial of the plan's model that fails, with its problem."""
-    original = Version(plan)
-    trials = [Trial(plan, check) for check in checks]
-    trials += [Trial(plan, rewrites=names) for names in rewrite_sets(original, share)]
+    original = runner(plan)
+    trials = [Trial(plan, check, runner=runner) for check in checks]
+    trials += [Trial(plan, "", names, runner) for names in rewrite_sets(original, share)]
     for trial in trials:
         if problem := trial.problem(original):
             yield trial, problem

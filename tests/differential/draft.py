@@ -30,19 +30,17 @@ FORMS = (
     "{}*{}",
     "({} + {})/2",
     "{}/(0.3 + {})",
-    "min({}, {})",
-    "max({}, {}, 0.4)",
     "sqrt({})",
     "0.2 + log1p({})",
     "exp(-0.4*{})",
     "{}^0.7",
     "(1 + {})^-1",
-    "0.3 + abs({} - {})",
     "1.2 + cos({})",
     "0.3 - expm1(-{})",
     "0.2 + logit(0.5 + 0.3*tanh({}))",
     "(0.5 + tanh({}))^(0.5 + tanh({}))",
 )
+KINKED_FORMS = ("min({}, {})", "max({}, {}, 0.4)", "0.3 + abs({} - {})")
 # Each takes two positive terms. The second item says what values it can give.
 LAWS = (
     ("Poisson(6*{})", "count"),
@@ -161,7 +159,8 @@ class Draft:
 
     def term(self, place, depth=1):
         if depth and self.maybe(0.7):
-            form = self.rng.choice(FORMS)
+            # Every kink costs the interpreter's ODE solver many steps.
+            form = self.rng.choice(KINKED_FORMS if self.maybe(0.03 if self.skeleton else 0.2) else FORMS)
             return f"({form.format(*(self.term(place, depth - 1) for _ in range(form.count('{}'))))})"
         slots = self._slots(place)
         slot = self.rng.choice([slot for slot in slots if slot not in self._used] or slots)

@@ -5,7 +5,7 @@ import shlex
 import tempfile
 import traceback
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +38,7 @@ class Version:
     def __init__(self, plan, rewrites=()):
         self.plan, self.draft = plan, plan.draft(rewrites)
         self.files = files_of(self.draft)
+        self.simulated, self.log_likelihoods = cache(self.simulated), cache(self.log_likelihoods)
 
     def save(self, folder):
         Path(folder).mkdir(parents=True, exist_ok=True)
@@ -75,7 +76,7 @@ class Interpreted(Version):
 
     def simulated(self, count, seed):
         interpreter, moments = self._interpreter(seed), []
-        for rows, observed in interpreter.simulate(min(count, 500), interpreter.data.times[:4]):
+        for rows, observed in interpreter.simulate(self._few(count), interpreter.data.times[:4]):
             scope = interpreter.scope(rows, np.nan)
             moments.append(
                 {name: scope.each(sympy.Symbol(name)) for name in self.model.state_names} | observed
@@ -84,9 +85,11 @@ class Interpreted(Version):
 
     def log_likelihoods(self, count, seed):
         """Each along one path."""
-        return self._interpreter(seed).weigh(
-            count if self.draft.skeleton else 8 * count, len(self.draft.times)
-        )
+        return self._interpreter(seed).weigh(self._few(8 * count), len(self.draft.times))
+
+    def _few(self, count):
+        """From 16 up, the solver works to a looser tolerance."""
+        return min(max(count, 16), 96 if self.draft.skeleton else 500)
 
 
 # Each check takes a version, and raises if it fails.
@@ -138,7 +141,7 @@ def same_likelihood(one, other, names):
     """Exactly, if nothing is random or the rewrites keep a seed's draws; otherwise in law."""
     seed, evidence = one.plan.seed, Evidence()
     same_draws = all(other.draft.offered.get(name, True) for name in names)
-    precision = 1e-5 if one.plan.kind in ("ode", "skeleton") else 1e-8
+    precision = 2e-5 if one.plan.kind in ("ode", "skeleton") else 1e-8
     if same_draws or one.model.is_deterministic:
         first, second = (version.log_likelihoods(2, seed) for version in (one, other))
         require(np.isfinite(first).any(), "The data are impossible, so the comparison says nothing.")

@@ -5,16 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pompdsl.debugging import arrows
 from pompdsl.debugging.clock import Clock
 from pompdsl.debugging.laws import Array
-from pompdsl.debugging.scope import Fault, Row, Rows, Scope, Setting, size_of
+from pompdsl.debugging.scope import Fault, Row, Rows, Scope, Setting, size_of, take
 from pompdsl.errors import PompError
 from pompdsl.language.distributions import REAL
 from pompdsl.language.model import Formula
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _CROWD = 16
 _STEPS_BETWEEN_LOOKS = 25  # for stiffness
@@ -26,7 +30,7 @@ class _Equations:
 
     def __init__(self, solver: Solver, rows: Rows, start: float, end: float) -> None:
         self._paths, self._dt, self._quiet = solver.paths, solver.clock.step, solver.quiet
-        self._rows, self.size = rows, size_of(rows)
+        self._solver, self._piece, self._rows, self.size = solver, (start, end), rows, size_of(rows)
         self.moving = [row for row in rows if row.kind in ("value", "stage")]
         self.first = np.ravel([rows[row] for row in self.moving])
         ends = (row for path in self._paths for row in (path.source, path.target, *dict(path.changes)))
@@ -69,14 +73,23 @@ class _Equations:
                 self.fault = fault
         return np.full(len(vector), np.nan)
 
-    def fastest_rate(self, time: float, vector: Array) -> float:
-        """The Jacobian's largest eigenvalue, roughly, by the power method."""
-        here, direction, nudge = self.attempt(time, vector), np.cos(np.arange(len(vector))), 1e-7
-        for _ in range(6):
-            direction = (
-                self.attempt(time, vector + nudge * direction / np.linalg.norm(direction)) - here
-            ) / nudge
-        return float(np.linalg.norm(direction))
+    def jacobians(self, time: float, vector: Array) -> Array:
+        """One for each particle, by differences. A nudged copy of the particles for each row runs in one go."""
+        count = len(self.moving)
+        states = vector.reshape(count, 1, self.size)
+        nudges = 1e-7 * (np.abs(states) + 1e-3)
+        nudged = states + nudges * np.eye(count, count + 1)[:, :, None]
+        crowd = take(self._rows, np.tile(np.arange(self.size), count + 1))
+        slopes = (
+            _Equations(self._solver, crowd, *self._piece).attempt(time, nudged.ravel()).reshape(nudged.shape)
+        )
+        return np.nan_to_num((slopes[:, :-1] - slopes[:, -1:]) / nudges[:, 0]).transpose(2, 0, 1)
+
+    def jacobian(self, time: float, vector: Array) -> sparse.csc_matrix:
+        from scipy import sparse
+
+        order = np.arange(len(vector)).reshape(self.size, -1).T.ravel()
+        return sparse.block_diag(list(self.jacobians(time, vector)), "csr")[order][:, order].tocsc()
 
 
 class Solver:
@@ -101,18 +114,17 @@ class Solver:
     def _steps(
         self, equations: _Equations, start: float, end: float, first: Array
     ) -> Iterator[tuple[float, Array]]:
-        from scipy import integrate, sparse
+        from scipy import integrate
 
         # Particles share their steps, so each one's kinks slow them all. A crowd is only compared in law.
         method, tolerance = (integrate.DOP853, 1e-9) if equations.size < _CROWD else (integrate.RK45, 3e-7)
-        options = {"first_step": min(self.clock.step, end - start)}
-        if self.stiff:
-            coupled = np.ones((len(equations.moving),) * 2)
-            method, tolerance = integrate.Radau, max(tolerance, 1e-7)
-            options = {"jac_sparsity": sparse.kron(coupled, sparse.identity(equations.size))}
+        options = {"jac": equations.jacobian} if self.stiff else {}
+        if self.stiff:  # its estimate of the error is very cautious
+            method, tolerance = integrate.Radau, 30 * tolerance
         longest = self.clock.step if self.clock.rates_vary else np.inf
-        accuracy = {"rtol": tolerance, "atol": (1e-3 if self.stiff else 0.1) * tolerance, "max_step": longest}
-        solver, taken = method(equations.attempt, start, first, end, **accuracy, **options), 0
+        accuracy = {"rtol": tolerance, "atol": 0.1 * tolerance, "max_step": longest}
+        opening, taken = min(self.clock.step, end - start), 0
+        solver = method(equations.attempt, start, first, end, first_step=opening, **accuracy, **options)
         while solver.status == "running":
             message, taken = solver.step(), taken + 1
             if solver.status == "failed":
@@ -125,7 +137,8 @@ class Solver:
                 and taken % _STEPS_BETWEEN_LOOKS == 0
                 and end - solver.t > 100 * solver.step_size
             ):
-                self.stiff = solver.step_size * equations.fastest_rate(solver.t, solver.y) > _STABLE
+                fastest = np.abs(np.linalg.eigvals(equations.jacobians(solver.t, solver.y))).max()
+                self.stiff = solver.step_size * fastest > _STABLE
                 if self.stiff:
                     yield from self._steps(equations, solver.t, end, solver.y)
                     return

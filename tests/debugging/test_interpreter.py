@@ -141,10 +141,9 @@ def test_a_delay_with_almost_no_spread_is_shared_between_two_intervals():
 
 
 def test_a_lagged_covariate_bends_a_rate_at_its_shifted_knots():
-    text = "data by time; start 1; process ode; covariate z stepwise; state X = 0; d/dt X = lag(z, 0.3); y ~ Normal(X, 1)"
-    interpreter = interpreted(
-        text.replace("stepwise", "stepwise extend"), {"time": [1, 2, 3], "z": [1, 10, 0], "y": 0}
-    )
+    text = "data by time; start 1; process ode; covariate z stepwise extend; state X = 0"
+    text += "; d/dt X = lag(z, 0.3); y ~ Normal(X, 1)"
+    interpreter = interpreted(text, {"time": [1, 2, 3], "z": [1, 10, 0], "y": 0})
     assert list(interpreter.simulate(1, [1, 2, 3]))[-1][0][Row("X")][0] == pytest.approx(1.3 + 7)
 
 

@@ -8,13 +8,12 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-# The kind in the file, and the kind that overrides it.
+# The kind in the file, and the kind that overrides it. Every other `ode` is the skeleton of an `euler`.
 KINDS = {
     "euler": ("euler", None),
     "discrete": ("discrete", None),
     "gillespie": ("gillespie", None),
     "ode": ("ode", None),
-    "skeleton": ("euler", "ode"),
     "map": ("discrete", "ode"),
 }
 # Where a term may stand, and the terms that each place may use.
@@ -84,7 +83,7 @@ class Draft:
 
     def __init__(self, seed, kind, features, rewrites=()):
         self.seed, self.kind, self.features, self.rewrites = seed, kind, features, rewrites
-        self.declared, self.override = KINDS[kind]
+        self.declared, self.override = ("euler", "ode") if kind == "ode" and seed % 2 else KINDS[kind]
         self.on_grid, self.skeleton = self.declared == "discrete", "ode" in KINDS[kind]
         self.rng = random.Random(seed)
         self.offered = {}  # the rewrites that this model has, and whether each keeps a seed's draws

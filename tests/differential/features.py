@@ -11,7 +11,6 @@ from .draft import COUNT_LAWS, KINDS, LAWS, Table
 from .flows import Arrow, Count, Move, start_name
 from .plans import feature
 
-FLOWS = ("ode", "skeleton")
 GRIDS = ("discrete", "map")
 
 
@@ -177,7 +176,7 @@ def previous(m):
 # Compartments
 
 
-@feature("arrows", without=("map",), always=("gillespie", *FLOWS))
+@feature("arrows", without=("map",), always=("gillespie", "ode"))
 def arrows(m):
     most = 12 if m.kind == "gillespie" else m.rng.choice([12, 300, 50_000])
     sizes = {name: m.rng.randint(name == "S", most) for name in "SER"}
@@ -365,7 +364,7 @@ def zero_inflated_laws(m):
     return tuple((f"ZeroInflated(0.6*tanh({{}}), {form})", support) for form, support in COUNT_LAWS)
 
 
-@feature("derivatives", kinds=("euler", *FLOWS), always=("euler",))
+@feature("derivatives", kinds=("euler", "ode"), always=("euler",))
 def derivatives(m):
     start = m.rng.choice(["= 0.5*c", "~ Normal(lambda, 0.3)", "~ Uniform(0, β)"])
     m.each(f"state X{m.k} {start if 'random start' in m.features else '= 0.5*c'}")
@@ -378,7 +377,7 @@ def derivatives(m):
     m.say(f"d/dt M = {m.per_time(m.term('event'))}")
 
 
-@feature("stiffness", kinds=FLOWS)
+@feature("stiffness", kinds=("ode",))
 def stiffness(m):
     m.say("state F = 1")
     m.offer("observation", "0.1 + F")
@@ -418,7 +417,7 @@ def assignments(m):
         m.each(f"at {m.moment(5)}: R{m.k} = R{m.k} + 3")
 
 
-@feature("reject", without=(*FLOWS, "map"))
+@feature("reject", without=("ode", "map"))
 def reject(m):
     m.say(
         f"reject if S{m.k} % 7 == 3 and E{m.k} % 5 == 1 and R{m.k} % 3 == 2"

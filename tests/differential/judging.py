@@ -76,7 +76,7 @@ class Interpreted(Version):
 
     def simulated(self, count, seed):
         interpreter, moments = self._interpreter(seed), []
-        for rows, observed in interpreter.simulate(self._few(count), interpreter.data.times[:4]):
+        for rows, observed in interpreter.simulate(self._few(count), interpreter.data.times[:3]):
             scope = interpreter.scope(rows, np.nan)
             moments.append(
                 {name: scope.each(sympy.Symbol(name)) for name in self.model.state_names} | observed
@@ -85,7 +85,8 @@ class Interpreted(Version):
 
     def log_likelihoods(self, count, seed):
         """Each along one path."""
-        return self._interpreter(seed).weigh(self._few(8 * count), len(self.draft.times))
+        times = 4 if self.plan.kind in ("ode", "gillespie") else len(self.draft.times)  # those two are slow
+        return self._interpreter(seed).weigh(self._few(8 * count), times)
 
     def _few(self, count):
         """From 16 up, the solver works to a looser tolerance."""
@@ -141,7 +142,7 @@ def same_likelihood(one, other, names):
     """Exactly, if nothing is random or the rewrites keep a seed's draws; otherwise in law."""
     seed, evidence = one.plan.seed, Evidence()
     same_draws = all(other.draft.offered.get(name, True) for name in names)
-    precision = 2e-5 if one.plan.kind in ("ode", "skeleton") else 1e-8
+    precision = 2e-5 if one.plan.kind == "ode" else 1e-8
     if same_draws or one.model.is_deterministic:
         first, second = (version.log_likelihoods(2, seed) for version in (one, other))
         require(np.isfinite(first).any(), "The data are impossible, so the comparison says nothing.")

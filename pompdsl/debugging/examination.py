@@ -128,11 +128,10 @@ def _densities(sides: Sides, interval: Interval, data: Record) -> None:
 
 def _density(sides: Sides, what: str, record: Record, interval: Interval) -> None:
     part, rows, time, system = sides.part("densities"), interval.after, interval.end, sides.system
-    bounds = {"largest": record.largest} if record.largest else {}
     compiled, expected = sides.both(
         part,
         lambda: components.dmeasure(
-            system.compiled, system.values(), record.values, sides.named(rows), time, **bounds
+            system.compiled, system.values(), record.values, sides.named(rows), time, record.largest
         ),
         lambda: np.sum(list(sides.interpreter.log_densities(record, rows, time).values()), axis=0),
     )

@@ -85,7 +85,7 @@ def _hop(sides: Sides, rows: Rows, start: float, end: float) -> Rows:
         raise sides.one_sided(
             sides.part("transitions"), fault, lambda: sides.interpreter.advance(rows, start, end)
         ) from None
-    after = {ALIVE: np.ones(SCOUTS)} | {row: named[compiled_name(row)] for row in rows if row != ALIVE}
+    after = {ALIVE: np.ones(SCOUTS)} | {row: named[compiled_name(row, rows)] for row in rows if row != ALIVE}
     after = take(after, ~np.isnan(named[sides.resolved.states[0].name]))
     _require_possible(sides, after, end)
     return after

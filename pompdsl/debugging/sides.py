@@ -50,7 +50,7 @@ class Sides:
             state.name: np.sum([rows[row] for row in rows_of(state)], axis=0)
             for state in self.resolved.states
         }
-        return totals | {compiled_name(row): values for row, values in rows.items() if row != ALIVE}
+        return totals | {compiled_name(row, rows): values for row, values in rows.items() if row != ALIVE}
 
     def both(
         self, part: str, compiled: Callable[[], First], interpreted: Callable[[], Second]
@@ -84,9 +84,10 @@ class Sides:
         return int(self.rng.integers(2**62))
 
 
-def compiled_name(row: Row) -> str:
-    forms = {"stage": "{} stage {}", "past": "lag({}, {} intervals)"}
-    return forms[row.kind].format(row.name, row.place) if row.kind in forms else str(row)
+def compiled_name(row: Row, rows: Rows) -> str:
+    if row.kind == "past" and Row(row.name, "lag", 1) in rows:
+        return f"lag({row.name}, {row.place} intervals)"
+    return f"{row.name} stage {row.place}" if row.kind == "stage" else str(row)
 
 
 def with_rejections(named: Mapping[str, np.ndarray]) -> Named:

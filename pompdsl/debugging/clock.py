@@ -30,7 +30,9 @@ class Stretch:
 
 
 class Clock:
-    def __init__(self, setting: Setting, times: np.ndarray) -> None:
+    """`times` are the observations', and `opening` is where the first one's period begins, if that is known."""
+
+    def __init__(self, setting: Setting, times: np.ndarray, opening: float | None) -> None:
         self._setting, self._model = setting, setting.model
         self._fixed, process = Scope(self._setting), setting.model.process
         gaps = np.diff(times)
@@ -45,6 +47,8 @@ class Clock:
             self.step = 1.0 if self._on_grid else float(np.median(gaps)) / 10 if len(gaps) else math.nan
         if self._model.start:
             self.start = self._fixed.number(self._model.start)
+        elif opening is not None:
+            self.start = opening
         elif len(gaps):
             self.start = float(times[0] - np.quantile(gaps, 0.5, method="lower"))
         else:

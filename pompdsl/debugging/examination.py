@@ -13,7 +13,7 @@ from pompdsl.debugging.whole_paths import PATH_TIMES, compare_paths
 from pompdsl.engine import components
 from pompdsl.engine.paths import simulate_paths
 from pompdsl.engine.run import Run
-from pompdsl.language.model import Arrow, Draw, Noise, Reaction, formulas_in
+from pompdsl.language.model import Arrow, Draw, Noise, Observation, Reaction, formulas_in
 
 _RATE_TIMES = 6  # in each interval
 _MOST_STEPS = 100  # in one transition; under Gillespie, events
@@ -103,7 +103,7 @@ def _densities(sides: Sides, interval: Interval, data: Record) -> None:
     rows, time = interval.after, interval.end
     simulated = sides.interpreter.observe(rows, time)
     usual: dict[str, float] = {}
-    for observation in sides.resolved.observations:
+    for observation in _observable(sides, time):
         name, support = observation.name, observation.draw.distribution.support
         low, high = simulated[name].min(), simulated[name].max()
         tails = [0.0, 5 * high + 20, low - 4 * (high - low), *([] if support.whole else [low / 30])]
@@ -117,7 +117,7 @@ def _densities(sides: Sides, interval: Interval, data: Record) -> None:
             usual[name] = float(simulated[name][0])
         if name in data.largest:
             _density(sides, what, Record({name: data.values[name]}, {name: data.largest[name]}), interval)
-    for joint in sides.resolved.joints:
+    for joint in (joint for joint in sides.resolved.joints if usual.keys() >= set(joint.members)):
         some = {name: usual[name] for name in joint.members[1:]}
         too_many = some | {joint.members[0]: usual[joint.members[0]] + 1}
         for values in (some, too_many):
@@ -164,13 +164,19 @@ def _simulators(sides: Sides, interval: Interval) -> None:
         lambda: sides.interpreter.observe(rows, time),
     )
     scope = sides.interpreter.scope(rows, time)
-    for observation in sides.resolved.observations:
+    for observation in _observable(sides, time):
         draw, name = observation.draw, observation.name
         law, what = scope.law(draw), f"{name} (line {observation.span.line})"
         whole = draw.distribution.support.whole
         sides.evidence.against_law(part, what, "by its simulator", drawn[name], law, whole, sides.rng)
     if len(drawn) > 1:  # they must also be independent, or tied as their joint distribution says
         sides.evidence.in_law(part, f"at t = {time:.10g}", drawn, expected, ROUNDING, groups=GROUPS)
+
+
+def _observable(sides: Sides, time: float) -> list[Observation]:
+    return [
+        one for one in sides.resolved.observations if not sides.interpreter.is_unobservable(one.name, time)
+    ]
 
 
 def _used_noises(sides: Sides) -> list[Noise]:

@@ -62,7 +62,7 @@ class Interpreter:
     def __init__(self, setting: Setting, data: Dataset) -> None:
         self.setting, self.model, self.data = setting, setting.model, data
         self._quiet = replace(setting, listener=None)
-        self.clock = Clock(self._quiet, data.times)
+        self.clock = Clock(self._quiet, data.times, data.opening)
         self.paths = arrows.paths_of(self.model, [*self.model.arrows, *self.model.reactions])
         self._solver = Solver(setting, self.clock, self.paths)
         self._skeleton = self.model.process.kind == "ode"
@@ -85,8 +85,14 @@ class Interpreter:
         """All do, but one that runs `since last` an observation which the data lack at this time."""
         if not (isinstance(variable, Count) and variable.since_last):
             return True
-        here = np.abs(self.data.times - time) <= rounding_of(time)
-        return not np.isnan(self.data.observations[variable.since_last][here]).any()
+        return not np.isnan(self.data.observations[variable.since_last][self._at(time)]).any()
+
+    def _at(self, time: float) -> Array:
+        return np.abs(self.data.times - time) <= rounding_of(time)
+
+    def is_unobservable(self, name: str, time: float) -> bool:
+        """True where the data lack its denominator."""
+        return name in self.data.unobservable and bool(self.data.unobservable[name][self._at(time)].any())
 
     def record(self, place: int) -> Record:
         values, largest = (
@@ -185,6 +191,9 @@ class Interpreter:
         drawn: dict[str, Array] = {}
         for observation in self.model.observations:
             name, draw, joint = observation.name, observation.draw, self.model.joint_of(observation.name)
+            observed[name] = np.full(len(living), np.nan)
+            if self.is_unobservable(name, time):
+                continue
             shown = draw.arguments | ({"zero inflation": draw.zero} if draw.zero else {})
             for argument, formula in shown.items() if self.setting.listener else ():
                 scope.tell("argument", f"{argument} of {name}", scope.of(formula.expr), formula.span)
@@ -193,7 +202,6 @@ class Interpreter:
             elif name not in drawn:
                 drawn |= zip(joint.members, scope.sharing(joint).sample(self.setting.rng), strict=True)
             scope.tell("simulated", name, drawn[name], observation.span)
-            observed[name] = np.full(len(living), np.nan)
             observed[name][living] = drawn[name]
         return observed
 

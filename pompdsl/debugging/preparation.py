@@ -28,8 +28,10 @@ def prepared(model: Model, params: Params, times: Iterable[float] | None) -> Sys
             for c in system.resolved.counts
             if c.since_last
         }
+        data = system.dataset
+        lacking = {name: np.isin(chosen, data.times[rows]) for name, rows in data.unobservable.items()}
         system = system.with_dataset(
-            replace(system.dataset, times=chosen, observations=blank, censored={}, rows=())
+            replace(data, times=chosen, observations=blank, censored={}, unobservable=lacking, rows=())
         )
     system.compiled.timetable(system.values())  # refuses what every other method would refuse
     return system

@@ -90,6 +90,7 @@ class Draft:
         self.statements, self.tables, self.labels, self.k = [], [], [], ""
         self.arrows, self.moves, self.counts, self.stages = [], [], [], {}
         self.whole, self.total = [], None  # families that hold individuals; a closed population's size
+        self.unlike = set()  # observations whose simulations a rewrite changes, though not the likelihood
         self.renamings = []  # each takes a name in the results one rewrite back
         self._terms = {place: [] for place in PLACES}
         self._used = set()

@@ -155,7 +155,7 @@ def same_likelihood(one, other, names):
         evidence.in_law("filter", "", *sides, precision)
     count = 12 if same_draws or one.model.is_deterministic else _PATHS
     first, second = one.paths(count, seed), other.paths(count, seed + (not same_draws))
-    shared = [name for name in first if name in second and name != "found"]
+    shared = [name for name in first if name in second and name not in other.draft.unlike]
     for place in (0, 2, -1):
         where = f"at observation {place}"
         sides = [{name: side[name][:, place] for name in shared} for side in (second, first)]

@@ -279,9 +279,9 @@ class Builder(Printer):
                 rows[-1].pool.title = f"{family} {names[value]} row"
         return ", ".join(row.whole for row in rows)
 
-    def sample(self, draw: Draw, target: Slot, name: str, family: str) -> None:
-        arguments = self.arguments(draw, name, family)
+    def sample(self, draw: Draw, target: Slot, name: str, family: str, unless: str = "") -> None:
+        arguments = self.arguments(draw, name, family, unless=unless)
         self.emit(f"sample_{draw.distribution.kernel}(block, {target.whole}, {arguments})", "draw", target)
         if draw.zero:
-            chance = self.chance_of_zero(draw.zero, name, family)
+            chance = self.chance_of_zero(draw.zero, name, family, unless)
             self.emit(f"sample_extra_zeros(block, {target.whole}, {chance})", "draw", target)

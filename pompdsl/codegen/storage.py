@@ -10,6 +10,7 @@ import sympy
 
 from pompdsl.codegen.names import Identifiers
 from pompdsl.codegen.rolling import hole
+from pompdsl.data.roles import denominators
 from pompdsl.data.timetable import Planner
 from pompdsl.kernels.layout import LANES, MEMO_HEADER
 from pompdsl.language.delays import Delayed
@@ -156,6 +157,9 @@ class Storage:
         ]
         for o in self.censored:
             self._place(largest_symbol(o.symbol), f"{o.family} at most", "observed", o)
+        # Where a denominator is missing, these have no value to simulate.
+        divided = {o.name for readers in denominators(model).values() for o in readers}
+        self.divided = [o for o in model.observations if o.name in divided]
         self.delayed = [
             v for v in (*model.states, *model.counts) if any(d.count == v.symbol for d in model.delays)
         ]

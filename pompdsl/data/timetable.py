@@ -149,7 +149,10 @@ class Planner:
             raise self._fail("invalid-timing", formula.span, f"{what} is {value:g}", f"It must be {wanted}.")
         return value
 
-    def start_and_step(self, values: Values, times: np.ndarray) -> tuple[float, float]:
+    def start_and_step(
+        self, values: Values, times: np.ndarray, opening: float | None = None
+    ) -> tuple[float, float]:
+        """`opening` is the data's: where the period of the first time begins, if that is known."""
         model, interval = self.model, typical_interval(times)
         step = (
             self._number(model.process.step, values, "the step", positive=True)
@@ -160,6 +163,8 @@ class Planner:
             step = step or 1.0
         if model.start:
             start = self._number(model.start, values, "the start time")
+        elif opening is not None:
+            start = opening
         else:
             start = float(times[0]) - (interval or (step if step and self.is_gridded else 1.0))
             start = float(as_decimals(np.array([start, times[-1]]))[0])
@@ -172,7 +177,9 @@ class Planner:
     ) -> Timetable:
         """For the data's times, or for others. The data still decide the default start and step."""
         times = dataset.times if times is None else times
-        first_start, step = self.start_and_step(values, dataset.times if len(dataset.times) else times)
+        first_start, step = self.start_and_step(
+            values, dataset.times if len(dataset.times) else times, dataset.opening
+        )
         start = first_start if start is None else start
         if start > times[0]:
             raise self._fail(

@@ -14,6 +14,7 @@ import sympy
 from pompdsl.codegen.compiled import CompiledModel
 from pompdsl.codegen.machine import kernel
 from pompdsl.codegen.storage import interval_symbol, previous_symbol
+from pompdsl.data.dataset import CovariateTable
 from pompdsl.engine.restarts import in_data, restart_table, spacing
 from pompdsl.errors import UsageError
 from pompdsl.kernels import layout
@@ -131,7 +132,9 @@ class Run:
         plan.resets, restarts = len(zeroed), rows[3]
         if storage.past or any(count.since_last for count in self.model.counts):
             times = dataset.times if len(dataset.times) else table.times
-            first, _ = self.compiled.planner.start_and_step(Values(self.model, self.values), times)
+            first, _ = self.compiled.planner.start_and_step(
+                Values(self.model, self.values), times, dataset.opening
+            )
             fresh = start is None or (start == first and bool(self.model.start or len(dataset.times)))
             restarts = restart_table(zeroed, dataset, np.append(table.start, table.times[:-1]), fresh)
             plan.restart_stride = len(zeroed)
@@ -160,6 +163,12 @@ class Run:
             observed[:, column] = self.compiled.dataset.observations[observation.name]
         return observed
 
+    def unobservable(self, name: str) -> CovariateTable:
+        """1 at the times at which an observation's denominator is missing from the data, else 0."""
+        dataset, times = self.compiled.dataset, self.timetable.times
+        absent = dataset.unobservable.get(name, np.zeros(len(dataset.times)))
+        return CovariateTable(times, in_data(dataset, absent, times, 0.0))
+
     def place(self, name: str) -> int:
         """The row of a state or a count, or of a parameter that differs by particle."""
         return self.storage.slots[sympy.Symbol(name)].place
@@ -177,6 +186,7 @@ class Workspace:
     def __init__(self, run: Run) -> None:
         generated, storage, model = run.program.generated, run.storage, run.model
         tables = [run.compiled.dataset.covariates[covariate.name] for covariate in model.covariates]
+        tables += [run.unobservable(observation.name) for observation in storage.divided]
         parameters = [run.values[symbol.name] for symbol in storage.symbols_in("parameters")]
         solver_rows = layout.SOLVER_EXTRA_ROWS + layout.SOLVER_ROWS_PER_STATE * storage.integrated_rows
         heights = {

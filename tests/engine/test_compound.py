@@ -87,3 +87,15 @@ def test_a_leap_takes_no_more_than_the_arrows_leave():
     assert_mean(paths["D"], 4.5)
     assert (paths["E"] == (9 - paths["D"]) // 2).all() and (paths["A"] == (9 - paths["D"]) % 2).all()
     assert (paths["B"] == 50 - paths["E"]).all() and not paths["F"].any()
+
+
+def test_nothing_is_simulated_where_the_denominator_is_missing():
+    model = model_of(
+        "covariate tested; y ~ Binomial(tested, 1); z ~ Poisson(3)",
+        tested=[4, np.nan, 7],
+        y=[4, 1, 7],
+        z=[1, 2, 3],
+    )
+    simulated = pompdsl.simulate(model, 1, seed=1).observations
+    np.testing.assert_array_equal(simulated["y"][0], [4, np.nan, 7])
+    assert np.isfinite(simulated["z"]).all()

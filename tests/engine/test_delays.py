@@ -57,7 +57,8 @@ def test_every_law_shared_and_per_particle():
 @pytest.mark.parametrize("process", ["euler", "gillespie"])
 def test_the_past_is_resampled_with_its_particle(process):
     """Each count is thinned twice, a day apart, so the likelihood is a product over the days' counts."""
-    text = "start 0; state X = 0; none -> X at 6; count C = none -> X; y ~ Binomial(C, 0.5); z ~ Binomial(lag(C, 2), 0.7)"
+    text = "start 0; state X = 0; none -> X at 6; count C = none -> X\n"
+    text += "y ~ Binomial(C, 0.5); z ~ Binomial(lag(C, 2), 0.7)"
     y, z, n = np.array([2, 5, 1, 4, 3, 3]), np.array([0, 0, 3, 6, 2, 5]), np.arange(60)[:, None]
     later = np.hstack([stats.binom.pmf(z[2:], n, 0.7), np.ones((60, 2))])
     truth = np.log((stats.poisson.pmf(n, 6) * stats.binom.pmf(y, n, 0.5) * later).sum(axis=0)).sum()
@@ -82,7 +83,9 @@ def test_a_count_since_the_last_report():
 
 
 def test_a_state_that_resets_remembers_nothing_of_its_initial_value():
-    model = model_of("start 0; process euler; state M = 7 resets; d/dt M = 1; y ~ Normal(delayed(M, [0, 1]), 1e-9)")
+    model = model_of(
+        "start 0; process euler; state M = 7 resets; d/dt M = 1; y ~ Normal(delayed(M, [0, 1]), 1e-9)"
+    )
     np.testing.assert_allclose(paths_of(model, [2, 5, 6])["y"][0], [0, 2, 3], atol=1e-6)
 
 
@@ -137,3 +140,10 @@ def test_a_spline_is_scipys():
     model = model_of(f"start 0; const c[1 to 6] = {c}; y ~ Normal(spline(t, c, 2, 8), 1e-12)")
     truth = interpolate.BSpline(np.arange(-4, 15, 2), c, 3)(np.clip(times, 2, 8))
     np.testing.assert_allclose(paths_of(model, times)["y"][0], truth)
+
+
+def test_the_first_month_is_counted_whole():
+    data = pd.DataFrame({"month": ["2023-02", "2023-03", "2023-04", "2023-05"], "y": [28, 31, 30, 31]})
+    text = "data by month as months in days\n"
+    text += "process ode; state X = 0; none -> X at 1; count C = none -> X; y ~ Poisson(C)"
+    np.testing.assert_allclose(pompdsl.simulate(pompdsl.compile(text, data), 1).states["C"][0], data.y)

@@ -11,6 +11,7 @@ from pompdsl.codegen.faults import Check
 from pompdsl.codegen.function import Function
 from pompdsl.codegen.pieces import Heading, canonical, indent
 from pompdsl.codegen.printing import Varies
+from pompdsl.codegen.rolling import hole
 from pompdsl.codegen.storage import Slot, largest_symbol
 from pompdsl.codegen.terms import ExpressionBuilder
 from pompdsl.language import distributions as d
@@ -102,6 +103,18 @@ def dmeasure(module: Module, function: Function) -> str:
     return function.render(builder.pieces() + canonical(sums))
 
 
+def _unobservable(builder: Builder, observation: Observation) -> str:
+    """The test that its denominator is missing. The answers are tables that follow those of the covariates."""
+    divided = builder.module.storage.divided
+    if observation not in divided:
+        return ""
+    table = hole(len(builder.model.covariates) + divided.index(observation))
+    absent = builder.keep(
+        f"stepwise_covariate(block, {table})", Varies.NEVER, f"{observation.family} unobservable"
+    )
+    return f"{absent.value} != 0.0"
+
+
 def rmeasure(module: Module, function: Function) -> str:
     builder, simulated = ExpressionBuilder(module, function, in_steps=False), {}
     for column, observation in enumerate(module.model.observations):
@@ -109,16 +122,18 @@ def rmeasure(module: Module, function: Function) -> str:
         pool.offset = column - pool.size
         simulated[observation.name] = pool.add()
     for observation, joint in _statements(builder):
-        if joint is None:
-            builder.sample(
-                observation.draw, simulated[observation.name], observation.name, observation.family
+        members, family = joint.members if joint else (observation.name,), observation.family
+        unless = _unobservable(builder, observation)
+        if joint:
+            arguments, shares = _joint_arguments(builder, joint, family, unless)
+            drawn = [function.pool(f"{family} drawn", "scratch").add() for _ in members]
+            builder.emit(
+                f"sample_multinomial(block, {drawn[0].whole}, {arguments})", "draw", *drawn, reads=shares
             )
-            continue
-        arguments, shares = _joint_arguments(builder, joint, observation.family)
-        drawn = [function.pool(f"{observation.family} drawn", "scratch").add() for _ in joint.members]
-        builder.emit(
-            f"sample_multinomial(block, {drawn[0].whole}, {arguments})", "draw", *drawn, reads=shares
-        )
-        for member, row in zip(joint.members, drawn, strict=True):
-            builder.emit(f"{simulated[member].value} = {row.value}", "lanes")
+        else:
+            drawn = [simulated[observation.name]]
+            builder.sample(observation.draw, drawn[0], observation.name, family, unless)
+        for member, row in zip(members, drawn, strict=True) if joint or unless else ():
+            value = f"where({unless}, nan, {row.value})" if unless else row.value
+            builder.emit(f"{simulated[member].value} = {value}", "lanes")
     return function.render(builder.pieces())

@@ -1,6 +1,7 @@
 """Write the simulated series in data/. Each follows its model at the defaults, in plain numpy."""
 
 from collections.abc import Iterator
+from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +71,33 @@ def predator_prey(rng: np.random.Generator) -> Rows:
         yield year, *rng.poisson(0.5 * state + 0.1)
 
 
+def daily_reports(rng: np.random.Generator) -> str:
+    """Each case waits its own delay. The text is laid out as an agency might: titled, newest first, cumulative."""
+    size, days, step, first = 500_000, 98, 0.25, date(2021, 2, 1)
+    susceptible, exposed, infected, due = size - 120, 60, 60, np.zeros(days + 1)
+    for time in np.arange(0, days, step):
+        reproduction = 2.4 if time < 35 else 0.7 if time < 70 else 1.3
+        caught = rng.binomial(susceptible, -np.expm1(-reproduction / 4 * infected / size * step))
+        onsets = rng.binomial(exposed, -np.expm1(-step / 3))
+        recovered = rng.binomial(infected, -np.expm1(-step / 4))
+        susceptible -= caught
+        exposed, infected = exposed + caught - onsets, infected + onsets - recovered
+        reported = np.ceil(time + step * rng.random(onsets) + rng.lognormal(1.6, 0.5, onsets)).astype(int)
+        np.add.at(due, reported[reported <= days], 1)
+    weekday_effect = 7 * np.array([0.18, 0.17, 0.16, 0.15, 0.15, 0.11, 0.08])
+    totals, rows = np.zeros(2, int), []
+    for day in range(1, days + 1):
+        when = first + timedelta(day)
+        cases = rng.negative_binomial(50, 50 / (50 + 0.4 * weekday_effect[when.weekday()] * due[day] + 0.1))
+        totals += rng.multinomial(cases, [0.4, 0.6])
+        rows += [
+            f"{when:%d/%m/%Y},{name},{total}" for name, total in zip(("South", "North"), totals, strict=True)
+        ]
+    return "\n".join(
+        ["Confirmed cases by district (simulated)", "", "Date of report,District,Cases to date", *rows[::-1]]
+    )
+
+
 SERIES = (
     (ricker, "time,y"),
     (gompertz, "time,Y"),
@@ -84,3 +112,5 @@ if __name__ == "__main__":
         rows = [",".join(f"{value:.6g}" for value in row) for row in series(np.random.default_rng(seed))]
         path = Path(__file__).parent / "data" / f"{series.__name__}.csv"
         path.write_text("\n".join([header, *rows]) + "\n", encoding="utf-8")
+    text = daily_reports(np.random.default_rng(len(SERIES) + 1))
+    (Path(__file__).parent / "data" / "daily_reports.csv").write_text(text + "\n", encoding="utf-8")

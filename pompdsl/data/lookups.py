@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -12,12 +13,12 @@ import numpy as np
 
 from pompdsl.data.calendars.axis import Calendar
 from pompdsl.data.calendars.dates import Order, parse_date
-from pompdsl.data.files.cells import Cell, as_text, folded, is_missing, squeezed
+from pompdsl.data.files.cells import Cell, as_text, folded, squeezed
 from pompdsl.data.files.numerals import read_numbers
 from pompdsl.data.files.opening import open_table
 from pompdsl.data.files.table import Request, Table
 from pompdsl.data.load import GivenData
-from pompdsl.data.problems import TableError, counted, listed, rows_named
+from pompdsl.data.problems import TableError, as_name, counted, listed, rows_named
 from pompdsl.data.shapes.selection import operands_in, select_rows
 from pompdsl.errors import PompError
 from pompdsl.language import limits
@@ -26,6 +27,19 @@ from pompdsl.language.sources import Column, DataSource
 
 Labels = tuple[str, ...]
 Found = dict[Labels, float]
+
+_TOTALS = {
+    "total",
+    "totals",
+    "grandtotal",
+    "all",
+    "allages",
+    "overall",
+    "sum",
+    "gesamt",
+    "insgesamt",
+    "totale",
+}
 
 
 @dataclass
@@ -41,7 +55,12 @@ class FileReader:
     def labels(self, source: DataSource, index: str) -> tuple[Labels, tuple[Doubt, ...]]:
         with _answering():
             table, rows = self._open(source, (index,))
-            return tuple(dict.fromkeys(_labels_in(table, table.find(index), rows))), _doubts(table)
+            labels = tuple(dict.fromkeys(_labels_in(table, table.find(index), rows)))
+            for label in (label for label in labels if squeezed(label) in _TOTALS and len(labels) > 1):
+                message = f"`{label}` in {table.label} looks like the sum of the others, but is a label of `{index}`"
+                hint = f'To leave it out, add `where {as_name(index)} != "{label}"` after the file\'s name.'
+                table.remarks.doubt("total-label", message, hint)
+            return labels, _doubts(table)
 
     def values(
         self, source: DataSource, family: str, axes: tuple[Axis, ...]
@@ -124,11 +143,19 @@ def _request(source: DataSource, columns: Labels, *, matrix: bool = False) -> Re
     )
 
 
+def _as_label(cell: Cell) -> str:
+    return unicodedata.normalize("NFC", " ".join(as_text(cell).split()))
+
+
 def _labels_in(table: Table, column: int, rows: Sequence[int]) -> list[str]:
     """`NA` and `None` may well be labels, so only an empty cell is missing."""
-    labels = [as_text(cell) for cell in table.cells(column, rows)]
+    labels = list(map(_as_label, table.cells(column, rows)))
     for row, label in zip(rows, labels, strict=True):
-        if not label or len(label) > limits.NAME_LENGTH or not label.replace("\xa0", " ").isprintable():
+        if (
+            not label
+            or len(label) > limits.NAME_LENGTH
+            or any(unicodedata.category(c) in ("Cc", "Cs") for c in label)
+        ):
             problem = "no label" if not label else "a label that is too long or has a control character"
             message = f"{table.place(row)} has {problem} in {table.title(column)}"
             raise TableError("bad-lookup", message, "Give it a plain label, or delete the row.")
@@ -138,7 +165,7 @@ def _labels_in(table: Table, column: int, rows: Sequence[int]) -> list[str]:
 def _matched(written: Sequence[Cell], axis: Axis) -> list[str | None]:
     """The axis's label for each cell. Letter case and spacing count only where two labels differ in no more."""
     exact, loose = set(axis.labels), {folded(label): label for label in axis.labels}
-    texts = list(map(as_text, written))
+    texts = list(map(_as_label, written))
     taken = exact.intersection(texts)
     spare = {key: label for key, label in loose.items() if label not in taken and len(loose) == len(exact)}
     return [text if text in exact else spare.get(folded(text)) for text in texts]
@@ -225,9 +252,11 @@ def _square(table: Table, rows: list[int], family: str, down: Axis, across: Axis
     header: Sequence[Cell] = table.names
     if not any(header) and (len(rows), len(header)) == (len(down.labels), len(across.labels)):
         header = across.labels
-    elif not any(header) and _has_corner(table, rows):
-        header = [cells[rows[0]] for cells in table.columns]
-        rows = rows[1:]
+    elif not _has_all(header, across) and _has_all(
+        first := [cells[rows[0]] for cells in table.columns], across
+    ):
+        # Labels that are numbers pass for values, and a title may stand above the labels.
+        header, rows = first, rows[1:]
     tops = _matched(header, across)
     columns = {label: column for column, label in enumerate(tops) if label is not None}
     if len(columns) < sum(label is not None for label in tops):
@@ -251,9 +280,8 @@ def _square(table: Table, rows: list[int], family: str, down: Axis, across: Axis
     }
 
 
-def _has_corner(table: Table, rows: list[int]) -> bool:
-    """True if the first row is labels that are numbers, which can pass for values."""
-    return is_missing(table.columns[0][rows[0]])
+def _has_all(cells: Sequence[Cell], axis: Axis) -> bool:
+    return set(_matched(cells, axis)).issuperset(axis.labels)
 
 
 def _sides(

@@ -81,7 +81,10 @@ def _constant(text: str) -> sympy.Expr:
             # Brackets of its own in the text must not pair up with the two put round it.
             case (syntax.Start(time=syntax.Group(inner=inner)),) if len(text) <= limits.FILE_SIZE:
                 try:
-                    return FullTranslator(Names(problems)).fixed(inner, {}, "the value")
+                    value = FullTranslator(Names(problems)).fixed(inner, {}, "the value")
+                    if not problems.warnings:
+                        return value
+                    reason = "it looks like a date; give its time on the model's axis"
                 except Abandoned:
                     problems.raise_if_any()
     except ModelError as failure:

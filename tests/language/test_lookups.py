@@ -6,10 +6,12 @@ import pandas as pd
 import pytest
 
 import pompdsl
+from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import ModelError
-from pompdsl.language.frontend import read_source
+from pompdsl.language.frontend import evaluate_text, read_source
 from pompdsl.language.values import Values
 from pompdsl.model.loading import resolve_with_files
+from pompdsl.model.model import system_of
 
 AGES = "age,N,p,q\nyoung,10,0.2,0.8\n60+,30,0.6,0.4\n"
 CONTACTS = {"C[young,young]": 1, "C[young,60+]": 2, "C[60+,young]": 3, "C[60+,60+]": 4}
@@ -53,6 +55,7 @@ def test_where_chooses_the_row_of_a_single_value(read):
         "age,young,60+,other\nother,9,9,9\n60+,3,4,9\nyoung,1,2,9\n",
         "60+,young\n4,3\n2,1\n",
         "1,2\n3,4\n",
+        "Who,With,\n,young,60+\nyoung,1,2\n60+,3,4\n",
         "age,age_contact,C\n60+,young,3\nyoung,young,1\nyoung,60+,2\n60+,60+,4\n",
     ],
 )
@@ -120,6 +123,22 @@ def test_dates_need_an_axis(read, statement):
     with pytest.raises(ModelError) as caught:
         read(f"{statement}\n{DATED}", d="day,y\n1,1\n")
     assert {problem.code for problem in caught.value.diagnostics} == {"needs-dates"}
+
+
+def test_a_date_is_not_taken_for_a_subtraction():
+    with pytest.raises(UsageError, match="looks like a date"):
+        evaluate_text("2020-03-23")
+
+
+def test_a_constant_that_went_into_the_data_is_set_when_loading():
+    text, frame = (
+        "data by day; const k = 2; column y = k*x; y ~ Poisson(k)",
+        pd.DataFrame({"day": [1], "x": [1]}),
+    )
+    model = pompdsl.compile(text, frame, params={"k": 3})
+    assert system_of(model).dataset.observations["y"].tolist() == [3]
+    with pytest.raises(UsageError, match="`k` = 3"):
+        model.with_params({"k": 4})
 
 
 def test_an_undeclared_column_is_offered_as_a_covariate(read):

@@ -184,7 +184,7 @@ def test_every_feature_moves_the_fingerprint():
         ("(y, z) ~ Poisson(1)", "wrong-shape"),
         ("(y, z) ~ Multinomial(5, [0, 0])", "bad-arguments"),
         ("state (A, B) ~ Multinomial(B, [1, 1])", "circular-definition"),
-        ("X -> 2 X at 1", "bad-clause"),
+        ("X -> 2 X at 1", "reaction-rate"),
         ("X + X -> 2 X at total 1", "bad-arrow"),
         ("count D = X -> 2 X", "unknown-move"),
         ("count D = none -> X since last C", "wrong-kind"),
@@ -215,6 +215,7 @@ def test_mistakes(text, code):
         ("param b = 1 positive; state Y = 0; 2 X -> Y at total b*X*(X - 1); y ~ Poisson(Y)", []),
         ("state Y = 0; X + Y -> 2 Y at total X*Y", ["empty-compartment"]),
         ("state Y = 1; X + Y -> 2 Y at total Y", ["total-lacks-source"]),
+        ("X -> 2 X at X", ["reaction-rate"]),
         ("param b = 1; X -> 2 X at total b*X", ["negative-rate"]),
     ],
 )

@@ -323,11 +323,7 @@ class Builder:
         if stages:
             hint = "Give the stages to an arrow between two states, like `E -> I at sigma in 3 stages`."
             self._refuse(_branches(tree)[-1], "a reaction cannot have stages", hint)
-        if not total and not all(term.state.is_none for term in route.takes):
-            message = "a reaction with several ends has a total rate, not one for each individual"
-            hint = "Write `at total` and the number of reactions in a unit of time: `at total b*prey*fox`."
-            self._refuse(_branches(tree)[1], message, hint)
-        return s.Reaction(self._span(tree), route, rate)
+        return s.Reaction(self._span(tree), route, rate, total)
 
     def _count(self, tree: Tree) -> s.Count:
         target, *routes = self._parts(tree)

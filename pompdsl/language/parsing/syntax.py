@@ -307,6 +307,7 @@ class Arrow(Statement):
 class Reaction(Statement):
     equation: Equation
     rate: Expression
+    total: bool = False  # the word was written
 
 
 @dataclass(frozen=True)

@@ -142,9 +142,18 @@ class Dynamics:
     def _reaction(self, node: s.Reaction, bindings: Bindings) -> None:
         rate = self._translator.formula(node.rate, bindings, places.PROCESS)
         self._make_room(1, node.span)
-        self.reactions.append(
-            model.Reaction(*self._sides(node.equation, bindings, moves=True), rate, node.span)
-        )
+        takes, gives = self._sides(node.equation, bindings, moves=True)
+        self.reactions.append(model.Reaction(takes, gives, rate, node.span))
+        if takes and not node.total:
+            taken = [name for name, _ in takes]
+            message = "the rate of a reaction is always its total, not a rate for each individual"
+            hint = (
+                f"Write `at total` and the number of reactions in a unit of time, like `k*{'*'.join(taken)}`."
+            )
+            if {symbol.name for symbol in rate.expr.free_symbols}.issuperset(taken):
+                self._problems.warn("reaction-rate", rate.span, message, "Write `at total` to say so.")
+            else:
+                self._problems.add("reaction-rate", rate.span, message, hint)
 
     def _stage(self, source: str | None, node: s.Expression, bindings: Bindings) -> int:
         problems = self._problems

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from pompdsl.language.resolving.strata import Strata
 
 _NUMBERS = {"pi": sympy.Float(math.pi), "inf": sympy.oo}
 _PICKED = ("const", "param", "let")  # the kinds of family that take a computed subscript
+_DATE = re.compile(r"[12]\d{3}-[01]\d-[0-3]\d")
 _CLOCK = {"t": f.TIME, "dt": f.STEP}
 _COMPARISONS: dict[str, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
     "<": f.Less,
@@ -170,6 +172,8 @@ class Translator(ABC):
                 return self.call(node, bindings)
             case s.Text():
                 hint = "Leave out the quotes. A name with spaces or signs in it goes in backticks."
+                if _DATE.fullmatch(node.value):
+                    hint = f'For that date on the time axis, write `date("{node.value}")`.'
                 self.problems.abandon("wrong-kind", node.span, "this is text, but a number is needed", hint)
         self.problems.abandon(
             "wrong-shape",
@@ -286,6 +290,9 @@ class Translator(ABC):
     def _chain(self, node: s.Chain, bindings: Bindings) -> sympy.Expr:
         if node.kind == "comparison":
             return _join(f.And, self._comparisons(node, bindings))
+        if node.operators == ("-", "-") and _DATE.fullmatch(text := self.problems.source.quote(node.span)):
+            message = f"`{text}` is read as a subtraction, not as a date"
+            self.problems.warn("bare-date", node.span, message, f'Write `date("{text}")`.')
         values = (self.value(operand, bindings) for operand in node.operands)
         if node.kind in ("conjunction", "disjunction"):
             return _join(f.And if node.kind == "conjunction" else f.Or, values)

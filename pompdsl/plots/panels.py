@@ -71,6 +71,5 @@ def mark_times(axes: Axes, axis: TimeAxis) -> None:
     formatter = dates.ConciseDateFormatter(locator)
     moments = [dates.num2date(tick).replace(tzinfo=None) for tick in ticks]
     axes.set_xticks(axis.calendar.times_of(moments), formatter.format_ticks(ticks))
-    axes.set(
-        xlim=limits, xlabel=f"{first.year}" if first.year == last.year else f"{first.year} to {last.year}"
-    )
+    pattern = "%b %Y" if (last - first).days < 200 else "%Y"
+    axes.set(xlim=limits, xlabel=" to ".join(dict.fromkeys(f"{end:{pattern}}" for end in (first, last))))

@@ -69,7 +69,7 @@ class Cells(Sequence[Cell]):
             return self
         return Cells(len(indices), lambda: in_order_of_use(self.codes[indices], self.distinct))
 
-    def map(self, function: Callable[[Cell], object], dtype: DTypeLike = None) -> np.ndarray:
+    def map(self, function: Callable[[Cell], object], dtype: DTypeLike | None = None) -> np.ndarray:
         """The function's value in each row."""
         return np.array([function(cell) for cell in self.distinct], dtype=dtype)[self.codes]
 

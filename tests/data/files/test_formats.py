@@ -96,9 +96,9 @@ def test_summary_names_what_was_skipped_and_rows_count_as_an_editor_does(load):
         "  guessed the encoding cp1252",
         "  skipped row 1 above the header: `Flu in école`",
         "  skipped row 7 below the table: `Total 4`",
-        "  took the column `Cases` for `cases`",
         "  read numbers with a decimal comma",
         "  put the rows in time order",
+        "  took the column `Cases` for `cases`",
     ]
 
 

@@ -25,7 +25,11 @@ def check_count_periods(subject: Subject) -> Iterator[Diagnostic]:
         series = Observed(subject, observation)
         yield from check_trials(series)
         yield from check_period_dates(series)
-        causes = list(check_running_total(series)) or list(check_reporting(series))
+        causes = list(check_running_total(series))
+        if any(found.code == "coded-times" for found in subject.dataset.warnings):
+            yield from causes  # the gaps between such times are only a symptom
+            continue
+        causes = causes or list(check_reporting(series))
         uneven = list(_uneven_counts(series)) if subject.start_and_step else []
         # Silencing the symptom says that the periods are meant to differ, whatever the cause.
         is_meant = uneven and not set(uneven) & set(without_silenced(subject.model.source, uneven))

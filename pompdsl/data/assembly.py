@@ -99,6 +99,7 @@ class Assembly:
                 self._tabulate(covariate, series, series.low, sheet.times, reading.ends[-1])
                 if covariate.name in self._denominators:
                     self._doubt_shifted(reading, covariate)
+                    self._doubt_interpolated(reading, covariate)
         self._describe(reading, sheet.calendar)
 
     def _observe(self, sheet: Sheet, observation: Observation) -> None:
@@ -210,6 +211,30 @@ class Assembly:
         if is_period and reaches_end and times[-1] < last <= end and not covariate.extend:
             times, values = np.append(times, end), np.append(values, values[-1])
         self._dataset.covariates[covariate.name] = CovariateTable(times, values)
+
+    def _doubt_interpolated(self, reading: Reading, covariate: Covariate) -> None:
+        dataset = self._dataset
+        for observation in self._denominators[covariate.name]:
+            values = dataset.observations.get(observation.name)
+            is_trials = observation.draw.exprs.get("n") == covariate.symbol
+            if (
+                values is None
+                or not is_trials
+                or covariate.interpolated
+                or covariate.stepwise
+                or reading.period
+            ):
+                continue
+            if guessed := (
+                ~np.isnan(values) & ~np.isin(dataset.times, dataset.covariates[covariate.name].times)
+            ).sum():
+                reading.table.remarks.doubt(
+                    "missing-denominator",
+                    f"{reading.table.label} has no `{covariate.name}` at {counted(int(guessed), 'time')} of"
+                    f" `{observation.name}`, so its number of trials is interpolated there",
+                    "To leave those out, read the file with a `data` statement of its own, and write just"
+                    f" `covariate {self.model.source.quote(covariate.span)}`. Otherwise add `interpolated`.",
+                )
 
     def _doubt_shifted(self, reading: Reading, covariate: Covariate) -> None:
         dataset = self._dataset

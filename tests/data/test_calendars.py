@@ -218,3 +218,10 @@ def test_frames_take_every_clause(clean):
     same(dataset.observations["cases"], [np.nan, 0, 4])
     frame = pd.DataFrame({"cases": [3, 1]}, index=pd.period_range("2019-01", periods=2, freq="M"))
     same(clean("", 'by month in days since "2019-01-01"', data=frame).times, [31, 59])
+
+
+@pytest.mark.parametrize("spelling", ["%y%m%d", "%d%m%Y", "%m%d%Y", "%Y%j", "%Y%m%d"])
+def test_dates_as_one_number(spelling, clean, doubted):
+    data = labelled("date", [int(day.strftime(spelling)) for day in days(40, date(2019, 12, 10))])
+    dataset = clean(data, doubted("coded-times", data, "by date")[0])
+    assert (dataset.origin, dataset.times.tolist()) == ("2019-12-10", list(range(40)))

@@ -97,3 +97,27 @@ def test_honest_series_are_seldom_doubted():
         weekdays = batched_weekdays(np.arange(length) % 7 + 1, cases, cases == 0)
         alarms += bool(is_running_total(cases) or weekdays or caught_up(cases, cases == 0).any())
     assert alarms <= 10
+
+
+def test_running_totals_with_days_off(clean, doubted):
+    cases, idle = epidemic(71), np.arange(71) % 7 >= 5
+    data = daily(np.where(idle, np.nan, np.cumsum(cases)))
+    statement, since_last, _ = doubted("running-total", data, DAYS)
+    expected = np.where(idle, np.nan, batched(cases, idle))
+    same(clean(data, DAYS, with_clauses(statement, since_last)).observations["cases"], expected)
+    data = daily(np.cumsum(cases) * (np.arange(71) != 45))
+    statement, _ = doubted("running-total", data, DAYS)
+    expected = np.where(np.isin(np.arange(71), [45, 46]), np.nan, cases)
+    same(clean(data, DAYS, f"{COUNTED}\n{statement}").observations["cases"], expected)
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        "process discrete\nstate I = 9\nnext I ~ Poisson(1.1*I)",
+        "state S = 90, I = 9\nd/dt S = -S*I/99\nd/dt I = S*I/99 - I/3",
+        "state S = 90, I = 9\nS -> I at I/99\nI -> none at 0.3",
+    ],
+)
+def test_running_totals_for_a_state_that_can_fall(process, doubted):
+    doubted("running-total", daily(np.cumsum(epidemic())), DAYS, process + "\ncases ~ Poisson(I)")

@@ -229,3 +229,23 @@ def test_a_code_for_missing(clean, doubted):
 def test_where_compares_weeks(clean):
     data = labelled("week", ["2020-11", "2020-12", "2020-13", "2020-14"])
     same(clean(data, 'by week as iso weeks where week >= "2020-13"').times, [0, 1])
+
+
+def test_a_missing_column_suggests_the_tables_shape(clean, doubted):
+    for data, by in [
+        ("place,1/22/20,1/23/20,1/24/20\nYork,1,3,2\n", "by date in days"),
+        ("Year,Jan,Feb,Mar\n1891,1,3,2\n", "by Year"),
+    ]:
+        same(clean(data, doubted("missing-column", data, by)[0]).observations["cases"], [1, 3, 2])
+    data, by = "id,onset\na,2020-01-01\nb,2020-01-03\nc,2020-01-03\n", "by onset in days "
+    same(clean(data, by + doubted("missing-column", data, by)[-1]).observations["cases"], [1, 0, 2])
+
+
+def test_trials_in_a_file_of_their_own(clean, doubted):
+    data, files = "week,y\n1,3\n2,1\n3,1\n", {"n.csv": "week,n\n1,10\n3,400\n"}
+    rest = "y ~ Binomial(n, 0.2)\ncovariate n "
+    doubted("missing-denominator", data, "by week", rest + 'from "n.csv" by week', files)
+    same(
+        clean(data, "by week", rest + 'gaps missing\ndata "n.csv" by week', files).observations["y"],
+        [3, NAN, 1],
+    )

@@ -10,9 +10,9 @@ import sympy
 from pompdsl.checks.analysis.subject import shown
 from pompdsl.checks.data.observed import Observed
 from pompdsl.data.problems import counted
-from pompdsl.data.shapes.patterns import is_running_total, restarts
+from pompdsl.data.shapes.patterns import dropouts, is_running_total, restarts
 from pompdsl.language.diagnostics import Diagnostic, error
-from pompdsl.language.model import Constant, Covariate, Formula, formulas_in
+from pompdsl.language.model import Constant, Covariate, Formula, State, formulas_in
 
 
 def check_running_total(series: Observed) -> Iterator[Diagnostic]:
@@ -22,9 +22,12 @@ def check_running_total(series: Observed) -> Iterator[Diagnostic]:
     values = series.values[series.has_row & ~np.isnan(series.values)]
     if not is_running_total(values, series.name):
         return
+    dropped = dropouts(values)
+    values = values[~dropped]
     steps, fresh = np.diff(values), restarts(values)
     # A first value like the rises that follow it was the first period's own; a larger one has a past.
-    rise = "change({x}, 0)" if values[0] <= 5 + 2 * steps[:3].max() else "change({x})"
+    total = "missing if {x} == 0 else {x}" if dropped.any() else "{x}"
+    rise = f"change({total}, 0)" if values[0] <= 5 + 2 * steps[:3].max() else f"change({total})"
     formula = rise
     if corrections := int(((steps < 0) & ~fresh).sum()):
         formula = f"missing if {rise} < 0 else {formula}"
@@ -32,6 +35,8 @@ def check_running_total(series: Observed) -> Iterator[Diagnostic]:
         formula = f"{{x}} if {rise} < -3*{{x}} else {formula}"
     exceptions = [counted(corrections, "small correction")] * bool(corrections)
     exceptions += [counted(int(fresh.sum()), "fresh start")] * bool(fresh.any())
+    exceptions += [counted(int(dropped.sum()), "stray zero")] * bool(dropped.any())
+    runs_on = series.restarting and not exceptions and np.isnan(series.values[series.has_row][1:-1]).any()
     message = (
         f"`{series.name}` in {series.provenance.label} looks like a running total (cumulative): it goes from"
         f" {shown(values[0])} to {shown(values[-1])} and never falls"
@@ -39,7 +44,8 @@ def check_running_total(series: Observed) -> Iterator[Diagnostic]:
         + (", while the model expects each row's new cases" if series.tallies else "")
     )
     hint = (
-        f"To observe the rise from row to row, add {series.column_statement(formula)}.\n"
+        f"To observe the rise from row to row, add {series.column_statement(formula)}"
+        f"{f' and {series.since_last}' if runs_on else ''}.\n"
         "If the values are not running totals, add `not cumulative` to the data statement."
     )
     yield series.warning("running-total", message, hint)
@@ -56,14 +62,18 @@ def _can_fall(series: Observed) -> bool:
     states = {symbol.name for formula in formulas_in(draw) for symbol in subject.states_in(formula.expr)}
     leaves = any(flow.source in states and flow.target not in states for flow in subject.flows)
     enters = any(flow.target in states for flow in subject.flows)
-    updates = [
-        state.update for state in subject.model.states if state.name in states and state.rule == "derivative"
-    ]
-    terms = [sympy.Add.make_args(update.expr) for update in updates if isinstance(update, Formula)]
-    turns = len(states) == 1 and any(
-        len({term.could_extract_minus_sign() for term in each}) == 2 for each in terms
-    )
+    turns = len(states) == 1 and any(_turns(state) for state in subject.model.states if state.name in states)
     return ((leaves and enters) or turns) and draw.distribution.support.whole
+
+
+def _turns(state: State) -> bool:
+    """True if its equation can take it both up and down."""
+    if not isinstance(state.update, Formula):
+        return state.update is not None
+    terms = set(sympy.Add.make_args(state.update.expr))
+    if state.rule == "next" and state.symbol not in terms:
+        return True
+    return len({term.could_extract_minus_sign() for term in terms - {state.symbol}}) == 2
 
 
 def check_trials(series: Observed) -> Iterator[Diagnostic]:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pompdsl.data.calendars.compact import read_compact_dates
 from pompdsl.data.calendars.dates import holds_date_numbers, period_named
 from pompdsl.data.calendars.labels import Label, holds_full_dates, holds_years, read_label, read_year, written
 from pompdsl.data.calendars.periods import most_in_a_year, period_numbered, unit_of
 from pompdsl.data.files.cells import as_text, folded, looks_like_number
-from pompdsl.data.files.columns import Positions
+from pompdsl.data.files.columns import Positions, as_indices
 from pompdsl.data.files.months import month_number
 from pompdsl.data.files.numerals import parse_number
 from pompdsl.data.files.table import Table
@@ -44,6 +45,7 @@ class Guess:
     period: Period | None = None
     certain: bool = False
     yearless: bool = False
+    or_weeks: bool = False
 
     @property
     def advice(self) -> str:
@@ -52,14 +54,14 @@ class Guess:
             return f"{advice}. For weeks from Sunday to Saturday (MMWR), write `as epi weeks`."
         if self.period == "epi weeks":
             return f"{advice}. For weeks from Monday to Sunday, write `as iso weeks`."
-        return f"{advice}."
+        return f"{advice}." + " If they are weeks, write `as iso weeks` or `as epi weeks`." * self.or_weeks
 
 
 def period_in_name(name: str) -> Period | None:
     return next((period for period, pattern in _NAMES.items() if pattern.search(folded(name))), None)
 
 
-def guess_time(table: Table, column: int, positions: Positions) -> Guess | None:
+def guess_time(table: Table, column: int, positions: Positions, unit: str | None = None) -> Guess | None:
     """None for plain times, and for dates that need no more than a unit."""
     cells = [cell for cell in table.cells(column, positions).distinct if not table.is_missing(cell)]
     if not cells:
@@ -68,6 +70,8 @@ def guess_time(table: Table, column: int, positions: Positions) -> Guess | None:
     if holds_date_numbers(table, column):
         months = {text[:6] for text in texts}
         return Guess("dates", f"by {written(table, column)} in days", certain=len(months) > 1)
+    if read_compact_dates(table, column, as_indices(positions), None) is not None:
+        return Guess("dates", f"by {written(table, column)} in days", certain=True)
     if len(cells) > _MOST_LABELS or holds_full_dates(table, column):
         return None
     if all(text.isdecimal() and len(text) <= 3 for text in texts):
@@ -78,7 +82,7 @@ def guess_time(table: Table, column: int, positions: Positions) -> Guess | None:
         and period_in_name(table.names[column]) in (None, "years")
     ):
         return None
-    return _labels_with_years(table, column, positions, texts)
+    return _labels_with_years(table, column, positions, texts, unit)
 
 
 def guess_from_repeats(table: Table, column: int, positions: Positions) -> Guess | None:
@@ -109,7 +113,9 @@ def _labelled(table: Table, columns: list[int], period: Period, *, certain: bool
     return Guess(what, clause, period, certain, bool(year))
 
 
-def _labels_with_years(table: Table, column: int, positions: Positions, texts: list[str]) -> Guess | None:
+def _labels_with_years(
+    table: Table, column: int, positions: Positions, texts: list[str], unit: str | None
+) -> Guess | None:
     numeric = all(map(looks_like_number, texts))
     hinted = period_in_name(table.names[column])
     hinted = None if hinted == "years" else hinted
@@ -121,6 +127,7 @@ def _labels_with_years(table: Table, column: int, positions: Positions, texts: l
         return None
     hundredths = any(re.fullmatch(r"\d{4}\.0\d", text) for text in texts)
     candidates: list[Period] = [hinted] if hinted else ["quarters", "months", "iso weeks"]
+    candidates.sort(key=lambda period: unit_of(period) != unit)
     for period in candidates:
         labels = [read_label(text, period, hundredths=hundredths) or Label(0, 0) for text in texts]
         years, numbers = np.array(labels)[:, :2].T
@@ -137,7 +144,8 @@ def _labels_with_years(table: Table, column: int, positions: Positions, texts: l
         if period == "quarters" and not hinted and not wraps.any():
             continue
         if not numeric or (six_digits and recent) or (wraps.any() and (hinted or (wraps.all() and recent))):
-            return _labelled(table, [column], period, certain=bool(wraps.any() or (hinted and len(turns))))
+            guess = _labelled(table, [column], period, certain=bool(wraps.any() or (hinted and len(turns))))
+            return replace(guess, or_weeks=period == "months" and not hinted and not wraps.any())
         if hinted and recent and hundredths and np.median(np.diff(np.sort(numbers))) == 1:
             return _labelled(table, [column], period, certain=False)
     return None
@@ -152,10 +160,10 @@ def _counting_within_a_year(
     top = int(numbers.max())
     by_top: dict[int, Period] = {12: "months", 52: "iso weeks", 53: "iso weeks"}
     period = named or by_top.get(top)
-    if numbers.min() < 1 or len(numbers) < 3:
+    if numbers.min() < 1 or len(numbers) < 2:
         return None
     falls = np.diff(numbers) < 0
-    forwards = numbers if 2 * falls.sum() <= len(falls) else numbers[::-1]
+    forwards = numbers if 2 * falls.sum() <= max(len(falls), 2) else numbers[::-1]
     turns = np.flatnonzero(np.diff(forwards) < 0)
     wraps = len(turns) == 1 and forwards[-1] < forwards[0]
     if period is None or top > most_in_a_year(period):
@@ -167,6 +175,8 @@ def _counting_within_a_year(
         return _without_year(table, column, positions, period, numbers)
     if wraps and at_year_end and (named or len(numbers) >= 6):
         return _without_year(table, column, positions, period, forwards, certain=bool(named))
+    if wraps and named and len(numbers) > 3 and 2 * (top - numbers.min()) > most_in_a_year(period):
+        return _without_year(table, column, positions, period, forwards, certain=False)
     holes = np.diff(np.sort(numbers))
     if named and at_year_end and top > 50 and holes.max() >= 10 and np.median(holes) == 1:
         return Guess(
@@ -229,6 +239,7 @@ def weeks_or_months(table: Table, column: int, positions: Positions, unit: str |
         return None
     named = period_in_name(table.names[column])
     years = {match[0] for text in texts if (match := re.search(r"\d{4}", text))}
-    if named == "iso weeks" or (named != "months" and unit == "weeks" and len(years) == 1):
+    dated = re.search("dat|day|time|fecha", folded(table.names[column])) or not table.names[column]
+    if named == "iso weeks" or (named != "months" and len(years) == 1 and (unit == "weeks" or not dated)):
         return _labelled(table, [column], "iso weeks", certain=False)
     return None

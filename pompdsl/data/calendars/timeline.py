@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pompdsl.data.calendars.axis import DAY
+from pompdsl.data.calendars.compact import read_compact_dates
 from pompdsl.data.calendars.dates import holds_dates, parse_date, period_named, read_moments
 from pompdsl.data.calendars.guessing import Guess, guess_time, weeks_or_months
 from pompdsl.data.calendars.labels import read_label, read_periods, read_year, written
@@ -96,7 +97,11 @@ def read_stamps(
             near = parse_date(since, time.order or inherited.order) if since else None
             dates = read_moments(table, column, positions, time.order, near, inherited.order)
     except TableError as problem:
-        guess = guess_time(table, column, positions)
+        if time.unit and (compact := read_compact_dates(table, column, positions, time.order)) is not None:
+            first = as_text(table.columns[column][positions[0]])
+            table.remarks.note(f"read `{first}` as {compact[0].astype('datetime64[D]')}")
+            return compact, None
+        guess = guess_time(table, column, positions, time.unit)
         if guess and guess.period and problem.code in ("not-a-number", "not-a-date"):
             hint = f"These look like {guess.what}. {guess.advice}"
             raise TableError(problem.code, problem.message, hint) from None

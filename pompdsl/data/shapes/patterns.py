@@ -38,6 +38,7 @@ def code_for_missing(values: np.ndarray) -> float | None:
 def is_running_total(values: np.ndarray, name: str = "") -> bool:
     """True if it hardly ever falls, but for small corrections and for a fresh start each season."""
     values = values[~np.isnan(values)]
+    values = values[~dropouts(values)]
     steps = np.diff(values)
     fresh = restarts(values)
     rises, falls = steps[steps > 0], -steps[(steps < 0) & ~fresh]
@@ -47,6 +48,17 @@ def is_running_total(values: np.ndarray, name: str = "") -> bool:
         and 6 * len(falls) <= len(rises)
         and falls.sum() <= 0.1 * rises.sum()
     )
+
+
+def dropouts(values: np.ndarray) -> np.ndarray:
+    """The zeros after which a running total carries on from where it was, and a last day or two of them."""
+    rows = np.flatnonzero(values > 0)
+    if not len(rows):
+        return np.zeros(len(values), bool)
+    carries_on = np.append(np.diff(values[rows]) >= 0, len(values) - rows[-1] <= 3)
+    within = np.repeat(np.append(False, carries_on), np.diff(rows, prepend=0, append=len(values)))
+    # Among small counts, zeros between equal or rising values are only chance.
+    return np.asarray(within & (values == 0) & (np.maximum.accumulate(values) >= 20))
 
 
 def restarts(values: np.ndarray) -> np.ndarray:

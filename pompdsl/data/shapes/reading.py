@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from pompdsl.data.shapes import sums
 from pompdsl.data.shapes.patterns import code_for_missing
 from pompdsl.data.shapes.selection import also_where, as_literal, leaving_out, operands_in, select_rows
 from pompdsl.data.shapes.strata import indexes_in, ranks_in_index
-from pompdsl.data.shapes.wide import melt
+from pompdsl.data.shapes.wide import melt, suggest_melting
 from pompdsl.language.distributions import Distribution
 from pompdsl.language.sources import Column, DataSource, TimeColumn
 
@@ -73,7 +72,12 @@ class Reading:
     def time_columns(self) -> list[int]:
         if not self.source.time.name and self.table.index is not None:
             return [self.table.index]
-        return [find_time_column(self.table, name) for name in self.source.time.names]
+        try:
+            return [find_time_column(self.table, name) for name in self.source.time.names]
+        except TableError as problem:
+            wanted = [name for name in self.table.request.columns if name not in self.source.time.names]
+            hint = None if self.source.cells else suggest_melting(self.table, None, [*wanted, "cases"][0])
+            raise TableError(problem.code, problem.message, hint or problem.hint) from None
 
     @property
     def is_dated(self) -> bool:
@@ -172,7 +176,11 @@ class Reading:
             first = first.astype("datetime64[D]").astype(first.dtype)
         elif at_end:
             first = self._step(unit).after(first)
-        return cast(datetime, first[0].item())
+        if not isinstance(moment := first[0].item(), datetime):
+            raise TableError(
+                "not-a-date", f"{self.table.label} runs past the year 9999", "Correct its dates."
+            )
+        return moment
 
     def lay_out(self, calendar: Calendar | None, *, at_end: bool) -> None:
         axis = calendar.times_of if calendar and self.is_dated else np.asarray

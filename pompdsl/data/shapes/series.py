@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pompdsl.data.calendars.axis import Calendar
-from pompdsl.data.problems import TableError, listed
+from pompdsl.data.problems import TableError, as_name, listed
 from pompdsl.data.shapes.reading import Indexes, Purpose, Reading
+from pompdsl.data.shapes.wide import suggest_melting
 from pompdsl.language.columns import DerivedColumn
 from pompdsl.language.model import ResolvedModel, Variable
 from pompdsl.language.values import Values
@@ -139,13 +140,10 @@ class Sheet:
             ]
             hint = f"To read it from `{family}`, name the labels' column after the index: {listed(wanted)}."
         elif len(self.readings) == 1 and not self.readings[0].source.cells:
-            table = self.readings[0].table
-            if len(table.names) > 3 and 2 * sum(name[:1].isdigit() for name in table.names) > len(
-                table.names
-            ):
-                hint = f"If the times are in the header, write `by header` and `cells {family}`."
-            elif 2 * len(self.readings[0].stamps) < len(table.rows) or len(table.names) == 1:
-                hint += f" If each row is one case, add `tally {family}`."
+            (reading,) = self.readings
+            hint = suggest_melting(reading.table, reading.source.time.name, family) or hint
+            if len(reading.stamps) < len(reading.positions) or len(reading.table.names) == 1:
+                hint += f" If each row is one case, add `tally {as_name(family)}`."
         message = "; ".join(problem.message for problem in problems) or f"no table has `{name}`"
         return TableError("missing-column", message, hint)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pompdsl.data.files.cells import as_text, is_value, looks_like_date, squeeze
 from pompdsl.data.files.columns import Cells
 from pompdsl.data.files.months import month_number
 from pompdsl.data.files.table import Table
-from pompdsl.data.problems import TableError, counted, listed
+from pompdsl.data.problems import TableError, as_name, counted, listed
 from pompdsl.data.shapes.patterns import is_total_label
 from pompdsl.data.shapes.selection import operands_in, select_rows
 from pompdsl.language.sources import HEADER, Column, DataSource, RowTest, TimeColumn
@@ -48,6 +49,24 @@ def melt(table: Table, source: DataSource) -> tuple[Table, RowTest | None]:
         table.separator,
     )
     return melted, late
+
+
+def suggest_melting(table: Table, by: str | None, name: str) -> str | None:
+    """The hint for a table that lacks the column `name`, if it seems to have its times in the header."""
+    # Where the names look like values, the whole header may have been taken for one cell.
+    names = re.split("[,;]", table.names[0]) if len(table.names) == 1 else table.names
+    down = f"{as_name(by)}, " if by else ""
+    kinds: dict[str, Callable[[str], object]] = {
+        "by header in days": looks_like_date,
+        f"by {down}header as months": month_number,
+        f"by {down}header as iso weeks" if by else "by header": lambda text: re.fullmatch(
+            r"\D{0,5}\d+", text
+        ),
+    }
+    for clause, is_time in kinds.items():
+        if sum(bool(is_time(each.strip())) for each in names) >= max(3, len(names) / 2):
+            return f"The times seem to be in the header. If so, write `{clause} cells {as_name(name)}`."
+    return None
 
 
 def _split(test: RowTest | None, names: set[str]) -> list[RowTest | None]:

@@ -38,8 +38,11 @@ class Assembly:
         except TableError as problem:
             self.diagnostics.append(error(problem.code, span, problem.message, problem.hint))
 
+    def _has_errors(self) -> bool:
+        return any(found.severity == "error" for found in self.diagnostics)
+
     def raise_errors(self) -> None:
-        if any(found.severity == "error" for found in self.diagnostics):
+        if self._has_errors():
             raise ModelError(self.model.source, self._distinct_diagnostics())
 
     def _distinct_diagnostics(self) -> tuple[Diagnostic, ...]:
@@ -83,7 +86,7 @@ class Assembly:
             with self.reporting(covariate.span):
                 self._add_data_column(sheet, covariate)
         for reading in sheet.readings:
-            if reading not in sheet.used and len(sheet.readings) > 1:
+            if reading not in sheet.used and len(sheet.readings) > 1 and not self._has_errors():
                 reading.table.remarks.doubt(
                     "unused-table",
                     f"the model reads no column of {reading.table.label}, yet its times are observation times",

@@ -47,7 +47,7 @@ def test_running_totals_by_stratum_and_newest_first(clean, doubted):
     same(list(clean(data, DAYS, f"{BY_AGE}\n{statement}").observations.values()), [child, adult])
 
 
-@pytest.mark.parametrize("weekdays", [(5, 6), (4, 5), (6,), (1, 3, 5, 6)])
+@pytest.mark.parametrize("weekdays", [(5, 6), (4, 5), (6,), (2, 3, 5, 6)])
 def test_batches(weekdays, clean, doubted):
     idle = np.isin(np.arange(71) % 7, weekdays)
     reports = batched(epidemic(71), idle)

@@ -92,8 +92,9 @@ def _batches(series: Observed) -> Diagnostic | None:
     source, every = series.source, np.arange(days[0], days[-1] + 1)
     values, absent = np.full(len(every), np.nan), np.ones(len(every), bool)
     values[days - days[0]], absent[days - days[0]] = series.values, False
+    written = np.isin(every, days[series.has_row])  # a zero from `gaps zero` is meant
     kinds = {
-        "is 0": (values == 0) & (not source.true_zeros and not _allows_for_zeros(series)),
+        "is 0": (values == 0) & written & (not source.true_zeros and not _allows_for_zeros(series)),
         "is missing": np.isnan(values) & ~absent & bool(series.restarting and source.gaps != "missing"),
         "has no row": absent & bool(series.restarting and not source.gaps),
     }

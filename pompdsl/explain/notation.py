@@ -24,8 +24,10 @@ _LETTERS = {name: letter for letter, name in ts.GREEK.items()} | {"epsilon": "ε
 _LETTERS |= {"Beta": "β", "Alpha": "α", "Rho": "ρ", "Mu": "μ"}  # their capitals would look Latin
 _HEAD = "|".join([*sorted(_LETTERS, key=len, reverse=True), r"[^\W\d_]"])
 _SPLIT = re.compile(rf"({_HEAD})(?:_(\w+)|(\d+(?:_\w+)?)|(?<=[a-z]{{2}})([A-Z]\w*))?")
+_WORD = re.compile(r"\\mathrm\{[^}]*\}")
 _CHOICE, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _POWER, _ATOM = range(9)
 _LEVELS = {"disjunction": _OR, "conjunction": _AND, "comparison": _COMPARE, "sum": _SUM, "product": _PRODUCT}
+_WIDEST_CALL = 80  # letters
 _FENCES = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
 _SIGNATURES = {
     "lag": ("state", "steps"),
@@ -201,7 +203,21 @@ class Notation:
             return self._links(node, bound)
         if isinstance(node, s.List) and len(node.items) > 10:
             return self.listed(node.items, bound)
+        if self._is_law(node) and isinstance(node, s.Call) and self(node, bound).width > _WIDEST_CALL:
+            return self._long_call(node, bound)
         return [self.test(node, bound) if as_test else self(node, bound)]
+
+    def _is_law(self, node: s.Expression) -> bool:
+        return isinstance(node, s.Call) and node.name.value in _LAWS.keys() - self._functions.keys()
+
+    def _long_call(self, law: s.Call, bound: Bound) -> list[Math]:
+        parts = [ts.row(ts.word(law.name.value), ts.prefix("("))]
+        for place, (key, value) in enumerate(arguments_of(law).items()):
+            first, *rest = self.pieces(value, bound)
+            named = first if self._is_law(value) else ts.row(ts.word(key), ts.sign("="), first)
+            parts[-1] = ts.row(parts[-1], *([ts.COMMA, ts.THIN] if place else [named]))
+            parts += [named] * bool(place) + rest
+        return [*parts[:-1], ts.row(parts[-1], ts.prefix(")"))]
 
     def listed(self, items: Sequence[s.Expression], bound: Bound) -> list[Math]:
         return [ts.row(self(item, bound), ts.COMMA, ts.THIN) for item in items[:-1]] + [
@@ -303,9 +319,7 @@ class Notation:
             if place < len(nodes) - 1 and _ends_in_sum(node):
                 factor = ts.fenced(factor)
             # Side by side, two words would read as one, and so would a factor and a number.
-            words = bool(parts) and all(
-                re.fullmatch(r"\\mathrm\{[^}]*\}", x.tex) for x in (parts[-1], factor)
-            )
+            words = parts and _WORD.fullmatch(parts[-1].tex) and _WORD.match(factor.tex)
             is_number = re.match(r"(\\frac\{)?[\d.]", factor.tex)
             parts += [ts.sign("·") if words or is_number else ts.THIN, factor]
         return ts.row(*parts[1:])
@@ -330,6 +344,8 @@ class Notation:
             if isinstance(only, s.Generator):
                 inner = self.bind(only.loops, bound)
                 return ts.row(self.over(operator, only.loops, inner), self.factor(only.body, inner)), _PRODUCT
+            if isinstance(only, s.List) and name == "sum" and only.items:
+                return ts.joined(ts.sign("+"), [self.factor(item, bound) for item in only.items]), _SUM
             if isinstance(only, s.Reference):
                 index = fresh("i", bound)
                 return ts.row(ts.under(operator, index), self.name(only.name, [index])), _PRODUCT

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 
 from pompdsl.checks.conservation import conserved_totals
 from pompdsl.data.dataset import Dataset
@@ -158,10 +159,13 @@ def _observation_row(observation: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def _state(model: ResolvedModel, state: State) -> dict[str, object]:
-    is_drawn = isinstance(state.initial, Draw) or any(state.name in each.members for each in model.splits)
+    # The last of the states that are drawn together is what the others leave, which is no draw.
+    first = next((each.members[0] for each in model.splits if state.name in each.members), state.name)
+    origin = model.variables[sympy.Symbol(first)]
+    initial = origin.initial if isinstance(origin, State) else state.initial
     return {
         "name": state.name,
-        "initial": "~ " * is_drawn + model.source.quote(state.initial.span),
+        "initial": "~ " * isinstance(initial, Draw) + model.source.quote(initial.span),
         "rule": state.rule,
         "stages": state.stages,
         "resets": state.resets,

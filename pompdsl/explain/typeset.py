@@ -126,6 +126,8 @@ _SIGNS = {
         "<-": (r"\leftarrow", "←"),
         "+": ("+", "+"),
         "∝": (r"\propto", "∝"),
+        "(": ("(", "("),
+        ")": (")", ")"),
         "=": ("=", "="),
     },
 }
@@ -140,7 +142,7 @@ def sign(operator: str) -> Math:
 
 def prefix(operator: str) -> Math:
     tex, xml = _SIGNS[operator]
-    return _atom(tex, f'<mo lspace="0" rspace="0">{xml}</mo>', 1.4)
+    return _atom(tex, f'<mo lspace="0" rspace="0" stretchy="false">{xml}</mo>', 1.4)
 
 
 NOTHING = _atom("", "<mrow></mrow>", 0)

@@ -274,8 +274,12 @@ class _Writer:
                 if each.tolerance
                 else ts.NOTHING
             )
-            drawn = ts.row(ts.sign("~"), self.math(each.draw, bound))
-            observed.append(Equation(self._targets(each, bound), [drawn], _notes(floor, ranges)))
+            first, *rest = self.math.pieces(each.draw, bound)
+            observed.append(
+                Equation(
+                    self._targets(each, bound), [ts.row(ts.sign("~"), first), *rest], _notes(floor, ranges)
+                )
+            )
         within_joints = sum(len(joint.members) - 1 for joint in self.model.joints)
         independent = ", independently" * (len(self.model.observations) - within_joints > 1)
         yield _passage([f"At each observation time{independent}:"], observed)

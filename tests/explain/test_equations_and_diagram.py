@@ -3,6 +3,8 @@ import subprocess
 from xml.etree import ElementTree
 
 import pytest
+from differential.judging import Version
+from differential.plans import random_plan
 from support import MODELS
 
 from pompdsl.errors import PompError, UsageError
@@ -48,8 +50,29 @@ state `$\alpha$ -->` = 5, `</svg>&` = 0, `"x\`[`a&b`] = 0
 `</svg>&` -> none at `"]; x [\`
 `Confirmed cases $$` ~ Poisson(`</svg>&`*`<img src=x>`)
 """
+STUDIES = """
+data by date in days since "2020-02-16" censored
+column deaths = change(total, 0)
+covariate rain
+const effect[1 to 7] = 1
+param c[1 to 5] = 1, b = 0.001, m = 1.6, s = 0.5 prior LogNormal(m, 1), k = 3, gamma = 0.2
+let hill(x, k) = x/(k + x)
+let found = piecewise(t, [date("2020-03-23")], [0.3, 0.5])*spline(t, c, 0, 50)*lag(rain, 2)
+state (S, I, R) ~ Multinomial(1000, [0.99, 0.01, 0])
+state V = 0
+noise z ~ ZeroInflated(0.2, Poisson(3))
+S + I -> 2 I at total b*S*I
+S + V -> I at total S*hill(V, k)
+I -> R + 5 V at total gamma*I
+V -> none at k
+count C = S + I -> 2 I
+count D = I -> R + 5 V since last deaths
+cases ~ ZeroInflated(0.1, NegBinomial(mean=found*effect[weekday(t)]*delayed(C, Weibull(m, s), 14) + 0.01, size=k))
+deaths ~ Poisson(0.1*D + lag(C, 2))
+(u, v) ~ DirichletMultinomial(10, [S, R], size=k)
+"""
 TEXTS = {path.stem: path.read_text(encoding="utf-8") for path in sorted(MODELS.glob("*.pomp"))}
-TEXTS |= {"strata": STRATA, "maps": MAPS, "awkward": AWKWARD}
+TEXTS |= {"strata": STRATA, "maps": MAPS, "awkward": AWKWARD, "studies": STUDIES}
 
 
 def model(name):
@@ -61,7 +84,7 @@ def latex(name):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-@pytest.mark.parametrize("name", ["london_measles", "dhaka_cholera", "strata", "maps", "awkward"])
+@pytest.mark.parametrize("name", ["london_measles", "dhaka_cholera", "strata", "maps", "awkward", "studies"])
 def test_latex_compiles(name, tmp_path):
     (tmp_path / "model.tex").write_text(equations(model(name), "latex"), encoding="ascii")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "model.tex"]
@@ -165,3 +188,48 @@ def test_refusals():
         diagram(model("consett"), "gif")
     with pytest.raises(PompError, match="too large to draw"):
         diagram(model("".join(f"state x{k} = 0\n" for k in range(70)) + "y ~ Poisson(x1)"), "svg")
+
+
+def test_reactions_enter_the_skeleton_by_their_net_changes():
+    text = latex("studies")
+    assert r"S+I&\to2I" in text and r"I&\toR+5V" in text
+    assert r"\frac{\mathrm{d}I}{\mathrm{d}t}&=bSI+S\mathrm{hill}(V,k)-\gammaI" in text
+    assert r"\frac{\mathrm{d}V}{\mathrm{d}t}&=5\gammaI-S\mathrm{hill}(V,k)-kV" in text
+
+
+def test_each_kind_of_lag_and_the_forms_of_a_study_are_shown():
+    text = latex("studies")
+    for shown in (
+        r"\mathrm{rain}(t-2)",
+        r"C(t_{n-2})",
+        r"\mathrm{hill}(x,k)&=\frac{x}{k+x}",
+        r"t<\langle\text{2020-03-23}\rangle",
+        r"(u,v)&\sim\mathrm{DirichletMultinomial}",
+        r"z&=(1-0.2)\cdot3",
+        r"\mathrm{deaths}&=\mathrm{change}(\mathrm{total},0)",
+        r"\text{waslastobserved}",
+        r"w_{k}&\propto",
+    ):
+        assert shown in text
+    assert r"N(t-2\Deltat)" in latex("maps")
+
+
+def test_a_reaction_is_an_arrow_if_it_changes_one_individual_and_otherwise_a_node():
+    graph = FlowGraph(model("studies"))
+    names = {key: node.label.text for key, node in graph.nodes.items()} | {None: "none"}
+    flows = {(names[e.source], names[e.target]) for e in graph.edges if e.kind == "flow"}
+    bursting = {("I", "gamma*I"), ("gamma*I", "R"), ("gamma*I", "V")}
+    absorbing = {("S", "S*hill(V, k)"), ("V", "S*hill(V, k)"), ("S*hill(V, k)", "I")}
+    assert flows == {("S", "I"), ("V", "none"), *bursting, *absorbing}
+    assert {(names[e.source], e.along) for e in graph.edges if e.target == "deaths"} == {
+        ("gamma*I", None),
+        ("S", ("S", "I")),
+    }
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_models_can_be_shown(seed):
+    shown = Version(random_plan(seed)).model
+    assert "Parameters" in str(shown.summary())
+    assert shown.equations("markdown").count("$$") % 2 == 0
+    assert all(state.partition("[")[0] in shown.diagram("dot") for state in shown.observation_names)

@@ -9,12 +9,15 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from differential.judging import Version
+from differential.plans import random_plan
 from export_support import CASES, assert_agrees, case, exact_loglik, expected_loglik, published_files
 from scipy import stats
 from support import MODELS
 
 import pompdsl
 from pompdsl.cli.main import run
+from pompdsl.debugging.preparation import interpreter_for
 from pompdsl.errors import UsageError
 from pompdsl.model.model import model_of, system_of
 
@@ -75,6 +78,33 @@ def test_every_ready_model_on_all_its_data(name):
 @pytest.mark.parametrize("name", CASES)
 def test_features_together(name):
     compare(case(name), *((100, 4, 0.2) if name == "random start" else (2000, 6, 0.15)))
+
+
+def weighed_paths(script, size, count):
+    """The log likelihood of the first observations along each path, with no resampling."""
+    states = script["rinit"](size) | {"path number": np.arange(size)}
+    total, now = np.zeros(size), script["start"]
+    for k, time in enumerate(script["times"][:count]):
+        observed = {name: column[k] for name, column in script["data"].items()}
+        states, now = script["rprocess"](states, now, time), time
+        total[states["path number"]] += script["dmeasure"](states, observed, time)
+        states = script["remember"](states, observed) if "remember" in script else states
+    return np.where(np.isin(np.arange(size), states["path number"]), total, -np.inf)
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(6), *(pytest.param(n, marks=pytest.mark.slow) for n in range(6, 48))]
+)
+def test_random_models_against_the_interpreter(seed):
+    model = Version(random_plan(seed)).model
+    solves = system_of(model).resolved.process.kind == "ode"
+    size, count = (1 if model.is_deterministic else 12 if solves else 1000), 4
+    ours = weighed_paths(loaded(model), size, count)
+    theirs = interpreter_for(system_of(model), np.random.default_rng(seed)).weigh(size, count)
+    if model.is_deterministic:
+        assert ours == pytest.approx(theirs, rel=1e-5)
+    else:
+        assert stats.ks_2samp(ours.round(5), theirs.round(5), method="asymp").pvalue > 1e-4
 
 
 @pytest.mark.parametrize("path", published_files())

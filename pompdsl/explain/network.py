@@ -45,9 +45,9 @@ class Firing:
     flow: sympy.Expr
     span: Span
 
-    def if_possible(self, value: sympy.Expr) -> sympy.Expr:
-        """The value, or 0 where some of those that it takes are not there."""
-        tests = [f.LessEqual(number, row) for row, number in self.takes.items()]
+    def if_possible(self, value: sympy.Expr, *, whole: bool = True) -> sympy.Expr:
+        """The value, or 0 where those that it takes are not there. Unless they are `whole`, any amount will do."""
+        tests = [f.LessEqual(number, row) if whole else f.Less(0, row) for row, number in self.takes.items()]
         return f.Choose(functools.reduce(f.And, tests), value, 0) if tests else value
 
 

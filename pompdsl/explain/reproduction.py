@@ -63,7 +63,9 @@ def start_and_step(
 ) -> tuple[float | None, float | None]:
     """None for what only data could decide."""
     planner, has_data = Planner(model), bool(len(dataset.times))
-    start, step = planner.start_and_step(Values(model, values), dataset.times if has_data else np.ones(1))
+    start, step = planner.start_and_step(
+        Values(model, values), dataset.times if has_data else np.ones(1), dataset.opening
+    )
     knows_step = has_data or model.process.step or planner.is_gridded
     return start if has_data or model.start else None, float(step) if knows_step else None
 

@@ -108,7 +108,7 @@ class Layout:
     def flow_of(self, way: Transfer | Firing) -> sympy.Expr:
         """The total rate in continuous time. What would leave an empty compartment is nothing, even 0/0."""
         if isinstance(way, Firing):
-            return way.flow if self.is_skeleton else way.if_possible(way.flow)
+            return way.if_possible(way.flow, whole=not self.is_skeleton)
         is_harmless = way.source is None or all(
             isinstance(self.model.variables.get(each), Constant | Parameter) for each in way.rate.free_symbols
         )

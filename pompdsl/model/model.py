@@ -131,7 +131,9 @@ class Model:
         """Initial states for n particles, by name."""
         values, times = self._system.values(params), self._system.dataset.times
         start, _ = self._system.compiled.planner.start_and_step(
-            Values(self._system.resolved, values), times if len(times) else np.ones(1)
+            Values(self._system.resolved, values),
+            times if len(times) else np.ones(1),
+            self._system.dataset.opening,
         )
         return components.rinit(self._system.compiled, values, whole_number(n, "n"), start, choose_seed(seed))
 

@@ -20,6 +20,15 @@ SEIR = "state S = N - 1, E = 0, I = 1, R = 0\nS -> E at b*I/N\n"
 TEXTBOOK = {
     "SIR": (SIR + "S -> I at b*I/N", "b/g"),
     "total rate": (SIR + "S -> I at total b*S*I/(S + I + R)", "b/g"),
+    "reaction": (SIR + "S + I -> 2 I at total b*S*I/N", "b/g"),
+    "reaction with a latent stage": (
+        SIR + "state E = 0\nS + I -> E + I at total b*S*I/N\nE -> I at s\nE -> none at m",
+        "b*s/((s + m)*g)",
+    ),
+    "virus bursts and is used up": (
+        "state V = 1, I = 0, S = N\nS + V -> I at total c*S*V\nI -> 5 V at total g*I\nV -> none at L",
+        "5*c*N/(c*N + L)",
+    ),
     "SIS": ("state S = N - 1, I = 1\nS -> I at b*I/N\nI -> S at g", "b/g"),
     "SIRS": (SIR + "S -> I at b*I/N\nR -> S at w", "b/g"),
     "saturation": (SIR + "S -> I at b*I/N/(1 + c*I)", "b/g"),

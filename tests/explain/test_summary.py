@@ -2,9 +2,11 @@ import json
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 from support import MODELS
 
+import pompdsl
 from pompdsl.data.load import load_dataset
 from pompdsl.explain.summary import summarise
 from pompdsl.language.frontend import read_source, resolve, source_from_text
@@ -44,6 +46,7 @@ def test_a_model_without_data_or_states():
 def test_showing_imports_neither_numba_nor_pyplot():
     code = f"""
 import sys
+import pompdsl
 from pompdsl.data.load import load_dataset
 from pompdsl.explain import equations
 from pompdsl.explain import html
@@ -58,3 +61,36 @@ html.model_html(model)
 assert not {{"numba", "matplotlib.pyplot"}} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_the_forms_of_a_study():
+    text = """data by day censored
+        column deaths = change(total, 0)
+        covariate rain from "rain.csv" by day extend
+        param b = 0.5, g = 0.25
+        state (S, I, R) ~ Multinomial(100, [0.9, 0.1, 0])
+        S + I -> 2 I at total b*S*I/100*lag(rain, 1)
+        I -> R at g
+        count C = S + I -> 2 I since last deaths
+        deaths ~ Poisson(C + lag(C, 1) + 1)
+        cases ~ Poisson(I + 1)
+        (u, v) ~ Multinomial(3, [S + 1, R + 1])
+        start 2"""
+    data = {
+        "day": [1, 3, 4],
+        "total": [None, 2, 5],
+        "cases": [None, "<5", "7"],
+        "u": 1,
+        "v": 2,
+        "rain": [3, 5, 7],
+    }
+    frame = pd.DataFrame(data)
+    model = pompdsl.compile(text, frame[1:], covariates=frame)
+    summary = model.summary()
+    facts = summary.to_dict()
+    assert {state["initial"] for state in facts["states"]} == {"~ Multinomial(100, [0.9, 0.1, 0])"}
+    assert facts["counts"][0]["definition"] == "I + S -> 2 I since last deaths"
+    assert "deaths = change(total, 0)" in facts["columns"][0]["definition"]
+    assert [each["censored"] for each in facts["observations"]] == [0, 1, 0, 0]
+    assert str(summary).count("(u, v) ~ Multinomial") == 1
+    assert facts["r0"]["value"] == pytest.approx(0.5 * 3 / 0.25, rel=1e-4)

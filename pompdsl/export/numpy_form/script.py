@@ -24,7 +24,7 @@ from pompdsl.language.model import Count, Joint, Observation, ResolvedModel, Sta
 
 _HELPERS = Path(__file__).with_name("helpers.py.jinja")
 _OWN_NAMES = (
-    "np|special|stats|integrate|rng|start|step|times|data|covariates|knots|breaks|rinit|rprocess|dmeasure|rmeasure|"
+    "np|sparse|special|stats|integrate|rng|start|step|times|data|covariates|knots|breaks|rinit|rprocess|dmeasure|rmeasure|"
     "remember|flows|events|rejected|states|particles|observed|begin|end|t|dt|density|simulated|possible|lost|ones"
 )
 _PARTICLES = 2000
@@ -43,7 +43,7 @@ def numpy_script(model: ResolvedModel, dataset: Dataset, values: Mapping[str, fl
     top = _values(shared)
     helpers = _helpers(template, process, bool(remember), "\n".join([*top, *own, *ending]))
     body = "\n\n".join(["\n".join(top), *own, *helpers, "\n".join(ending)])
-    used = [name for name in ("integrate", "special", "stats") if f"{name}." in body]
+    used = [name for name in ("integrate", "sparse", "special", "stats") if f"{name}." in body]
     heading = [
         '"""A model in plain NumPy and SciPy, written by pompdsl. Each state has a value for each particle."""',
         "import numpy as np",

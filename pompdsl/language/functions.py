@@ -137,7 +137,7 @@ class Pick(Shorthand):
 
     @staticmethod
     def compute(subscript: Any, first: Any, *values: Any) -> Any:
-        picked = np.nan
+        picked = np.asarray(np.nan)
         for offset, value in enumerate(values):
             picked = np.where(np.abs(subscript - (first + offset)) <= SLACK, value, picked)
         return picked

@@ -23,6 +23,7 @@ from pompdsl.language.parsing.syntax import Statement
 from pompdsl.language.sources import DataSource, TimeColumn
 
 ProcessKind = Literal["euler", "discrete", "gillespie", "ode"]
+Rule = Literal["arrows", "next", "derivative", "constant"]
 Side = tuple[tuple[str, int], ...]  # the states at one end of a reaction, sorted, each with its number
 
 
@@ -124,7 +125,7 @@ class State(Variable):
     """`rule` says what moves it between events. "arrows" includes the ends of an event's move."""
 
     initial: Formula | Draw
-    rule: Literal["arrows", "next", "derivative", "constant"] = "constant"
+    rule: Rule = "constant"
     update: Formula | Draw | None = None  # the right-hand side of `next` or `d/dt`
     update_span: Span | None = None  # that whole statement
     resets: bool = False

@@ -137,6 +137,12 @@ def test_what_depends_on_a_missing_value_is_missing(expression, expected):
     np.testing.assert_allclose(found.columns[0].compute(table, np.arange(4.0), Values(found)), expected)
 
 
+@pytest.mark.parametrize(("kind", "term"), [("euler", f.CountLag), ("discrete", f.Lag)])
+def test_a_state_that_resets_is_lagged_as_a_count_unless_steps_are_counted(kind, term):
+    found = model(f"process {kind}; state M = 0 resets; next M = M + 1; y ~ Poisson(lag(M, 2))")
+    assert found.memory_terms == {term(sympy.Symbol("M"), 2)}
+
+
 def test_every_feature_moves_the_fingerprint():
     lines = [
         "y ~ Poisson(C)",

@@ -7,17 +7,20 @@ population can grow is not known before it runs.
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from functools import cached_property, reduce
-from typing import Any
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import sympy
 
 from pompdsl.checks.analysis.groups import joined_groups
 from pompdsl.checks.analysis.intervals import Intervals
-from pompdsl.checks.analysis.situations import Moment, Scenarios, Unknown, generator
+from pompdsl.checks.analysis.situations import Moment, Numbers, Scenarios, Unknown, generator
 from pompdsl.language.model import Arrow, Count, Draw, Move, Reaction, State
+
+Key = TypeVar("Key")
 
 _ROUNDS = 3
 
@@ -32,17 +35,17 @@ class Reachable:
     def initial(self) -> Moment:
         return Moment(self._scenarios, self._scenarios.start, self._initial_value)
 
-    def at(self, time: Any) -> Moment:
+    def at(self, time: Numbers) -> Moment:
         return Moment(self._scenarios, time, self._later_value)
 
-    def _initial_value(self, symbol: sympy.Symbol, moment: Moment) -> Any:
+    def _initial_value(self, symbol: sympy.Symbol, moment: Moment) -> Numbers:
         state = self._subject.model.variables[symbol]
         if not isinstance(state, State):
             raise Unknown
         initial = state.initial
         return moment.outcome(initial, state.name) if isinstance(initial, Draw) else moment.of(initial.expr)
 
-    def _later_value(self, symbol: sympy.Symbol, moment: Moment) -> Any:
+    def _later_value(self, symbol: sympy.Symbol, moment: Moment) -> Numbers:
         variable = self._subject.model.variables[symbol]
         if isinstance(variable, Count):
             return sum(_known(self._walk[1], ends) for ends in (*variable.moves, *variable.reactions))
@@ -56,7 +59,7 @@ class Reachable:
             return self.initial.of(symbol)
         raise Unknown
 
-    def _starting_sizes(self) -> dict[str, Any]:
+    def _starting_sizes(self) -> dict[str, Numbers]:
         """NaN where an initial value is negative. A group with an unknown one is left out."""
         sizes, unknown = {}, set()
         for name, state in self._subject.compartments.items():
@@ -70,19 +73,19 @@ class Reachable:
         return {name: size for name, size in sizes.items() if self._groups[name] not in unknown}
 
     @cached_property
-    def _walk(self) -> tuple[dict[str, Any], dict[Any, Any]]:
+    def _walk(self) -> tuple[dict[str, Numbers], dict[Hashable, Numbers]]:
         """The size of each compartment, and how many took each route in the last round."""
         subject, scenarios = self._subject, self._scenarios
         sizes = self._starting_sizes()
         flows = [flow for flow in subject.flows if (flow.source or flow.target) in sizes]
-        totals: dict[str, Any] = defaultdict(float)
+        totals: dict[str, Numbers] = defaultdict(float)
         for name, size in sizes.items():
             totals[self._groups[name]] += size
         mortal = {self._groups[flow.source] for flow in flows if flow.source and not flow.target}
         for group, total in totals.items():
             sizes[f"outside {group}"] = np.where(total > 0, 0.0, 10.0) if group in mortal else 10 * total + 10
         random = generator("walk")
-        moved: dict[Any, Any] = {}
+        moved: dict[Hashable, Numbers] = {}
         for _ in range(_ROUNDS):
             moved = defaultdict(float)
             for flow in flows:
@@ -107,17 +110,14 @@ class Reachable:
                     )
         return sizes, moved
 
-    def _react(self, reaction: Reaction, sizes: dict[str, Any], share: np.ndarray) -> np.ndarray:
+    def _react(self, reaction: Reaction, sizes: dict[str, Numbers], share: np.ndarray) -> np.ndarray:
         """Fires it for that share of what there is, unless its rate may stop it first."""
         subject = self._subject
         subject.budget.spend(4)
         if Intervals(subject).of(reaction.rate.expr)[0] < 0:
             return np.zeros(len(share))
-        room = reduce(
-            np.minimum,
-            (sizes[name] / number for name, number in reaction.takes),
-            np.inf if reaction.takes else 10.0,
-        )
+        enough = [sizes[name] / number for name, number in reaction.takes]
+        room = np.min(np.broadcast_arrays(*enough), axis=0) if enough else 10.0
         smooth, whole = room * np.clip(share, 0.01, 0.99), np.floor(room * np.clip(share, 0, 1))
         firings = smooth if subject.is_skeleton else whole
         firings = np.where(self._scenarios.boldness > 0, firings, 0.0)
@@ -137,11 +137,13 @@ class Reachable:
             and any(symbol.name in (arrow.source, arrow.target) for symbol in subject.leaves(arrow.rate.expr))
         }
 
-    def _overshoots(self, flow: Arrow | Move, sizes: dict[str, Any], after: dict[str, Any]) -> Any:
+    def _overshoots(
+        self, flow: Arrow | Move, sizes: dict[str, Numbers], after: dict[str, Numbers]
+    ) -> Numbers:
         """In continuous time a flow stops as its own rate reaches 0, as logistic growth does at capacity."""
         if isinstance(flow, Arrow) and flow in self._self_limiting:
 
-            def size_of(symbol: sympy.Symbol, moment: Moment) -> Any:
+            def size_of(symbol: sympy.Symbol, moment: Moment) -> Numbers:
                 return after[symbol.name] if symbol.name in after else _known(sizes, symbol.name)
 
             with suppress(Unknown):
@@ -149,7 +151,7 @@ class Reachable:
         return False
 
 
-def _known(values: dict[Any, Any], key: Any) -> Any:
+def _known(values: Mapping[Key, Numbers], key: Key) -> Numbers:
     if key not in values:
         raise Unknown
     return values[key]

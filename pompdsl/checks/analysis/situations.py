@@ -10,7 +10,7 @@ import math
 import zlib
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 import sympy
@@ -19,6 +19,8 @@ from pompdsl.checks.analysis.subject import Subject
 from pompdsl.language import functions as f
 from pompdsl.language.delays import Delayed
 from pompdsl.language.model import Constant, Covariate, Draw, Let, Noise, Parameter, Timing
+
+Numbers = float | np.ndarray  # one for each scenario, or one for all
 
 _MOST, _FEWEST = 1024, 32
 _SOME_SHARE = 0.618
@@ -52,7 +54,9 @@ class Scenarios:
         return self._parameters[parameter.name]
 
     def _simplex(self, parameter: Parameter) -> dict[str, np.ndarray]:
-        members: list[Any] = [self.subject.model.variables[sympy.Symbol(name)] for name in parameter.simplex]
+        members: list[Parameter] = [
+            cast(Parameter, self.subject.model.variables[sympy.Symbol(name)]) for name in parameter.simplex
+        ]
         defaults = np.array([[self.subject.default(member.default.expr)] for member in members])
         if not (np.isfinite(defaults) & (defaults > 0)).all():
             raise Unknown
@@ -100,7 +104,7 @@ class Scenarios:
         raise Unknown
 
     @cached_property
-    def _horizon(self) -> Any:
+    def _horizon(self) -> Numbers:
         """With no data, a simulation may run for as long as its covariates last."""
         dataset = self.subject.dataset
         if len(dataset.times):
@@ -152,18 +156,18 @@ def _two_digits(values: np.ndarray) -> np.ndarray:
     return np.where(scale >= 1, np.rint(values * scale) / scale, np.rint(values * scale) * np.rint(1 / scale))
 
 
-def _in_scale(result: Any, factors: list[Any]) -> Any:
+def _in_scale(result: Numbers, factors: list[Numbers]) -> Numbers:
     """A product or a power that is 0 or infinite only where one of its factors is."""
     size = np.abs(result)
     if np.all((size > 1 / _HUGE) & (size < _HUGE)):
         return result
-    ordinary: Any = True
+    ordinary: Numbers = True
     for factor in factors:
         ordinary = ordinary & np.isfinite(factor) & (factor != 0)
     return np.where(ordinary, np.copysign(np.clip(size, 1 / _HUGE, _HUGE), result), result)
 
 
-def _no_states(symbol: sympy.Symbol, moment: Moment) -> Any:
+def _no_states(symbol: sympy.Symbol, moment: Moment) -> Numbers:
     raise Unknown
 
 
@@ -171,16 +175,16 @@ class Moment:
     """Every scenario at one time. `states` gives the value of a state or a count."""
 
     def __init__(
-        self, scenarios: Scenarios, time: Any, states: Callable[[sympy.Symbol, Moment], Any]
+        self, scenarios: Scenarios, time: Numbers, states: Callable[[sympy.Symbol, Moment], Numbers]
     ) -> None:
         self.scenarios, self.time, self._states = scenarios, time, states
         self._subject = scenarios.subject
-        self._known: dict[sympy.Expr, Any] = {}
+        self._known: dict[sympy.Expr, Numbers] = {}
 
     def of(self, expression: sympy.Expr) -> np.ndarray:
         return np.broadcast_to(self._visit(expression), self.scenarios.size)
 
-    def _visit(self, node: sympy.Expr) -> Any:
+    def _visit(self, node: sympy.Expr) -> Numbers:
         """Unlike `evaluate`, this hides rounding and overflow, which are not mistakes in the model."""
         self._subject.budget.spend()
         if node.is_Atom:
@@ -202,14 +206,14 @@ class Moment:
             total = sum(values)
             return np.where(np.abs(total) < 1e-14 * sum(map(np.abs, values)), 0.0, total)
         if node.is_Pow:
-            return _in_scale(np.power(*values), values[:1])
+            return _in_scale(np.power(values[0], values[1]), values[:1])
         if isinstance(node, f.Exp | f.Expm1):
             values = [np.clip(values[0], -90, 90)]
         elif isinstance(node, f.Expit | f.Tanh):
             values = [np.clip(values[0], -15, 15)]
         return node.compute(*values)
 
-    def _leaf(self, node: sympy.Expr) -> Any:
+    def _leaf(self, node: sympy.Expr) -> Numbers:
         if node.is_Number:
             return np.float64(float(node))
         if node in (f.TIME, f.STEP):
@@ -230,7 +234,7 @@ class Moment:
             return self.of(variable.draw.mean)
         return self.outcome(variable.draw, variable.name)
 
-    def _covariate(self, symbol: sympy.Symbol, times: np.ndarray) -> np.ndarray:
+    def _covariate(self, symbol: sympy.Symbol, times: Numbers) -> np.ndarray:
         covariate = self._subject.model.variables[symbol]
         if not isinstance(covariate, Covariate) or covariate.name not in self._subject.dataset.covariates:
             raise Unknown

@@ -76,7 +76,7 @@ class Subject:
         if not len(self.dataset.times):
             return None
         try:
-            return Planner(self.model).start_and_step(self.defaults, self.dataset.times)
+            return Planner(self.model).start_and_step(self.defaults, self.dataset.times, self.dataset.opening)
         except ModelError:
             return None
 

@@ -6,7 +6,6 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
@@ -170,7 +169,7 @@ class Search:
 @dataclass(frozen=True)
 class Place:
     moment: Moment
-    counts: Any
+    counts: bool | np.ndarray
 
-    def where(self, holds: Any) -> Place:
+    def where(self, holds: np.ndarray) -> Place:
         return Place(self.moment, self.counts & holds)

@@ -75,13 +75,15 @@ class Builder:
     def _parts(self, tree: Tree, rule: str | None = None) -> tuple[Any, ...]:
         return tuple(map(self._build, _branches(tree, rule)))
 
-    def _span(self, part: Any) -> Span:
+    def _span(self, part: Tree | Token) -> Span:
         first = last = part
         while isinstance(first, Tree):
             first = first.children[0]
         while isinstance(last, Tree):
             last = last.children[-1]
-        return self._layout.span(self._piece.start + first.start_pos, self._piece.start + last.end_pos)
+        return self._layout.span(
+            self._piece.start + (first.start_pos or 0), self._piece.start + (last.end_pos or 0)
+        )
 
     def _word(self, token: Any) -> s.Text:
         """A name or a string as it was typed, without its quotes."""
@@ -98,10 +100,10 @@ class Builder:
             self._problems.abandon("bad-name", span, "this holds a control character", "Type it again.")
         return s.Text(span, value)
 
-    def _refuse(self, part: Any, message: str, hint: str, *related: Any) -> None:
+    def _refuse(self, part: Tree | Token, message: str, hint: str, *related: Tree) -> None:
         self._problems.abandon("bad-clause", self._span(part), message, hint, map(self._span, related))
 
-    def _once(self, seen: dict[str, Any], key: str, clause: Any, what: str) -> None:
+    def _once(self, seen: dict[str, Tree], key: str, clause: Tree, what: str) -> None:
         if key in seen:
             self._refuse(clause, f"{what} is given twice", "Keep one of the two.", seen[key])
         seen[key] = clause

@@ -99,7 +99,7 @@ class Definitions:
                 rest = last.arguments["n"] if keyword == "state" else last
                 shared.update(zip(sharing.members, [*draws, rest], strict=True))
         for member in self._members(*definition.targets):
-            value: Any
+            value: model.Formula | model.Draw
             if member in shared:
                 value = shared[member]
             elif definition.drawn and isinstance(definition.value, s.Call):
@@ -109,7 +109,7 @@ class Definitions:
             variable: model.Variable
             if keyword == "state":
                 variable = model.State(**member.identity, initial=value, resets=definition.resets)
-            elif keyword == "noise":
+            elif isinstance(value, model.Draw):
                 variable = model.Noise(**member.identity, draw=value)
             else:
                 variable = (model.Let if keyword == "let" else model.Constant)(**member.identity, value=value)

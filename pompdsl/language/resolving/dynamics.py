@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 from pompdsl.language import limits, model
 from pompdsl.language.diagnostics import Span
+from pompdsl.language.model import Rule
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.draws import resolve_draw
@@ -31,7 +31,7 @@ class Dynamics:
         self._translator = translator
         self._strata = translator.strata
         self._problems = translator.problems
-        self._rules: dict[str, tuple[Any, Span]] = {}
+        self._rules: dict[str, tuple[Rule, Span]] = {}
         self._updates: dict[str, tuple[model.Formula | model.Draw, Span]] = {}
         self._stages: dict[str, tuple[int, Span]] = {}
         self._histories: dict[str, tuple[tuple[model.Formula, ...], Span]] = {}
@@ -42,7 +42,7 @@ class Dynamics:
 
     def add(self, statement: s.Statement) -> bool:
         """False if the statement has moves that could not be worked out."""
-        handlers: dict[type, Any] = {
+        handlers: dict[type, Callable[..., None]] = {
             s.Arrow: self._arrow,
             s.Reaction: self._reaction,
             s.Updates: self._update,
@@ -96,7 +96,7 @@ class Dynamics:
             self._problems.abandon("bad-arrow", route.span, "a source is listed twice", "List each one once.")
         return [(source, target) for source in sources]
 
-    def _set_rule(self, state: str, rule: str, span: Span) -> None:
+    def _set_rule(self, state: str, rule: Rule, span: Span) -> None:
         if state not in self._rules:
             self._rules[state] = (rule, span)
             return
@@ -340,7 +340,7 @@ class Dynamics:
         )
 
     def check_assignments(self) -> None:
-        seen: dict[tuple[Any, ...], model.Assignment] = {}
+        seen: dict[tuple[object, ...], model.Assignment] = {}
         for event in self.assignments:
             stages, place = self._stages.get(event.state, (1, event.span))
             if stages > 1:

@@ -43,7 +43,11 @@ def lag(
 ) -> sympy.Expr:
     family = translator.names.families.get(named.name) if isinstance(named, s.Reference) else None
     kind = family.kind if family else "state"
-    if kind not in ("state", "count", "covariate") and named.name not in translator.names.doubtful:  # type: ignore[union-attr]
+    if (
+        family
+        and kind not in ("state", "count", "covariate")
+        and family.first.name not in translator.names.doubtful
+    ):
         message = f"this is {DESCRIPTIONS[kind]}, but `lag` needs a state, a count or a covariate"
         hint = "Lag the state, count or covariate itself, and do the arithmetic outside the brackets."
         if kind == "observation":
@@ -57,10 +61,11 @@ def lag(
             what = "would look into the future" if delay < 0 else "has no end"
             translator.problems.abandon("bad-lag", length.span, f"a lag of {float(delay):g} {what}", _FORWARD)
         return covariate if delay == 0 else f.CovariateLag(covariate, delay)
-    steps = _steps(translator, length, bindings, "intervals" if kind == "count" else "steps")
+    by_intervals = kind == "count" or member.name in translator.names.lagged_as_counts
+    steps = _steps(translator, length, bindings, "intervals" if by_intervals else "steps")
     if steps == 0:
         return translator.symbol(member, named.span)
-    if kind == "count":
+    if by_intervals:
         return f.count_ago(_remembered(translator, node, member), steps)
     translator.use("lag", node.span)
     translator.lags.append((member, steps, node.span))

@@ -88,6 +88,7 @@ class Names:
     families: dict[str, Family] = field(default_factory=dict)
     members: dict[str, Member] = field(default_factory=dict)
     functions: dict[str, syntax.Function] = field(default_factory=dict)
+    lagged_as_counts: set[str] = field(default_factory=set)  # states that reset, where no steps are counted
     labels_unknown: bool = False  # an index's file could not be read
     state_count: int = 0
     unknown: dict[str, dict[Span, tuple[syntax.Reference, Role]]] = field(default_factory=dict)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pompdsl.language import limits, model
 from pompdsl.language.diagnostics import WHOLE_MODEL
@@ -15,7 +15,7 @@ from pompdsl.language.resolving import places
 from pompdsl.language.resolving.arithmetic import ordering
 from pompdsl.language.resolving.calls import FullTranslator
 from pompdsl.language.resolving.columns import derived_columns
-from pompdsl.language.resolving.declaring import declare
+from pompdsl.language.resolving.declaring import Declared, declare
 from pompdsl.language.resolving.definitions import Definitions
 from pompdsl.language.resolving.dependencies import check_dependencies
 from pompdsl.language.resolving.dynamics import Dynamics
@@ -41,7 +41,9 @@ def resolve_statements(
         problems.add("empty-model", WHOLE_MODEL, "the model has no statements", hint)
     names = Names(problems, facts, doubtful=set(parsed.unread))
     translator = FullTranslator(names)
-    definitions = Definitions(translator, declare(statements, names, translator.strata))
+    declared = declare(statements, names, translator.strata)
+    names.lagged_as_counts = _lagged_as_counts(statements, declared)
+    definitions = Definitions(translator, declared)
     dynamics = Dynamics(translator)
     all_flows_known = parsed.complete
     for statement in statements:
@@ -107,6 +109,16 @@ def resolve_statements(
     return resolved
 
 
+def _lagged_as_counts(statements: Sequence[s.Statement], declared: Declared) -> set[str]:
+    if any(
+        isinstance(each, s.Process) and each.kind and each.kind.value == "discrete" for each in statements
+    ):
+        return set()
+    states = (state for each in statements if isinstance(each, s.Declarations) for state in each.definitions)
+    targets = (target for state in states if state.resets for target in state.targets)
+    return {member.name for target in targets for member in declared.get(target.span, ())}
+
+
 def _single(problems: Problems, statements: Sequence[s.Statement], kind: type[Single]) -> Single | None:
     found = [statement for statement in statements if isinstance(statement, kind)]
     if len(found) > 1:
@@ -130,8 +142,8 @@ def _sorted(variables: Iterable[model.Variable], kind: type[model.Named]) -> tup
     return tuple(sorted(chosen, key=lambda variable: (variable.family, variable.position)))
 
 
-def _key(*parts: model.Formula | model.Timing | str | bool | None) -> tuple[Any, ...]:
-    key: list[Any] = []
+def _key(*parts: model.Formula | model.Timing | str | bool | None) -> tuple[object, ...]:
+    key: list[object] = []
     for part in parts:
         if isinstance(part, model.Timing):
             key.append(_key(part.first, part.period))

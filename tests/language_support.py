@@ -5,14 +5,17 @@ import re
 
 import pytest
 import sympy
-from support import ROOT
+from support import MODELS, ROOT
 
 from pompdsl.language.diagnostics import ModelError, Span
-from pompdsl.language.frontend import resolve, source_from_text
+from pompdsl.language.frontend import source_from_text
+from pompdsl.model.loading import resolve_with_files
 
 
 def model(text, **overrides):
-    return resolve(source_from_text(text), **overrides)
+    return resolve_with_files(
+        source_from_text(text, MODELS / "model.pomp" if "date(" in text else None), **overrides
+    )
 
 
 def errors(text, **overrides):
@@ -29,7 +32,9 @@ def meaning(value):
     """A resolved model, or any part of one, as plain data without its text and spans."""
     if dataclasses.is_dataclass(value):
         fields = (
-            field.name for field in dataclasses.fields(value) if field.name not in ("source", "statements", "answers")
+            field.name
+            for field in dataclasses.fields(value)
+            if field.name not in ("source", "statements", "answers", "breaks")
         )
         ends = [("source", value.source)] if isinstance(getattr(value, "source", None), str) else []
         return (

@@ -6,7 +6,7 @@ from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import ModelError
 from pompdsl.language.model import formulas_in
 
-NODES = (sympy.Add, sympy.Mul, sympy.Pow, f.Operation, f.Lag, f.Previous)
+NODES = (sympy.Add, sympy.Mul, sympy.Pow, f.Operation, *f.LOOKED_UP)
 
 
 def check_diagnostics(failure):

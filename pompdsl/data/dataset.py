@@ -66,7 +66,13 @@ class Dataset:
     def digested(self) -> list[np.ndarray]:
         """What bears on the likelihood besides the times, the observations and the covariates."""
         arrays = [self.censored.get(name, np.empty(0)) for name in sorted(self.observations) if self.censored]
-        return arrays if self.opening is None else [*arrays, np.array([self.opening])]
+        # An opening one median interval before the first time is the default start in any case.
+        is_implied = self.opening is None or (
+            len(self.times) > 1
+            and abs(self.times[0] - self.opening - np.quantile(np.diff(self.times), 0.5, method="lower"))
+            < 1e-9
+        )
+        return arrays if is_implied else [*arrays, np.array([self.opening])]
 
     @property
     def origin(self) -> str | None:

@@ -81,6 +81,8 @@ def test_the_first_releases_readings_can_be_had_but_are_other_models(
 
 def test_a_reading_that_was_right_keeps_its_fingerprint():
     assert pompdsl.compile(text_of("date_number")).fingerprint == "b855f62a1ee389446bf4bb57a986720a"
+    unanchored = text_of("week_label").replace(' since "2019-09-30"', "").replace("start 0", "")
+    assert pompdsl.compile(unanchored).fingerprint == "aef7d309d5dfe6bb613e109a5655b2d9"
 
 
 def test_a_limit_is_part_of_the_fingerprint(tmp_path):

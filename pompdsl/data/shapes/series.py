@@ -10,7 +10,8 @@ import numpy as np
 
 from pompdsl.data.calendars.axis import Calendar
 from pompdsl.data.problems import TableError, as_name, listed
-from pompdsl.data.shapes.reading import Indexes, Purpose, Reading
+from pompdsl.data.shapes.reading import Purpose, Reading
+from pompdsl.data.shapes.rows import Indexes
 from pompdsl.data.shapes.wide import suggest_melting
 from pompdsl.language.columns import DerivedColumn
 from pompdsl.language.model import ResolvedModel, Variable

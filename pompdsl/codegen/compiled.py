@@ -7,7 +7,6 @@ import threading
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -49,15 +48,15 @@ class Program:
         return path
 
     @cached_property
-    def _namespace(self) -> dict[str, Any]:
-        namespace: dict[str, Any] = {"__name__": "pompdsl_model"}
+    def _namespace(self) -> dict[str, Callable[..., None] | str]:
+        namespace: dict[str, Callable[..., None] | str] = {"__name__": "pompdsl_model"}
         exec(compile(self.source, str(self.path), "exec", dont_inherit=True), namespace)
         return namespace
 
     def function(self, name: str) -> Callable[..., None]:
-        if not getattr(self._namespace.get(name), "is_component", False):
+        function = self._namespace.get(name)
+        if not (callable(function) and getattr(function, "is_component", False)):
             raise UsageError(f"The code has no `{name}`. Save all of it with `pompdsl show MODEL --code`.")
-        function: Callable[..., None] = self._namespace[name]
         return function
 
     def address(self, name: str) -> int:
@@ -118,11 +117,16 @@ class CompiledModel:
         return other
 
     def timetable(
-        self, values: dict[str, float], times: np.ndarray | None = None, start: float | None = None
+        self,
+        values: dict[str, float],
+        times: np.ndarray | None = None,
+        start: float | None = None,
+        *,
+        observes: bool = True,
     ) -> Timetable:
         planner = self.planner
         if times is not None or start is not None:
-            return planner.plan(Values(self.resolved, values), self.dataset, times, start)
+            return planner.plan(Values(self.resolved, values), self.dataset, times, start, observes=observes)
         key = tuple(
             values[name]
             for name in planner.timing_inputs

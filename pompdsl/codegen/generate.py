@@ -117,7 +117,8 @@ def _parts(module: Module) -> dict[str, tuple[str, Callable[[Module, Function], 
 def generate(model: ResolvedModel, planner: Planner, *, varying: bool, stiff: bool = False) -> Generated:
     """With `stiff`, only what the stiff solver needs besides."""
     module = Module(model, planner, Storage(model, planner, varying=varying))
-    functions, definitions, scratch_rows, shared_values = {}, {}, 0, 0
+    definitions: dict[str, str] = {}
+    functions, scratch_rows, shared_values = {}, 0, 0
     meaning = [_own_source(), *dict.fromkeys(repr(slot.pool) for slot in module.storage.slots.values())]
     for name, (summary, write) in (_STIFF_PARTS if stiff else _parts(module)).items():
         function = Function(name, module.storage, module.tables)

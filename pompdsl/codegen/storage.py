@@ -15,7 +15,7 @@ from pompdsl.data.timetable import Planner
 from pompdsl.kernels.layout import LANES, MEMO_HEADER
 from pompdsl.language.delays import Delayed
 from pompdsl.language.functions import Lag, Previous
-from pompdsl.language.model import Observation, ResolvedModel, State, Variable
+from pompdsl.language.model import Count, Observation, ResolvedModel, State, Variable
 
 # The field of the block that a pool lies in.
 Home = Literal[
@@ -160,9 +160,8 @@ class Storage:
         # Where a denominator is missing, these have no value to simulate.
         divided = {o.name for readers in denominators(model).values() for o in readers}
         self.divided = [o for o in model.observations if o.name in divided]
-        self.delayed = [
-            v for v in (*model.states, *model.counts) if any(d.count == v.symbol for d in model.delays)
-        ]
+        counted: list[State | Count] = [*model.states, *model.counts]
+        self.delayed = [v for v in counted if any(d.count == v.symbol for d in model.delays)]
         for variable in self.delayed:
             self._place(interval_symbol(variable.symbol), f"{variable.family} interval", "values")
         for delay in sorted(model.delays, key=lambda delay: self.slots[delay.count].place):

@@ -12,6 +12,8 @@ from pompdsl.language import functions as f
 from pompdsl.language.model import Constant, Covariate, Formula, Let, Parameter, ResolvedModel
 from pompdsl.language.values import Reader, Values
 
+Readings = set[tuple[sympy.Symbol, sympy.Expr]]
+
 _LOOKS_PER_STEP = 16
 _MOST_LOOKS = 4_000_000  # for all the switches together
 _HALVINGS = 52
@@ -31,7 +33,7 @@ def reader(dataset: Dataset, *, strict: bool = False) -> Reader:
     return read
 
 
-def readings(model: ResolvedModel, formulas: Iterable[Formula]) -> set[tuple[sympy.Symbol, sympy.Expr]]:
+def readings(model: ResolvedModel, formulas: Iterable[Formula]) -> Readings:
     """Each covariate that the formulas read, with each delay that they read it at, 0 included."""
     found, seen = set(), set()
     pending = [formula.expr for formula in formulas] if model.covariates else []

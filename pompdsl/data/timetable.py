@@ -14,7 +14,7 @@ import numpy as np
 import sympy
 
 from pompdsl.data.dataset import Dataset
-from pompdsl.data.jumps import TimeDependence, readings
+from pompdsl.data.jumps import Readings, TimeDependence, readings
 from pompdsl.language.diagnostics import WHOLE_MODEL, ModelError, Span, error
 from pompdsl.language.model import (
     Assignment,
@@ -123,16 +123,16 @@ class Planner:
         return tuple(sorted(s.name for s in used if isinstance(self.model.variables.get(s), Constant)))
 
     @cached_property
-    def _readings(self) -> list[set[tuple[sympy.Symbol, sympy.Expr]]]:
-        """At the start, and up to the end. A lag that uses parameters is left for the running code to check."""
+    def _readings(self) -> list[Readings]:
+        """A lag that uses parameters is left for the running code to check."""
         model, parameters = self.model, {parameter.symbol for parameter in self.model.parameters}
         return [
             {
                 (name, delay)
-                for name, delay in readings(model, [*model.process_formulas(), *formulas])
+                for name, delay in readings(model, formulas)
                 if not model.inputs(delay) & parameters
             }
-            for formulas in (model.initial_formulas(), model.observation_formulas())
+            for formulas in (model.initial_formulas(), model.process_formulas(), model.observation_formulas())
         ]
 
     def _settable(self, symbols: frozenset[sympy.Symbol]) -> tuple[str, ...]:
@@ -173,9 +173,16 @@ class Planner:
         return start, step
 
     def plan(
-        self, values: Values, dataset: Dataset, times: np.ndarray | None = None, start: float | None = None
+        self,
+        values: Values,
+        dataset: Dataset,
+        times: np.ndarray | None = None,
+        start: float | None = None,
+        *,
+        observes: bool = True,
     ) -> Timetable:
         """For the data's times, or for others. The data still decide the default start and step."""
+        only_observes = observes and start is not None and times is not None and times[-1] == start
         times = dataset.times if times is None else times
         first_start, step = self.start_and_step(
             values, dataset.times if len(dataset.times) else times, dataset.opening
@@ -188,7 +195,10 @@ class Planner:
                 f"the process starts at {start:g}, after the first time asked for, {times[0]:g}",
                 f"Write a `start` of {times[0]:g} or earlier, or leave out the earlier times.",
             )
-        self._check_covariates(values, dataset, start, float(times[-1]))
+        initial, process, observed = self._readings
+        early = set() if only_observes else initial | process
+        late = (set() if only_observes else process) | (observed if observes else set())
+        self._check_covariates(values, dataset, early, late, start, float(times[-1]))
         anchors = np.unique(np.append(times, start))
         tolerance = max(1e-9 * step, 1e-14 * float(np.abs(anchors).max()))
         moments = [
@@ -269,9 +279,11 @@ class Planner:
             raise self._fail("too-many-steps", cause.period.span, message, f"The limit is {MOST_EVENTS:,}.")
         return as_decimals(first + period * np.arange(np.floor(low), max(high, 0.0)))
 
-    def _check_covariates(self, values: Values, dataset: Dataset, start: float, end: float) -> None:
+    def _check_covariates(
+        self, values: Values, dataset: Dataset, early: Readings, late: Readings, start: float, end: float
+    ) -> None:
+        """`early` are read from the start on, and `late` up to the end."""
         model, problems = self.model, []
-        early, late = self._readings
         for covariate in model.covariates:
             table = dataset.covariates.get(covariate.name)
             if table is None:

@@ -6,7 +6,7 @@ import ctypes
 import math
 import os
 import weakref
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 import sympy
@@ -29,6 +29,10 @@ def aligned(*shape: int, dtype: type = np.float64) -> np.ndarray:
     room: np.ndarray = np.zeros(count + 8, dtype)
     first = -layout.address_of(room) % 64 // 8
     return room[first : first + count].reshape(shape)
+
+
+def _address(function: Callable[..., object]) -> int | None:
+    return ctypes.cast(function, ctypes.c_void_p).value  # type: ignore[arg-type]
 
 
 def blocks_for(particles: int) -> int:
@@ -76,7 +80,7 @@ class Run:
         stop: np.ndarray | None = None,
     ) -> None:
         self.compiled, self.values, self.model = compiled, values, compiled.resolved
-        self.timetable = table = compiled.timetable(values, times, start)
+        self.timetable = table = compiled.timetable(values, times, start, observes=bool(needs))
         self.program = compiled.program(varying=varying)
         self.storage = storage = self.program.generated.storage
         self.stop = np.zeros(1, np.int64) if stop is None else stop
@@ -246,7 +250,7 @@ class Workspace:
                     shared=np.zeros(max(part.generated.shared_values, len(self.shared))),
                 )
                 record.jacobian = part.address("jacobian")
-                record.stiff = ctypes.cast(kernel("stiff.take_stiff_steps", "i"), ctypes.c_void_p).value
+                record.stiff = _address(kernel("stiff.take_stiff_steps", "i"))
         except BaseException as failure:  # nothing can be raised through compiled code
             run.failure, run.stop[0] = failure, 1
 
@@ -265,4 +269,4 @@ class Workspace:
 
 _SOLVING: weakref.WeakValueDictionary[int, Workspace] = weakref.WeakValueDictionary()
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda address: _SOLVING[address].prepare_stiff())
-_PREPARE_STIFF = ctypes.cast(_CALLBACK, ctypes.c_void_p).value
+_PREPARE_STIFF = _address(_CALLBACK)

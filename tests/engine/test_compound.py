@@ -98,4 +98,4 @@ def test_nothing_is_simulated_where_the_denominator_is_missing():
     )
     simulated = pompdsl.simulate(model, 1, seed=1).observations
     np.testing.assert_array_equal(simulated["y"][0], [4, np.nan, 7])
-    assert np.isfinite(simulated["z"]).all()
+    assert np.isfinite(simulated["z"]).all() and model.rinit() == {}

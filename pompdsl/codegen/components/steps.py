@@ -83,7 +83,8 @@ def _within_means(
     builder: Builder, drawn: list[tuple[Flow, sympy.Symbol]]
 ) -> list[tuple[sympy.Symbol, Changes]]:
     """The reactions take their turns after the arrows, and each takes no more than is left."""
-    moved, taken, slots = [], defaultdict(list), builder.module.storage.slots
+    taken: defaultdict[sympy.Symbol, list[sympy.Expr]] = defaultdict(list)
+    moved, slots = [], builder.module.storage.slots
     for flow, amount in sorted(drawn, key=lambda entry: isinstance(entry[0].arrow, Reaction)):
         losses = {symbol: -change for symbol, change in flow.changes.items() if change < 0}
         if isinstance(flow.arrow, Reaction) and losses:

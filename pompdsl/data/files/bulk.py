@@ -14,7 +14,7 @@ from pompdsl.data.files.cells import Cell, as_text
 from pompdsl.data.files.columns import Cells, Coded, first_uses, tidied
 
 _BREAK, _QUOTE, _HASH, _SPACE, _TAB, _BACKSLASH = b'\n"# \t\\'
-_LINES_AT_ONCE = 8192  # so that the working arrays stay in the processor's cache
+_LINES_AT_ONCE, _BYTES_AT_ONCE = 8192, 2**18  # so that the working arrays stay in the processor's cache
 _WIDEST_PACKED = 64  # bytes
 _FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], dtype="<u8")
 _FEW = 20_000  # distinct cells, among which a binary search beats sorting the rows
@@ -25,9 +25,12 @@ class Lines:
     """The lines of a text, cut out only when asked for."""
 
     def __init__(self, text: str) -> None:
-        self.raw = text.encode(errors="replace") + b"\n"
+        self.raw = (text if text.endswith("\n") else text + "\n").encode(errors="replace")
         self.bytes = np.frombuffer(self.raw, np.uint8)
-        self.ends = np.flatnonzero(self.bytes == _BREAK)
+        blocks = range(0, len(self.raw), _BYTES_AT_ONCE)
+        self.ends = np.concatenate(
+            [at + np.flatnonzero(self.bytes[at : at + _BYTES_AT_ONCE] == _BREAK) for at in blocks]
+        )
         self.starts = np.append(0, self.ends[:-1] + 1)
 
     def __len__(self) -> int:
@@ -140,13 +143,15 @@ def _packed(raw: bytes, starts: np.ndarray, sizes: np.ndarray) -> Coded | None:
     if widest > _WIDEST_PACKED:
         return None
     eights = np.ndarray(len(raw) - 7, "<u8", raw, strides=(1,))
-    words = [
-        eights[starts + skip] & _FIRST_BYTES[np.clip(sizes - skip, 0, 8)] for skip in range(0, widest, 8)
-    ]
-    hashes = words[0]
+    words = [eights[starts + skip] for skip in range(0, widest, 8)]
+    for skip, word in enumerate(words):
+        word &= _FIRST_BYTES.take(sizes - 8 * skip, mode="clip")
+    hashes = words[0].copy() if len(words) > 1 else words[0]
     for word in words[1:]:
-        hashes = hashes * _MIXER
-        hashes = (hashes ^ (hashes >> np.uint64(29))) * _MIXER + word
+        hashes *= _MIXER
+        hashes ^= hashes >> np.uint64(29)
+        hashes *= _MIXER
+        hashes += word
     codes, rows = first_uses(*_ranked(hashes))
     if len(words) > 1 and not all(np.array_equal(word[rows][codes], word) for word in words):
         return None

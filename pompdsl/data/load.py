@@ -126,6 +126,8 @@ class _Loader:
     def load(self) -> Dataset:
         self.read_tables()
         calendar, assembly = self.axis.calendar, self.assembly
+        if calendar is None and any(reading.is_dated for reading in self.data):
+            assembly.raise_errors()  # which say why the dates have no axis
         laid_out = []
         for reading in self.data:
             with self.reporting(reading.source.span):

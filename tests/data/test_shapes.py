@@ -249,3 +249,13 @@ def test_trials_in_a_file_of_their_own(clean, doubted):
         clean(data, "by week", rest + 'gaps missing\ndata "n.csv" by week', files).observations["y"],
         [3, NAN, 1],
     )
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [("in days", ""), ("as months", "as iso weeks"), ("in days", "as iso weeks in weeks")],
+)
+def test_tables_that_do_not_agree_on_an_axis(first, second, doubted):
+    rest = f'{COUNTED}\ndata "w.csv" by t2 {second}\ndeaths ~ Poisson(1)'
+    files = {"w.csv": f"t2,deaths\n{202010 if second else 3},5\n"}
+    doubted("conflicting-time-axis", daily([3]), f"by date {first}", rest, files)

@@ -123,11 +123,13 @@ def assert_agrees(logliks, model, particles=2000, most_error=0.15):
     assert theirs.mean() + variances[0] / 2 == pytest.approx(ours.mean() + variances[1] / 2, abs=4 * error)
 
 
-def published_files():
-    """One of each kind of model runs by default. The others differ only in how their data are read."""
-    distinct = {"reporting_delay", "weekend_batch", "suppressed", "lagged_rain", "denominator", "long_ages"}
+def cases(*quick):
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in CASES]
+
+
+def published_files(*quick):
     return [
-        pytest.param(path, id=path.stem, marks=() if path.stem in distinct else pytest.mark.slow)
+        pytest.param(path, id=path.stem, marks=() if path.stem in quick else pytest.mark.slow)
         for path in sorted(PUBLISHED.glob("*.pomp"))
         if not path.stem.endswith("_as_typed")
     ]

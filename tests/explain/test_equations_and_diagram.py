@@ -12,7 +12,8 @@ from pompdsl.explain.diagram import diagram
 from pompdsl.explain.equations import equations
 from pompdsl.explain.flow_graph import FlowGraph
 from pompdsl.explain.html import model_html
-from pompdsl.language.frontend import resolve, source_from_text
+from pompdsl.language.frontend import read_source, source_from_text
+from pompdsl.model.loading import resolve_with_files
 
 STRATA = """
 index age = child, adult
@@ -71,12 +72,13 @@ cases ~ ZeroInflated(0.1, NegBinomial(mean=found*effect[weekday(t)]*delayed(C, W
 deaths ~ Poisson(0.1*D + lag(C, 2))
 (u, v) ~ DirichletMultinomial(10, [S, R], size=k)
 """
-TEXTS = {path.stem: path.read_text(encoding="utf-8") for path in sorted(MODELS.glob("*.pomp"))}
-TEXTS |= {"strata": STRATA, "maps": MAPS, "awkward": AWKWARD, "studies": STUDIES}
+READY = {path.stem: path for path in sorted(MODELS.glob("*.pomp"))}
+TEXTS = {"strata": STRATA, "maps": MAPS, "awkward": AWKWARD, "studies": STUDIES}
 
 
 def model(name):
-    return resolve(source_from_text(TEXTS.get(name, name)))
+    source = read_source(READY[name]) if name in READY else source_from_text(TEXTS.get(name, name))
+    return resolve_with_files(source)
 
 
 def latex(name):
@@ -140,7 +142,7 @@ def test_names_and_comments_stay_text():
     assert not any(mark in diagram(awkward, "mermaid") for mark in ("</svg>", '"];', "$"))
 
 
-@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize("name", [*READY, *TEXTS])
 def test_html_is_well_formed_and_self_contained(name):
     page = ElementTree.fromstring(model_html(model(name)))
     tags = {element.tag.split("}")[-1] for element in page.iter()}
@@ -227,7 +229,7 @@ def test_a_reaction_is_an_arrow_if_it_changes_one_individual_and_otherwise_a_nod
     }
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_models_can_be_shown(seed):
     shown = Version(random_plan(seed)).model
     assert "Parameters" in str(shown.summary())

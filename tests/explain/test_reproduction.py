@@ -26,7 +26,7 @@ TEXTBOOK = {
         "b*s/((s + m)*g)",
     ),
     "virus bursts and is used up": (
-        "state V = 1, I = 0, S = N\nS + V -> I at total c*S*V\nI -> 5 V at total g*I\nV -> none at L",
+        "state V = 0, I = 1, S = N - 1\nS + V -> I at total c*S*V\nI -> 5 V at total g*I\nV -> none at L",
         "5*c*N/(c*N + L)",
     ),
     "SIS": ("state S = N - 1, I = 1\nS -> I at b*I/N\nI -> S at g", "b/g"),

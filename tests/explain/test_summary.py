@@ -9,11 +9,12 @@ from support import MODELS
 import pompdsl
 from pompdsl.data.load import load_dataset
 from pompdsl.explain.summary import summarise
-from pompdsl.language.frontend import read_source, resolve, source_from_text
+from pompdsl.language.frontend import read_source, source_from_text
+from pompdsl.model.loading import resolve_with_files
 
 
 def summary_of(source, **values):
-    model = resolve(source)
+    model = resolve_with_files(source)
     return summarise(model, load_dataset(model), values, None)
 
 

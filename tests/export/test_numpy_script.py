@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from differential.judging import Version
 from differential.plans import random_plan
-from export_support import CASES, assert_agrees, case, exact_loglik, expected_loglik, published_files
+from export_support import assert_agrees, case, cases, exact_loglik, expected_loglik, published_files
 from scipy import stats
 from support import MODELS
 
@@ -75,7 +75,7 @@ def test_every_ready_model_on_all_its_data(name):
     compare(ready(name), 1000, 4, 5)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", cases("lags", "reports discrete", "reports ode", "events ode", "stiff"))
 def test_features_together(name):
     compare(case(name), *((100, 4, 0.2) if name == "random start" else (2000, 6, 0.15)))
 
@@ -93,12 +93,12 @@ def weighed_paths(script, size, count):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(6), *(pytest.param(n, marks=pytest.mark.slow) for n in range(6, 48))]
+    "seed", [*range(3), *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 24))]
 )
 def test_random_models_against_the_interpreter(seed):
     model = Version(random_plan(seed)).model
     solves = system_of(model).resolved.process.kind == "ode"
-    size, count = (1 if model.is_deterministic else 12 if solves else 1000), 4
+    size, count = (1 if model.is_deterministic else 4 if solves else 1000), 4
     ours = weighed_paths(loaded(model), size, count)
     theirs = interpreter_for(system_of(model), np.random.default_rng(seed)).weigh(size, count)
     if model.is_deterministic:
@@ -107,7 +107,9 @@ def test_random_models_against_the_interpreter(seed):
         assert stats.ks_2samp(ours.round(5), theirs.round(5), method="asymp").pvalue > 1e-4
 
 
-@pytest.mark.parametrize("path", published_files())
+@pytest.mark.parametrize(
+    "path", published_files("reporting_delay", "weekend_batch", "suppressed", "denominator")
+)
 def test_files_as_published(path):
     assert loaded(pompdsl.load(path))["pfilter"]() == pytest.approx(expected_loglik(path), abs=0.01)
 

@@ -8,7 +8,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from export_support import CASES, WEEKS, assert_agrees, case, exact_loglik, expected_loglik, published_files
+from export_support import WEEKS, assert_agrees, case, cases, exact_loglik, expected_loglik, published_files
 from scipy import stats
 from support import MODELS
 
@@ -102,7 +102,7 @@ def test_every_density_and_awkward_names(run_r):
     assert run_r(script_for(text, data), code) == pytest.approx(expected, abs=1e-9)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", cases("events euler", "lags", "reports ode"))
 def test_the_two_programs_agree(run_r, name):
     model = case(name)
     if model.is_deterministic:
@@ -113,7 +113,7 @@ def test_the_two_programs_agree(run_r, name):
         assert_agrees(run_r(model.to_r(), code), model)
 
 
-@pytest.mark.parametrize("path", published_files())
+@pytest.mark.parametrize("path", published_files("lagged_rain"))
 def test_files_as_published(run_r, path):
     printed = run_r(pompdsl.load(path).to_r())
     assert float(printed.split()[2]) == pytest.approx(expected_loglik(path), abs=0.01)

@@ -45,14 +45,13 @@ def _picture(graph: FlowGraph, format: str) -> bytes:
 
     from pompdsl.explain.flow_drawing import Drawing
 
-    settings: dict[str, object] = {
-        "svg.fonttype": "path",
-        "svg.hashsalt": "pompdsl",
-        "text.usetex": False,
-        "savefig.bbox": None,
-    }
     file = io.BytesIO()
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
+    with (
+        matplotlib.rc_context(
+            {"svg.fonttype": "path", "svg.hashsalt": "pompdsl", "text.usetex": False, "savefig.bbox": None}
+        ),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Drawing(graph).figure
         dpi = min(160, _MOST_PIXELS / max(figure.get_size_inches()))

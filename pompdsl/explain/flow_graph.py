@@ -137,10 +137,10 @@ class FlowGraph:
             for source in each.route.sources:
                 kind: EdgeKind = "flow" if isinstance(each, s.Arrow) else "event"
                 self._join(None if source.is_none else source.name, target, kind, label)
-        for each in self._model.statements:
-            for definition in each.definitions if isinstance(each, s.AssignEvent) else ():
+        for event in (each for each in self._model.statements if isinstance(each, s.AssignEvent)):
+            for definition in event.definitions:
                 label = self._written(
-                    definition.value, each, f"{self._model.source.quote(each.timing.span)}: "
+                    definition.value, event, f"{self._model.source.quote(event.timing.span)}: "
                 )
                 self._join(definition.target.name, definition.target.name, "event", label)
 

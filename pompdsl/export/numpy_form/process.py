@@ -9,7 +9,7 @@ from pompdsl.export.infix import Local
 from pompdsl.export.layout import Moved, by_source, most_firings, net_changes
 from pompdsl.export.numpy_form.function import Function, Lines, Shared, bracketed, updated
 from pompdsl.language import functions as f
-from pompdsl.language.model import Count, Move, State, Timing
+from pompdsl.language.model import Assignment, Count, Move, State, Timing
 
 
 class Process:
@@ -18,7 +18,8 @@ class Process:
         self.network, self.names = self.layout.network, self.layout.names
         self.is_continuous = self.layout.jumps_singly or self.layout.planner.solves_ode
         self._clock = Function(shared).code
-        self._events = sorted([*self.model.moves, *self.model.assignments], key=lambda event: event.span)
+        events: list[Move | Assignment] = [*self.model.moves, *self.model.assignments]
+        self._events = sorted(events, key=lambda event: event.span)
         self._timings = list(dict.fromkeys(self._moments(event.timing) for event in self._events))
         self._windows = [
             (count, self._clock(Local("end") - count.window.expr))

@@ -11,7 +11,7 @@ from pompdsl.export.infix import COMPARISONS, Printer
 from pompdsl.language import functions as f
 
 _NUMPY = (f.Exp, f.Log, f.Log1p, f.Expm1, f.Sqrt, f.Abs, f.Sin, f.Cos, f.Tanh, f.Floor, f.Ceil, f.Mod)
-_CALLS = {
+_CALLS: dict[type, str] = {
     **{operation: f"np.{operation.__name__.lower()}" for operation in _NUMPY},
     **{f.Round: "np.rint", f.Min: "np.minimum", f.Max: "np.maximum"},
     **{f.Logit: "special.logit", f.Expit: "special.expit", f.PeriodicSpline: "periodic_spline"},

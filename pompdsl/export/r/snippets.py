@@ -214,7 +214,7 @@ class Snippets:
                     f"dsl_dmultinom({self._shares(scope, part)}, (const double[]) {{{', '.join(columns)}}})"
                 )
             elif most := self.upper_ends.get(part.name):
-                density, last = "dsl_sum", f"fmax({columns[0]}, {most})"
+                density, last = "dsl_sum", f"(ISNAN({most}) ? {columns[0]} : {most})"
                 steps = [
                     "double dsl_sum = R_NegInf;",
                     f"for (double dsl_y = {columns[0]}; dsl_y <= {last}; dsl_y++)",

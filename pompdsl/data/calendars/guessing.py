@@ -63,16 +63,17 @@ def period_in_name(name: str) -> Period | None:
 
 def guess_time(table: Table, column: int, positions: Positions, unit: str | None = None) -> Guess | None:
     """None for plain times, and for dates that need no more than a unit."""
-    cells = [cell for cell in table.cells(column, positions).distinct if not table.is_missing(cell)]
+    distinct = table.cells(column, positions).distinct
+    cells = [cell for cell in distinct[:_MOST_LABELS] if not table.is_missing(cell)]
     if not cells:
         return None
-    texts = [re.sub(r"\.0$", "", as_text(cell)) for cell in cells[:_MOST_LABELS]]
+    texts = [re.sub(r"\.0$", "", as_text(cell)) for cell in cells]
     if holds_date_numbers(table, column):
         months = {text[:6] for text in texts}
         return Guess("dates", f"by {written(table, column)} in days", certain=len(months) > 1)
     if read_compact_dates(table, column, as_indices(positions), None) is not None:
         return Guess("dates", f"by {written(table, column)} in days", certain=True)
-    if len(cells) > _MOST_LABELS or holds_full_dates(table, column):
+    if len(distinct) > _MOST_LABELS or holds_full_dates(table, column):
         return None
     if all(text.isdecimal() and len(text) <= 3 for text in texts):
         return _counting_within_a_year(table, column, positions, np.array([int(text) for text in texts]))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pompdsl.inference.filtering.simulate import Simulation
-from pompdsl.inference.fitting.fit import FitResult
+from pompdsl.inference.fitting.fit_result import FitResult
 from pompdsl.model.model import system_of
 from pompdsl.plots.panels import ACCENT_COLOUR, DATA_COLOUR, FAINT_COLOUR, MODEL_COLOUR, label, panels
 

@@ -51,6 +51,7 @@ class Runner:
             raise UsageError(f"progress must be True, False or None, not {progress!r}.")
         self.system = system
         self.method = method
+        self.remark = ""  # shown after the label of the progress bar
         self._enclosing = enclosing_control()
         self.threads = _choose_threads(options.get("threads"), self._enclosing)
         self._bar = ProgressBar(False if self._enclosing else progress)
@@ -89,11 +90,13 @@ class Runner:
         system: RunnableModel | None = None,
         keep: bool = True,
         record: Recorder | None = None,
+        watch: Callable[[int, Outcome], None] | None = None,
     ) -> list[Outcome]:
         """`work(system, task, control)` for each task, in order, reusing what the store has.
 
         `system` replaces the run's model for these tasks. `keep=False` neither stores nor looks up the tasks.
         `record(task, outcome)` gives evaluations of the run's own model to save along with each task.
+        `watch(index, outcome)` is told of each task once, on the calling thread, as soon as it is done.
         """
         tasks = list(tasks)
         system = self.system if system is None else system
@@ -104,8 +107,17 @@ class Runner:
                 raise UsageError(f"Stored work must be a module-level function, not {work!r}.")
             keys = [task_key(work, system, task) for task in tasks]
             outcomes = self._store.load(keys)
-            self._save(tasks, None, record, list(outcomes.items()))
-        save = partial(self._save, tasks, keys, record)
+        told: set[int] = set()
+
+        def save(finished: Finished, keys: list[bytes] | None = keys) -> None:
+            for index, outcome in finished:
+                if watch and index not in told:
+                    told.add(index)
+                    watch(index, outcome)
+            self._save(tasks, keys, record, finished)
+
+        if outcomes:
+            save(list(outcomes.items()), None)
 
         def run_the_rest(dispatcher: "Dispatcher | None") -> None:
             batch = Batch(
@@ -161,7 +173,8 @@ class Runner:
             while True:
                 if self._bar.due():
                     total = len(batch.tasks)
-                    self._bar.draw(batch, label, total - len(batch.wanted) + batch.progress(), total)
+                    words = f"{label}, {self.remark}" if self.remark else label
+                    self._bar.draw(batch, words, total - len(batch.wanted) + batch.progress(), total)
                 _listen(batch.bell, POLL_SECONDS)
                 ended = all(job.ended for job in jobs)
                 if fresh := batch.finished[saved:]:
@@ -189,13 +202,13 @@ class Runner:
             _await_briefly(jobs, batch.bell)
         finally:
             self._bar.close()
-            if self._store:
-                database = self._store.database
-                patience = database.patience
-                if isinstance(cause, KeyboardInterrupt):
-                    database.patience = STOP_SECONDS
-                with suppress(Exception):
-                    save()
+            database = self._store.database if self._store else None
+            patience = database.patience if database else 0.0
+            if database and isinstance(cause, KeyboardInterrupt):
+                database.patience = STOP_SECONDS
+            with suppress(Exception):
+                save()
+            if database:
                 database.patience = patience
 
 

@@ -4,6 +4,7 @@ import click
 
 import pompdsl
 from pompdsl.cli.common import Invocation, count_option, given, shared
+from pompdsl.cli.methods.fit import search_options
 
 
 @click.command("compare")
@@ -15,8 +16,9 @@ from pompdsl.cli.common import Invocation, count_option, given, shared
 @count_option("--particles", "In the first round of searches.")
 @count_option("--iterations", "Of IF2, in each round.")
 @count_option("--reps", "Fresh filters at each estimate.")
+@search_options
 def command(
-    invocation: Invocation, models: tuple[str, ...], nested: bool, baselines: bool, **counts: int | None
+    invocation: Invocation, models: tuple[str, ...], nested: bool, baselines: bool, **counts: float | None
 ) -> None:
     """Fit several models to the same data, and rank them."""
     from pompdsl.inference.criticism.compare import distinct_names, share_out

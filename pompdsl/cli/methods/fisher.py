@@ -4,6 +4,7 @@ import click
 
 import pompdsl
 from pompdsl.cli.common import Invocation, count_option, given, shared
+from pompdsl.cli.methods.fit import search_options
 
 
 @click.command("fisher")
@@ -11,9 +12,10 @@ from pompdsl.cli.common import Invocation, count_option, given, shared
 @click.argument("model")
 @click.option("--level", type=float, help="Of the intervals. Default: 0.95.")
 @count_option("--points", "To fit the quadratic to, if the likelihood is not exact. Default: 12 a term.")
-@count_option("--particles", "In the fit; each point's filters have ten times as many. Default: 2,000.")
-@count_option("--iterations", "Of IF2, in the fit. Default: 60.")
+@count_option("--particles", "In the fit; each point's filters have ten times as many. Default: chosen.")
+@count_option("--iterations", "Of IF2, in the fit, as for `fit`.")
 @count_option("--reps", "Filters at each point. Default: 4.")
+@search_options
 def command(invocation: Invocation, model: str, **options: Any) -> None:
     """Standard errors from the curvature of the likelihood."""
     options = given(**options) | invocation.running()

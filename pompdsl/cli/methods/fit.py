@@ -1,18 +1,33 @@
+from collections.abc import Callable
+
 import click
 
 import pompdsl
 from pompdsl.cli.common import Invocation, count_option, given, shared
+
+_INTERRUPTED = 130
+
+
+def search_options(command: Callable[..., object]) -> Callable[..., object]:
+    """For every command that stands on `fit`."""
+    effort = click.option("--effort", type=float, metavar="X", help="Scales the limit on work. Default: 1.")
+    tolerance = click.option("--tolerance", type=float, help="The log likelihood that may be left. Default: 0.3.")
+    return tolerance(effort(command))
 
 
 @click.command("fit")
 @shared()
 @click.argument("model")
 @count_option("--starts", "How many searches. Default: 20.")
-@count_option("--particles", "In the first round of searches. Default: 2,000.")
-@count_option("--iterations", "Of IF2, in each of the two rounds. Default: 60.")
-@count_option("--reps", "Fresh filters at the estimate. Default: 10.")
-def command(invocation: Invocation, model: str, **counts: int | None) -> None:
-    """The maximum likelihood estimate."""
-    invocation.show(
-        pompdsl.fit(invocation.load(model), fixed=invocation.fixed, **given(**counts), **invocation.running())
-    )
+@count_option("--particles", "In the first round of searches. Default: chosen from the filter's noise.")
+@count_option("--iterations", "Of IF2, in each of two rounds. Default: short rounds, while they gain.")
+@count_option("--reps", "Fresh filters at the estimate. Default: enough for a standard error of 0.2.")
+@search_options
+def command(invocation: Invocation, model: str, **settings: float | None) -> int:
+    """The maximum likelihood estimate. Ctrl-C gives the best point so far."""
+    options = given(**settings) | invocation.running()
+    result = pompdsl.fit(invocation.load(model), fixed=invocation.fixed, **options)
+    invocation.show(result)
+    if not result.finished:
+        click.echo("Interrupted.", err=True)
+    return 0 if result.finished else _INTERRUPTED

@@ -4,6 +4,7 @@ import click
 
 import pompdsl
 from pompdsl.cli.common import Invocation, count_option, given, interval, shared
+from pompdsl.cli.methods.fit import search_options
 
 
 @click.command("profile")
@@ -14,9 +15,10 @@ from pompdsl.cli.common import Invocation, count_option, given, interval, shared
 @click.option("--range", "ends", metavar="LO:HI", help="Default: widened until the cutoff is crossed.")
 @count_option("--points", "About how many. Default: 24.")
 @count_option("--starts", "Searches at each point. Default: 2.")
-@count_option("--particles", "In each search. Default: 2,000.")
-@count_option("--iterations", "Of IF2, in each search. Default: 60.")
+@count_option("--particles", "In each search. Default: chosen from the filter's noise.")
+@count_option("--iterations", "Of IF2, in each search. Default: 30.")
 @count_option("--reps", "Fresh filters at each point. Default: 10.")
+@search_options
 def command(invocation: Invocation, model: str, name: str, ends: str | None, **options: Any) -> None:
     """The profile likelihood interval of NAME.
 

@@ -4,6 +4,7 @@ import click
 
 import pompdsl
 from pompdsl.cli.common import MODEL_FLAGS, RUN_FLAGS, Invocation, count_option, given, shared
+from pompdsl.cli.methods.fit import search_options
 from pompdsl.errors import UsageError
 
 
@@ -19,6 +20,7 @@ from pompdsl.errors import UsageError
 @count_option("--iterations", "As for `fit` and `profile`.")
 @count_option("--reps", "As for `fit` and `profile`.")
 @count_option("--points", "In each profile, as for `profile`.")
+@search_options
 def command(
     invocation: Invocation,
     model: str,

@@ -150,6 +150,12 @@ class Space:
             self._known.of(parameter.search[1].expr)
         )
 
+    def declared(self) -> np.ndarray:
+        """The defaults that the file gives, on the estimation scale, whatever the current values are."""
+        defaults = Values(self.system.resolved, {name: self.values[name] for name in self.system.constants})
+        free = (p for p in self.system.resolved.parameters if p.name in self.estimated)
+        return self.to_estimation(self.values | {p.name: defaults[p.symbol] for p in free})
+
     def spans(self) -> np.ndarray:
         """For each parameter, a large but plausible change on its estimation scale."""
         spans = np.ones(len(self.names))

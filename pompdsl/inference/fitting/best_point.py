@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 
 from pompdsl.errors import PompError, UsageError
 from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.inference.fitting.fit import fit_with
+from pompdsl.inference.fitting.fit_result import FitResult
+from pompdsl.inference.fitting.plan import Plan
 from pompdsl.inference.fitting.point_estimate import PointEstimate
 from pompdsl.model.model import system_of
 from pompdsl.model.system import Params, System
@@ -24,10 +25,21 @@ class BestPoint:
     loglik: float | None = None  # None if it is not known for this model
     se: float | None = None
     warnings: tuple[str, ...] = ()
+    fit: FitResult | None = None
+
+    @classmethod
+    def of(cls, space: Space, fit: FitResult, warnings: Iterable[str]) -> BestPoint:
+        if not math.isfinite(fit.loglik):
+            raise PompError(
+                "The fit found no parameters at which the data are possible, so there is no interval. "
+                "`pfilter` names the observation that fails."
+            )
+        passed_on = tuple(f"In the fit: {warning}" for warning in warnings)
+        return cls(space.values | fit.params, fit.loglik, fit.se, passed_on, fit)
 
 
 def settled(
-    system: System, fit: Any, params: Params, fixed: Fixed, freed: Collection[str] = ()
+    system: System, fit: object, params: Params, fixed: Fixed, freed: Collection[str] = ()
 ) -> tuple[System, list[str]]:
     """The model at its starting values, and what is fixed. What `fit` held stays so, unless it is `freed`."""
     inherited = []
@@ -46,8 +58,11 @@ def settled(
     return system, sorted({*inherited, *settle(system, None, fixed)[1]})
 
 
-def best_point(runner: Runner, space: Space, fit: PointEstimate | None, **counts: int) -> BestPoint:
-    """A given fit or a stored point that is not the maximum of this very problem only starts a new fit."""
+def best_point(runner: Runner, space: Space, fit: PointEstimate | None, plan: Plan) -> BestPoint:
+    """Only a finished `fit` of this very problem is taken as it is.
+
+    A store does not know how near the top its points are, so the best of its fits is finished again.
+    """
     system = space.system
     if not space.names:
         return BestPoint(space.values)
@@ -55,24 +70,15 @@ def best_point(runner: Runner, space: Space, fit: PointEstimate | None, **counts
     if fit is None:
         stored = runner.best(held, excluding=[runner.method, "fisher", "bootstrap"])
         if stored and math.isfinite(stored.loglik):
-            values = space.values | {name: stored.params[name] for name in space.estimated}
-            if stored.method in _MAXIMISERS:
-                return BestPoint(values, stored.loglik, stored.se)
-            space = Space(system, values, space.fixed)
+            space = Space(system, space.values | {k: stored.params[k] for k in space.estimated}, space.fixed)
+            plan = replace(plan, starts=0) if stored.method in _MAXIMISERS else plan
     elif (
         fit.model.fingerprint == system.fingerprint
         and set(space.estimated) <= set(fit.estimated)
         and all(math.isclose(value, (fit.params | fit.constants)[name]) for name, value in held.items())
     ):
-        return _of_fit(space, fit, ())
-    fit = fit_with(runner, space, **counts)
-    return _of_fit(space, fit, tuple(f"In the fit: {warning}" for warning in fit.warnings))
-
-
-def _of_fit(space: Space, fit: PointEstimate, warnings: tuple[str, ...]) -> BestPoint:
-    if not math.isfinite(fit.loglik):
-        raise PompError(
-            "The fit found no parameters at which the data are possible, so there is no interval. "
-            "`pfilter` names the observation that fails."
-        )
-    return BestPoint(space.values | fit.params, fit.loglik, fit.se, warnings)
+        if isinstance(fit, FitResult) and fit.finished:
+            return BestPoint.of(space, fit, fit._findings()[:1] if fit.stopped else ())
+        plan = replace(plan, starts=0)
+    fit = fit_with(runner, space, plan)
+    return BestPoint.of(space, fit, fit.warnings)

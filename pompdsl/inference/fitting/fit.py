@@ -1,108 +1,37 @@
-"""The whole recipe for a maximum likelihood estimate: explore, refine the best, then evaluate afresh."""
+"""The maximum likelihood estimate: race searches from many starts, finish the best, then evaluate afresh."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
-from pompdsl.arguments import whole_number
-from pompdsl.export.tables import with_error
 from pompdsl.inference.core.likelihood import Estimate, dropped_warning, estimate_points
-from pompdsl.inference.core.result import frame_of
+from pompdsl.inference.core.precision import estimate_precisely, steps_per_particle
 from pompdsl.inference.core.space import Fixed, Space, settle
-from pompdsl.inference.fitting.point_estimate import PointEstimate, Traces, estimate_fields
-from pompdsl.inference.fitting.search import Search, exploring, refining, search_from
+from pompdsl.inference.fitting.finishing.finish import Finish, Summit
+from pompdsl.inference.fitting.finishing.gauge import Gauge
+from pompdsl.inference.fitting.finishing.hills import Hills, highest_top
+from pompdsl.inference.fitting.fit_result import FitResult, Peak
+from pompdsl.inference.fitting.landscape import Landscape, readings_task, terrain_of
+from pompdsl.inference.fitting.plan import STARTS, TOLERANCE, Plan
+from pompdsl.inference.fitting.point_estimate import estimate_fields
+from pompdsl.inference.fitting.race import Race, cautious
+from pompdsl.inference.fitting.search import refining, search_from
+from pompdsl.kernels.layout import BELOW, SIMPLEX
 from pompdsl.model.model import Model, with_data
-from pompdsl.model.system import Params, System
+from pompdsl.model.system import Params
 from pompdsl.runs.options import RunOptions, run_options
 from pompdsl.runs.runner import Runner
-from pompdsl.runs.seeds import derive_seed
+from pompdsl.runs.seeds import derive_seed, generator
+from pompdsl.runs.tasks import enclosing_control
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-STARTS, PARTICLES, ITERATIONS, REPS = 20, 2000, 60, 10
-_FEWEST_REFINED = 4
-_FINAL_DRAWS = 5e7  # in each of the last filters, which a cheap model spends on more particles
-_AGREEMENT = 1.0  # log units, beyond Monte Carlo error
-_EXACT_AGREEMENT = 0.05
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class FitResult(PointEstimate):
-    """`agreeing` of the `starts` searches ended as high as the best; `converged` says that enough did."""
-
-    starts: int
-    agreeing: int
-    converged: bool
-    _histories: list[Search]
-    _refined: frozenset[int]
-    _best: int
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each search, best first. The first row has the reported likelihood."""
-        order = sorted(range(self.starts), key=lambda k: (k != self._best, -self._histories[k].end.loglik))
-        searches = [self._histories[k] for k in order]
-        ends = {
-            name: np.array([search.end.values[name] for search in searches]) for name in searches[0].start
-        }
-        scores = [
-            ("search", [k + 1 for k in order]),
-            ("loglik", [self.loglik, *(search.end.loglik for search in searches[1:])]),
-            ("se", np.array([self.se, *(search.end.se for search in searches[1:])], float)),
-            ("refined", [k in self._refined for k in order]),
-        ]
-        beginnings = [
-            (f"start_{name}", [search.start[name] for search in searches]) for name in self.estimated
-        ]
-        named = (
-            self._system.parameters_of(ends)
-            | self._system.derived_of(ends)
-            | {name: ends[name] for name in self.constants}
-        )
-        return frame_of(scores, named, beginnings)
-
-    def _searches(self) -> tuple[list[Traces], list[np.ndarray], int]:
-        return [s.traces for s in self._histories], [s.trace_loglik for s in self._histories], self._best
-
-    def _describe(self) -> str:
-        method = "an optimiser" if self.model.is_deterministic else "IF2"
-        verdict = "The searches agree" if self.converged else "The searches do not confirm each other"
-        return "\n".join(
-            [
-                f"Fit of {self.model.name} by {method}, seed {self.seed}",
-                f"Log likelihood: {with_error(self.loglik, self.se)}    AIC: {self.aic:.2f}",
-                "",
-                self._estimates_table(),
-                "",
-                f"{verdict}: {self.agreeing} of {self.starts} reached this height.",
-            ]
-        )
-
-    def _fields(self) -> dict[str, Any]:
-        return super()._fields() | {
-            "starts": self.starts,
-            "agreeing": self.agreeing,
-            "converged": self.converged,
-        }
-
-
-def _continued(first: Search, second: Search) -> Search:
-    traces = {name: np.append(first.traces[name], second.traces[name][1:]) for name in first.traces}
-    end = dataclasses.replace(
-        second.end, dropped=first.end.dropped + second.end.dropped, fault=first.end.fault or second.end.fault
-    )
-    return Search(first.start, end, traces, np.append(first.trace_loglik, second.trace_loglik[1:]))
-
-
-def _cautious(estimate: Estimate) -> float:
-    """For ranking: a high value that rests on one lucky filter has a large standard error."""
-    return estimate.loglik - (1.0 if estimate.se is None else estimate.se)
+_PRECISION = 0.2  # of the reported log likelihood
+_MOST_CHARGED, _KEPT_BACK = 0.3, 0.12  # shares of the limit on work: for the race, and for the last filters
+_AGREEMENT, _EXACT_AGREEMENT = 1.0, 0.05  # log units, beyond Monte Carlo error
 
 
 def _count_agreeing(ends: Sequence[Estimate], best: Estimate) -> int:
@@ -114,85 +43,162 @@ def _count_agreeing(ends: Sequence[Estimate], best: Estimate) -> int:
     return sum(map(reaches, ends))
 
 
-def _final_particles(system: System, values: dict[str, float], particles: int) -> int:
-    steps = int(system.compiled.timetable(values).steps.sum()) + 4 * len(system.dataset.times)
-    terms = 1 + len(system.resolved.arrows) + len(system.resolved.noises)
-    if system.compiled.planner.is_continuous:
-        return 5 * particles
-    return int(np.clip(_FINAL_DRAWS // (steps * terms), 5 * particles, 50 * particles))
+class Fitting:
+    """One fit, as part of any method's run. The first start is the space's own values.
 
+    After `climb`, `hills` is in the coordinates of `reduced`, or None if the data are impossible everywhere.
+    """
 
-def _warnings(searches: Sequence[Search], final: Estimate, converged: bool) -> list[str]:
-    ends = [*(search.end for search in searches), final]
-    fault = next((end.fault for end in ends if end.fault), "")
-    warnings = dropped_warning(
-        sum(end.dropped for end in ends), fault, "particles" if final.particles else "starts"
-    )
-    if not math.isfinite(final.loglik):
-        warnings.append(
-            "No search found parameters at which the data are possible. `pfilter` names the observation that "
-            "fails; a wider `search` box or an overdispersed observation may help."
+    def __init__(self, runner: Runner, space: Space, plan: Plan) -> None:
+        space.require_some()
+        self._runner, self._space, self._plan, self.reduced = runner, space, plan, space
+        self._race = Race(runner, space, plan, self._notice)
+        self._exact, self._limit = space.system.is_deterministic, plan.limit(space.degrees_of_freedom)
+        self._steps = steps_per_particle(space.system, space.values)
+        self._paths: dict[int, list[Estimate]] = {}  # of the finishes, by search
+        self._highest, self._spent, self._left = -math.inf, 0.0, 0.0
+        self.hills: Hills | None = None
+
+    def _notice(self, estimate: Estimate) -> None:
+        self._highest = max(self._highest, estimate.loglik)
+        self._runner.remark = f"best so far {self._highest:.1f}" if math.isfinite(self._highest) else ""
+
+    def climb(self) -> None:
+        runner, plan, race = self._runner, self._plan, self._race
+        race.run()
+        order = race.ranked()
+        ends = [race.searches[k].end for k in order]
+        # Counts that the user chose are always run, and do not starve the finish.
+        self._left = self._limit - min(race.work, _MOST_CHARGED * self._limit)
+        if not math.isfinite(ends[0].loglik):
+            return
+        system, work = self._space.system, self._left - _KEPT_BACK * self._limit
+        self.reduced = space = Space(system, ends[0].values, self._space.fixed, reduced=True)
+        landscape = Landscape(
+            space,
+            lambda tasks: runner.map(readings_task, tasks, "Finishing", system=system),
+            derive_seed(runner.seed, "finish"),
+            work,
+            enclosing_control(),
         )
-    elif not converged:
-        more = "more starts, iterations or particles" if final.particles else "more starts"
-        warnings.append(
-            f"Too few searches reached the best likelihood, so there may be a higher one. Use {more}."
-        )
-    if final.se is not None and final.se > 1:
-        warnings.append(
-            f"The log likelihood is uncertain by {final.se:.1f}. Use more particles before comparing models."
-        )
-    return warnings
+        terrain, places = terrain_of(space), np.array([space.to_estimation(end.values) for end in ends])
+        sizes = (race.particles, plan.least_particles)
 
+        def finish_from(rank: int) -> Finish:
+            path = self._paths[order[rank]] = []
 
-def fit_with(
-    runner: Runner,
-    space: Space,
-    starts: int = STARTS,
-    particles: int = PARTICLES,
-    iterations: int = ITERATIONS,
-    reps: int = REPS,
-) -> FitResult:
-    """`fit` as part of another method's run. The first start is the space's own values."""
-    system, seed = space.system, runner.seed
-    space.require_some()
-    points = [space.values, *(space.starts(starts - 1, seed) if starts > 1 else [])]
-    seeds = [derive_seed(seed, "explore", k) for k in range(starts)]
-    searches = search_from(
-        runner, system, points, space.fixed, exploring(particles, iterations), seeds, "Exploring"
-    )
+            def watch(point: np.ndarray, height: float) -> None:
+                path.append(Estimate(space.point(point), np.array([height]), ends[0].particles, None))
+                self._notice(path[-1])
 
-    ranked = sorted(range(starts), key=lambda k: -_cautious(searches[k].end))
-    chosen = ranked[: max(_FEWEST_REFINED, starts // 5)]
-    points, seeds = [searches[k].end.values for k in chosen], [derive_seed(seed, "refine", k) for k in chosen]
-    refined = search_from(
-        runner, system, points, space.fixed, refining(particles, iterations), seeds, "Refining the best"
-    )
-    for k, search in zip(chosen, refined, strict=True):
-        searches[k] = _continued(searches[k], search)
-    best = max(chosen, key=lambda k: _cautious(searches[k].end))
+            random = generator(runner.seed, "design", rank)
+            return Finish(landscape, terrain, places[rank], sizes, plan.tolerance, random, watch)
 
-    final = searches[best].end
-    if not system.is_deterministic:
-        # The winner's own estimate is the luckiest of several, so it is not the one reported.
-        count = _final_particles(system, final.values, particles)
-        (final,) = estimate_points(
-            runner, system, [final.values], count, reps, [derive_seed(seed, "final")], "Evaluating"
-        )
+        heights = np.array([end.loglik for end in ends])
+        try:
+            hills = highest_top(
+                Gauge(landscape, terrain, *sizes), places, heights, finish_from, plan.tolerance, plan.rough
+            )
+        finally:
+            self._spent = 0.0 if self._exact else work - landscape.left
+        self._left -= self._spent
+        self.hills = dataclasses.replace(hills, winner=order[hills.winner])
+
+    def _evaluate(self, hills: Hills) -> Estimate:
+        """Fresh filters, since any height that helped to choose the point is on average too high."""
+        runner, system, summit, reps = self._runner, self._space.system, hills.summit, self._plan.reps
+        values, seed = self.reduced.point(summit.point), derive_seed(runner.seed, "final")
+        if self._exact:
+            end = self._race.searches[hills.winner].end
+            if summit.height < end.loglik + 1e-7:
+                return end
+            (polished,) = search_from(runner, system, [values], self._space.fixed, refining(1, 1), [0], "Refining")
+            return polished.end
+        spread, least = summit.noise**2 * summit.size, self._plan.least_particles
+        if reps:
+            wanted = spread * max(3.0, 2 / (reps * _PRECISION**2))
+            particles = int(max(min(wanted, self._left / reps), 5 * least))
+            (final,) = estimate_points(runner, system, [values], particles, reps, [seed], "Evaluating")
+            self._spent += reps * particles
+        else:
+            particles, work = int(max(min(5 * spread + 2000, self._left / 10), least)), self._left * self._steps
+            refined = estimate_precisely(runner, system, values, _PRECISION, work, seed, particles, "Evaluating")
+            final, self._spent = refined.estimate, self._spent + refined.work / self._steps
         runner.record(final.as_evaluation(runner.method))
-    agreeing = _count_agreeing([search.end for search in searches], searches[best].end)
-    converged = agreeing >= (3 if starts >= 10 else 2)
-    return FitResult(
-        **estimate_fields(space, final),
-        seed=seed,
-        warnings=tuple(_warnings(searches, final, converged)),
-        starts=starts,
-        agreeing=agreeing,
-        converged=converged,
-        _histories=searches,
-        _refined=frozenset(chosen),
-        _best=best,
-    )
+        return final
+
+    def run(self) -> FitResult:
+        self.climb()
+        if self.hills is None:
+            best = self._race.ranked()[0]
+            return self._result(best, self._race.searches[best].end, "impossible")
+        hills = self.hills
+        stopped = hills.summit.stopped or None
+        alone = not hills.company and self._agreeing() == 1 and not hills.summit.ridges
+        if alone and self._plan.starts > 1 and (self._exact or hills.peaks):
+            stopped = stopped or "starts"
+        return self._result(hills.winner, self._evaluate(hills), stopped)
+
+    def so_far(self) -> FitResult | None:
+        """After an interruption. None if nothing has been evaluated."""
+        searches = self._race.searches
+        if not searches:
+            return None
+        ends = {k: (self._paths.get(k) or [searches[k].end])[-1] for k in searches}
+        best = self.hills.winner if self.hills else max(self._paths or ends, key=lambda k: cautious(ends[k]))
+        return self._result(best, ends[best], "interrupted")
+
+    def _agreeing(self) -> int:
+        searches = self._race.searches
+        return _count_agreeing([search.end for search in searches.values()], searches[self._race.ranked()[0]].end)
+
+    def _edges(self, summit: Summit) -> dict[str, float]:
+        space, edges = self.reduced, {}
+        for k in np.flatnonzero(summit.edges):
+            upper = (summit.edges[k] > 0) != (space.kinds[k] == BELOW)
+            lowest = 0.0 if space.kinds[k] == SIMPLEX else space.lows[k]
+            edges[space.names[k]] = float(space.highs[k] if upper else lowest)
+        return {name: edges[name] for name in space.estimated if name in edges}
+
+    def _result(self, best: int, final: Estimate, stopped: str | None) -> FitResult:
+        space, race, numbers = self.reduced, self._race, sorted(self._race.searches)
+        searches = {k: race.searches[k].through(self._paths.get(k, ())) for k in numbers}
+        ends = [final, *(race.searches[k].end for k in numbers if race.searches[k].end is not final)]
+        searches[best] = dataclasses.replace(searches[best], end=final)
+        summit = self.hills.summit if self.hills else None
+        ridges = [{space.names[k] for k in ridge} for ridge in (summit.ridges if summit else ())]
+        peaks = [
+            Peak(below=max(0.0, summit.height - peak.height), params=space.system.parameters_of(space.point(peak.point)))
+            for peak in (self.hills.peaks if self.hills else ())
+            # The far part of a curved ridge also lies behind a valley.
+            if summit and not (ridges and summit.height - peak.height < 2)
+        ]
+        result = FitResult(
+            **estimate_fields(self._space, final),
+            seed=self._runner.seed,
+            starts=max(self._plan.starts, 1),
+            agreeing=self._agreeing(),
+            shortfall=summit.shortfall if summit and math.isfinite(summit.shortfall) else None,
+            tolerance=self._plan.tolerance,
+            stopped=stopped,
+            ridges=tuple(tuple(name for name in space.estimated if name in ridge) for ridge in ridges),
+            edges=self._edges(summit) if summit else {},
+            peaks=tuple(peaks),
+            work=round((race.work + self._spent) * self._steps),
+            _histories=list(searches.values()),
+            _refined=frozenset(numbers.index(k) for k in race.refined),
+            _best=numbers.index(best),
+        )
+        fault = next((end.fault for end in ends if end.fault), "")
+        dropped = dropped_warning(sum(end.dropped for end in ends), fault, "starts" if self._exact else "particles")
+        return dataclasses.replace(result, warnings=(*dropped, *result._findings(), *final.warnings))
+
+
+def fit_with(runner: Runner, space: Space, plan: Plan) -> FitResult:
+    try:
+        return Fitting(runner, space, plan).run()
+    finally:
+        runner.remark = ""
 
 
 @run_options()
@@ -200,22 +206,32 @@ def fit(
     model: Model,
     starts: int = STARTS,
     *,
-    particles: int = PARTICLES,
-    iterations: int = ITERATIONS,
-    reps: int = REPS,
+    particles: int | None = None,
+    iterations: int | None = None,
+    reps: int | None = None,
+    tolerance: float = TOLERANCE,
+    effort: float = 1.0,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
 ) -> FitResult:
-    """The maximum likelihood estimate, by IF2 or, where the likelihood is exact, by an optimiser.
+    """The maximum likelihood estimate, to within `tolerance` of the highest log likelihood.
 
-    One search starts at the current values and the others are spread over the `search` box. `particles` and
-    `iterations` are those of the first round; the best fifth go on with twice the particles.
-    `fixed` lists parameters to hold, or maps them to values.
+    One search starts at the current values and the others are spread over the `search` box. Unless they are
+    given, the fit chooses the `particles` and `iterations` of IF2 and the `reps` filters at the estimate.
+    `effort` scales the limit on work. `fixed` lists parameters to hold, or maps them to values.
+    Ctrl-C returns the best point so far, with `finished` false.
     """
     system = with_data(model)
     space = Space(system, *settle(system, params, fixed))
-    counts = {"starts": starts, "particles": particles, "iterations": iterations, "reps": reps}
-    counts = {name: whole_number(count, name) for name, count in counts.items()}
+    plan = Plan.checked(
+        starts=starts, particles=particles, iterations=iterations, reps=reps, tolerance=tolerance, effort=effort
+    )
     with Runner(system, "fit", **run) as runner:
-        return fit_with(runner, space, **counts)
+        fitting = Fitting(runner, space, plan)
+        try:
+            return fitting.run()
+        except KeyboardInterrupt:
+            if enclosing_control() or not (unfinished := fitting.so_far()):
+                raise
+            return unfinished

@@ -60,30 +60,31 @@ def chosen_walk(space: Space, rw_sd: float | Mapping[str, Any] | None) -> np.nda
     return np.array(list(walk.values()))
 
 
-def require_shared_timetable(space: Space) -> None:
-    """All particles of a filter keep the same times, so IF2 cannot move a parameter that sets them."""
-    system, planner = space.system.resolved, space.system.compiled.planner
+def timing_roles(space: Space) -> dict[str, str]:
+    """The parameters that set the timetable, which all particles of a filter share, so IF2 cannot move them."""
+    planner, exact = space.system.compiled.planner, space.system.resolved.process.kind == "gillespie"
     roles = {
-        "the start time": planner.start_inputs,
+        "the moment at which a rate jumps": planner.threshold_inputs if exact else (),
         "the time of an event or a count's window": planner.timing_inputs,
-        "the moment at which a rate jumps": planner.threshold_inputs
-        if system.process.kind == "gillespie"
-        else (),
+        "the start time": planner.start_inputs,
     }
+    return {name: role for role, names in roles.items() for name in space.names if name in names}
+
+
+def require_shared_timetable(space: Space) -> None:
+    roles = timing_roles(space)
     problems = [
         error(
             "estimated-timing",
-            parameter.span,
-            f"`{parameter.name}` sets {role}, which IF2 cannot estimate, since all its particles keep the same times",
-            f"Hold it with --fix {parameter.name} and compare values with `pompdsl profile MODEL {parameter.name}`, "
-            "or use `pmcmc`, or fit the deterministic skeleton with `fit --process ode`.",
+            p.span,
+            f"`{p.name}` sets {roles[p.name]}, which IF2 cannot estimate, since all its particles keep the same times",
+            f"Use `fit`, which moves it between its rounds of IF2, or hold it with fixed=[{p.name!r}].",
         )
-        for role, names in roles.items()
-        for parameter in space.parameters
-        if parameter.name in names
+        for p in space.parameters
+        if p.name in roles
     ]
     if problems:
-        raise ModelError(system.source, problems)
+        raise ModelError(space.system.resolved.source, problems)
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ import numpy as np
 
 from pompdsl.arguments import finite_number, one_of, whole_number
 from pompdsl.errors import UsageError
-from pompdsl.export.tables import with_error
-from pompdsl.inference.core.likelihood import dropped_warning, estimate_points
+from pompdsl.inference.core.likelihood import dropped_warning, estimate_points, with_verdict
 from pompdsl.inference.core.result import frame_of
 from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.inference.fitting.iterated_filtering import (
@@ -80,7 +79,7 @@ class Mif2Result(PointEstimate):
 
     def _describe(self) -> str:
         effort = f"{self.iterations} iterations of {self._task['particles']:,} particles, seed {self.seed}"
-        height = f"Log likelihood: {with_error(self.loglik, self.se)}"
+        height = f"Log likelihood: {with_verdict(self.loglik, self.se, self.reliable)}"
         return f"IF2 on {self.model.name}: {effort}\n{height}\n{self._estimates_table()}"
 
 
@@ -122,7 +121,7 @@ def _search(
     return Mif2Result(
         **estimate_fields(space, estimate),
         seed=runner.seed,
-        warnings=tuple(warnings),
+        warnings=(*warnings, *estimate.warnings),
         traces={
             name: np.append(space.values[name], trace)
             for name, trace in space.to_natural(climbed.means).items()

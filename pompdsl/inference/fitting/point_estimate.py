@@ -27,10 +27,14 @@ Traces = dict[str, np.ndarray]
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PointEstimate(Result):
-    """`loglik` and `se` come from fresh, unperturbed filters at `params`, or are exact."""
+    """`loglik` and `se` come from fresh, unperturbed filters at `params`, or are exact.
+
+    Unless `reliable`, `se` cannot be trusted and `loglik` is probably too low.
+    """
 
     loglik: float
     se: float | None
+    reliable: bool
     params: dict[str, float]
     constants: dict[str, float]
     derived: dict[str, float]
@@ -81,7 +85,7 @@ class PointEstimate(Result):
         return text_table(("", "estimate", ""), rows)
 
     def _fields(self) -> dict[str, Any]:
-        keys = ("loglik", "se", "params", "aic", "constants", "derived", "estimated", "n_params")
+        keys = ("loglik", "se", "reliable", "params", "aic", "constants", "derived", "estimated", "n_params")
         return {key: getattr(self, key) for key in keys}
 
 
@@ -92,6 +96,7 @@ def estimate_fields(space: Space, estimate: Estimate) -> dict[str, Any]:
         "model": model_of(system),
         "loglik": estimate.loglik,
         "se": estimate.se,
+        "reliable": estimate.reliable,
         "params": system.parameters_of(values),
         "constants": system.constants_of(values),
         "derived": system.derived_of(values),

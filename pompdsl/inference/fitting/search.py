@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from pompdsl.inference.core.likelihood import Estimate, estimate_here
 from pompdsl.inference.core.space import Space
 from pompdsl.inference.fitting.iterated_filtering import (
+    Climb,
     climb,
     default_walk,
-    require_shared_timetable,
     swarm_at,
+    timing_roles,
 )
 from pompdsl.inference.fitting.optimiser import ascend
 from pompdsl.model.system import System
-from pompdsl.runs.runner import Control, Outcome, Runner, Task
-from pompdsl.runs.seeds import derive_seed
+from pompdsl.runs.runner import Control, Evaluation, Outcome, Runner, Task
+from pompdsl.runs.seeds import derive_seed, generator
+from pompdsl.inference.fitting.finishing.finish import Finish
+from pompdsl.inference.fitting.landscape import Landscape, readings_task, terrain_of
+from pompdsl.inference.fitting.plan import LEAST_PARTICLES, TOLERANCE
+from pompdsl.inference.fitting.point_estimate import Traces
+from pompdsl.language.diagnostics import ModelError
+
+Point = dict[str, float]
+
+_ROW = np.array([0, 1, -1, 2, -2, 3, -3, 4, -4]) / 4
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,12 @@ class Effort:
     check_particles: int
     check_reps: int
     thorough: bool
+    finishing: float = 0.0  # particles taken through the data, which a finish after IF2 may spend
+    tolerance: float = TOLERANCE
+
+    @property
+    def work(self) -> float:
+        return self.particles * self.iterations + self.check_particles * self.check_reps + self.finishing
 
 
 def exploring(particles: int, iterations: int) -> Effort:
@@ -55,39 +72,103 @@ class Search:
     end: Estimate
     traces: dict[str, np.ndarray]
     trace_loglik: np.ndarray
+    shortfall: float = 0.0  # that its own finish measured
 
     @classmethod
     def of(cls, task: Task, outcome: Outcome) -> Search:
-        return cls(task["values"], Estimate(**outcome["end"]), outcome["traces"], outcome["trace_loglik"])
+        return cls(task["values"], Estimate(**outcome["end"]), outcome["traces"], outcome["trace_loglik"], outcome["shortfall"])
+
+    @classmethod
+    def at(cls, space: Space, estimate: Estimate) -> Search:
+        """One that has not moved."""
+        traces = {name: np.array([estimate.values[name]]) for name in space.estimated}
+        return cls(estimate.values, estimate, traces, np.array([estimate.loglik]))
+
+    def continued(self, later: Search) -> Search:
+        traces = {name: np.append(trace, later.traces[name][1:]) for name, trace in self.traces.items()}
+        logliks = np.append(self.trace_loglik, later.trace_loglik[1:])
+        return Search(self.start, self.end, traces, logliks).ending_at(later.end)
+
+    def through(self, path: Sequence[Estimate]) -> Search:
+        """With these points added to its traces, and the last as its end."""
+        traces = {k: np.append(trace, [e.values[k] for e in path]) for k, trace in self.traces.items()}
+        logliks = np.append(self.trace_loglik, [estimate.loglik for estimate in path])
+        return Search(self.start, path[-1] if path else self.end, traces, logliks)
+
+    def ending_at(self, end: Estimate) -> Search:
+        dropped, fault = self.end.dropped + end.dropped, self.end.fault or end.fault
+        return replace(self, end=replace(end, dropped=dropped, fault=fault))
+
+
+def _landscape(space: Space, seed: int, work: float, control: Control) -> Landscape:
+    reduced = Space(space.system, space.values, space.fixed, reduced=True)
+    return Landscape(
+        reduced, lambda tasks: [readings_task(space.system, task, control) for task in tasks], seed, work, control
+    )
+
+
+def _retimed(space: Space, effort: Effort, seed: int, control: Control) -> dict[str, float]:
+    """Try a row of values for each parameter that IF2 had to hold. A row also sees across steps."""
+    landscape = _landscape(space, derive_seed(seed, "timing"), math.inf, control)
+    terrain, place = terrain_of(landscape.space), landscape.space.to_estimation(space.values)
+    for axis in np.diag(terrain.spans)[terrain.rough]:
+        for reach in (effort.first_walk / 2, effort.first_walk / 8):
+            points = place + reach * _ROW[:, None] * axis
+            place = points[np.argmax(landscape(points, effort.particles).sum(axis=1))]
+    return landscape.space.point(place)
+
+
+def _iterated(space: Space, effort: Effort, seed: int, control: Control) -> tuple[Traces, Climb | None, Point]:
+    timing, climbed, values = timing_roles(space), None, space.values
+    walking = Space(space.system, values, [*space.fixed, *timing])
+    traces = {name: np.array([values[name]]) for name in space.estimated}
+    if walking.names and effort.iterations:
+        cooling = ("geometric", (effort.last_walk / effort.first_walk) ** (50 / effort.iterations))
+        walk, iterations = effort.first_walk * default_walk(walking), range(1, effort.iterations + 1)
+        try:
+            climbed = climb(walking, swarm_at(walking, effort.particles), walk, cooling, iterations, seed, control)
+        except ModelError:
+            if not timing:  # else this start has an impossible timetable, which the check will tell
+                raise
+    if climbed:
+        means = walking.to_natural(climbed.means)
+        traces = {k: np.append(first, means.get(k, first.repeat(effort.iterations))) for k, first in traces.items()}
+        # Near a maximum the estimates wander around it, and their mean is much closer than the last
+        # (Polyak and Juditsky 1992). Further off they are still climbing, so only the latest count.
+        settled = effort.iterations * 2 // 3 if effort.thorough else effort.iterations // 5
+        values = walking.point(climbed.means[-max(1, settled) :].mean(axis=0))
+    if timing:
+        values = _retimed(Space(space.system, values, space.fixed), effort, seed, control)
+    return traces, climbed, values
+
+
+def _finished(space: Space, effort: Effort, seed: int, control: Control) -> tuple[Point, float]:
+    landscape = _landscape(space, derive_seed(seed, "finish"), effort.finishing, control)
+    space, sizes = landscape.space, (effort.particles, min(effort.particles, LEAST_PARTICLES))
+    start, random = space.to_estimation(space.values), generator(seed, "design")
+    finish = Finish(landscape, terrain_of(space), start, sizes, effort.tolerance, random)
+    finish.settle(probing=False)
+    return space.point(finish.summit.point), finish.summit.shortfall
 
 
 def search_task(system: System, task: Task, control: Control) -> Outcome:
     effort, seed = Effort(**task["effort"]), task["seed"]
     space = Space(system, task["values"], task["fixed"], reduced=system.is_deterministic)
-    dropped, fault = 0, ""
-    if not space.names:
-        points, logliks, values = np.empty((1, 0)), np.array([np.nan]), space.values
-    elif system.is_deterministic:
+    climbed, shortfall = None, 0.0
+    if system.is_deterministic and space.names:
         ascent = ascend(space, control, thorough=effort.thorough)
-        points, logliks, values = ascent.points, ascent.logliks, space.point(ascent.points[-1])
+        traces, logliks, values = space.to_natural(ascent.points), ascent.logliks, space.point(ascent.points[-1])
     else:
-        cooling = ("geometric", (effort.last_walk / effort.first_walk) ** (50 / effort.iterations))
-        walk, iterations = effort.first_walk * default_walk(space), range(1, effort.iterations + 1)
-        climbed = climb(space, swarm_at(space, effort.particles), walk, cooling, iterations, seed, control)
-        points = np.vstack([space.to_estimation(space.values), climbed.means])
-        logliks, dropped, fault = np.append(np.nan, climbed.logliks), climbed.dropped, climbed.fault
-        # Near a maximum the estimates wander around it, and their mean is much closer than the last
-        # (Polyak and Juditsky 1992). Further off they are still climbing, so only the latest count.
-        settled = effort.iterations * 2 // 3 if effort.thorough else effort.iterations // 5
-        values = space.point(climbed.means[-max(1, settled) :].mean(axis=0))
+        traces, climbed, values = _iterated(space, effort, seed, control)
+        logliks = np.append(np.nan, climbed.logliks if climbed else [])
+        if effort.finishing and space.names:
+            values, shortfall = _finished(Space(system, values, space.fixed), effort, seed, control)
     end = estimate_here(
         system, values, effort.check_particles, effort.check_reps, derive_seed(seed, "check"), control
     )
-    return {
-        "end": asdict(end) | {"dropped": end.dropped + dropped, "fault": fault or end.fault},
-        "traces": space.to_natural(points),
-        "trace_loglik": logliks,
-    }
+    if climbed:
+        end = replace(end, dropped=end.dropped + climbed.dropped, fault=climbed.fault or end.fault)
+    return {"end": asdict(end), "traces": traces, "trace_loglik": logliks, "shortfall": shortfall}
 
 
 def search_from(
@@ -100,21 +181,21 @@ def search_from(
     label: str,
     *,
     record: bool = True,
+    watch: Callable[[int, Search], None] = lambda index, search: None,
 ) -> list[Search]:
     """One search from each start, which has every constant and parameter. It is fine if all are fixed.
 
     `record` enters the ends in the store; switch it off if `model` is not the runner's own.
+    `watch` is told of each search as it ends.
     """
     fixed = sorted(fixed)
-    if starts and not system.is_deterministic:
-        require_shared_timetable(Space(system, starts[0], fixed))
     tasks = [
         {"values": values, "fixed": fixed, "effort": asdict(effort), "seed": seed}
         for values, seed in zip(starts, seeds, strict=True)
     ]
 
-    def evaluations(task: Task, outcome: Outcome) -> list:
+    def evaluations(task: Task, outcome: Outcome) -> list[Evaluation]:
         return [Search.of(task, outcome).end.as_evaluation(runner.method)] if record else []
 
-    outcomes = runner.map(search_task, tasks, label, system=system, record=evaluations)
+    outcomes = runner.map(search_task, tasks, label, system=system, record=evaluations, watch=lambda k, outcome: watch(k, Search.of(tasks[k], outcome)))
     return [Search.of(task, outcome) for task, outcome in zip(tasks, outcomes, strict=True)]

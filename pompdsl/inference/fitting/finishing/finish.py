@@ -1,0 +1,235 @@
+"""From a point on a hill to its top, with a measure of what is left to gain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pompdsl.inference.fitting.finishing.gauge import Gauge, Objective, OutOfWork, Terrain, coarse
+from pompdsl.inference.fitting.finishing.newton import Newton, Round, axis_steps
+from pompdsl.inference.fitting.finishing.probes import Findings, Probes, ends_within_reach, own_widths
+
+_MOST_ROUNDS = 60
+_ROUGH_NOISE, _FINE_NOISE = 1.4, 0.9  # the sd of one reading
+_FINE_RADIUS = 0.6
+# Averaging over a sphere, and noise that varies from place to place, each move the apparent top a little.
+_SMOOTHING, _NOISE_BIAS = 0.02, 0.015
+
+
+@dataclass(frozen=True)
+class Summit:
+    """`shortfall` is the gain thought to be left, or infinite if unknown. `stopped` is empty if that was
+    measured, checked by probes and within the tolerance; else "limit", "noise", "shape" or "wall".
+
+    `ridges` lists groups of coordinates, and `edges` is -1 or 1 for those at an end of their domain.
+    """
+
+    point: np.ndarray
+    height: float
+    covariance: np.ndarray | None
+    shortfall: float
+    stopped: str
+    ridges: list[tuple[int, ...]]
+    edges: np.ndarray
+    size: int
+    noise: float
+
+
+class Finish:
+    """`approach` gets near the top and learns its shape; `settle` then measures. `summit` may be read at any time.
+
+    Readings begin at `size` and never go below `least`. `watch` is told of each new point and its height.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        terrain: Terrain,
+        start: np.ndarray,
+        sizes: tuple[int, int],
+        tolerance: float,
+        random: np.random.Generator,
+        watch: Callable[[np.ndarray, float], None] = lambda point, height: None,
+    ) -> None:
+        self._gauge = gauge = Gauge(objective, terrain, *sizes)
+        self._newton = Newton(gauge, start, np.diag(terrain.spans), random)
+        self._tolerance, self._random, self._watch = tolerance, random, watch
+        self._exact, self._allowance, count = objective.exact, objective.left / 30, len(start)
+        self._fewest = 2 * count + 8
+        self._most = max(min(int(0.7 * count * (count + 1)), 600) + 8, self._fewest, 20)
+        # The loss is a sum of `count` squares, so with few it often exceeds its mean.
+        self._aim = tolerance / (1 + 2 * math.sqrt(2 / count))
+        self._rounds, self._framed, self._near, self._blocked = 0, False, False, False
+        self._shortfall, self._measured, self._exhausted = math.inf, False, False
+        self._findings: Findings | None = None
+        self.apart = True  # from the highest top
+
+    @property
+    def summit(self) -> Summit:
+        gauge, newton = self._gauge, self._newton
+        folded, widths = gauge.folds != 0, np.linalg.norm(newton.frame, axis=1)
+        distance = np.maximum(np.abs(newton.centre), np.maximum(widths, 1e-300))
+        frame = np.where(folded, -2 * gauge.folds * np.copysign(1 / distance, newton.centre), 1)[:, None] * newton.frame
+        shortfall = self._shortfall + (self._findings.doubt if self._findings else 0.0)
+        if self._measured and shortfall <= self._tolerance:
+            stopped = ""
+        elif self._exhausted:
+            stopped = "noise" if gauge.noise > 2 else "limit"
+        else:
+            stopped = "wall" if self._blocked else "shape"
+        return Summit(
+            gauge.unfolded(newton.centre),
+            newton.height,
+            frame @ frame.T if self._near else None,
+            shortfall,
+            stopped,
+            self._findings.ridges if self._findings else [],
+            gauge.folds * (np.abs(newton.centre) < (0.1 if self._exact else 0.6) * own_widths(newton.frame)),
+            gauge.size,
+            gauge.noise,
+        )
+
+    def approach(self) -> None:
+        try:
+            self._approach()
+        except OutOfWork:
+            self._exhausted = True
+
+    def settle(self, *, probing: bool = True) -> None:
+        self._exhausted = False
+        try:
+            while self._rounds < _MOST_ROUNDS and not self._measured:
+                self._approach()
+                if self._near:
+                    self._settle(probing)
+                elif not math.isfinite(self._newton.height):
+                    return
+        except OutOfWork:
+            self._exhausted = True
+
+    def _round(self, radius: float, pairs: int, openness: float) -> Round:
+        self._rounds += 1
+        found = self._newton.round(radius, pairs, 1.0 if self._exact else openness)
+        self._blocked = found.quadratic is None or found.quadratic.blocked
+        self._watch(self._gauge.unfolded(self._newton.centre), self._newton.height)
+        return found
+
+    def _pairs(self, noise: float, work: float) -> int:
+        """Share this work between the size of each reading and their number."""
+        if self._exact:
+            return self._most
+        gauge = self._gauge
+        # Where it costs little, the readings are better than they need be.
+        size = max(gauge.spread / noise**2, min(4 * gauge.spread, self._allowance / (10 * self._most)))
+        gauge.resize(min(size, work / (2.25 * self._fewest)))
+        return int(np.clip(work / (2.25 * gauge.size), self._fewest, self._most))
+
+    def _scale(self, chosen: np.ndarray) -> None:
+        """Give these coordinates columns of their own, from how fast the surface falls along each."""
+        gauge, newton, drop = self._gauge, self._newton, 1.5 + 1.5 * self._gauge.noise
+        spans, root = gauge.spans[chosen], math.sqrt(2 * drop)
+        axes, longest = np.diag(gauge.spans)[chosen], root * gauge.longest[chosen] / spans
+        widths = axis_steps(gauge.heights, newton.centre, newton.height, axes, longest, drop) * spans / root
+        frame, others = np.zeros_like(newton.frame), np.flatnonzero(~chosen)
+        frame[chosen, chosen] = widths
+        frame[np.ix_(others, others)] = np.linalg.qr(newton.frame[others].T, mode="r").T
+        newton.frame, newton.outer, newton.doubt = coarse(frame), None, math.inf
+
+    def _fold(self) -> bool:
+        gauge, newton = self._gauge, self._newton
+        if not (sides := ends_within_reach(newton)).any():
+            return False
+        place = gauge.unfolded(newton.centre)
+        gauge.folds = gauge.folds + sides
+        newton.centre = np.where(sides, gauge.folded(place), newton.centre)
+        self._scale(sides != 0)
+        return True
+
+    def _begin(self) -> None:
+        gauge, newton = self._gauge, self._newton
+        for _ in range(3):
+            size = gauge.size
+            readings = gauge.terms(np.tile(newton.centre, (1 if self._exact else 6, 1))).sum(axis=1)
+            gauge.learn(readings)
+            self._pairs(_ROUGH_NOISE, self._allowance)
+            if gauge.size < 3 * size:
+                break
+        newton.height = gauge.height(newton.centre, 4)
+        if math.isfinite(newton.height):
+            self._scale(np.ones(len(newton.centre), bool))
+            self._fold()
+            self._framed = True
+
+    def _approach(self) -> None:
+        if not self._framed:
+            self._begin()
+        gauge, count, idle = self._gauge, len(self._newton.centre), 0
+        found_steady = False
+        while self._framed and not self._near and self._rounds < _MOST_ROUNDS:
+            pairs, before = self._pairs(_ROUGH_NOISE, self._allowance), self._newton.height
+            radius = max(0.85, math.sqrt(max(3.0, 2.5 * gauge.noise) / count))
+            # On a lopsided or curved hill a wide sphere misleads, and then its steps gain nothing.
+            found = self._round(radius * 0.6 ** min(idle // 2, 3), pairs, 0.4 if found_steady else 1.0)
+            found_steady = found.steady or idle > 0
+            idle = 0 if self._newton.height > before + 0.5 + gauge.noise else idle + 1
+            self._shortfall = found.lost + found.gain
+            close = found.steady and found.gain < 1 + found.lost
+            if (close or idle >= 4 or self._rounds % 4 == 0) and not self._fold():
+                self._near = (close or (idle >= 4 and found.steady)) and found.quadratic is not None
+
+    def _probe(self) -> bool:
+        """Whether the centre stands."""
+        margin = min(self._tolerance, 0.02) if self._exact else max(self._tolerance, 0.25)
+        self._findings = Probes(self._newton, margin, self._random).run()
+        if higher := self._findings.higher:
+            self._newton = higher
+            self._watch(self._gauge.unfolded(higher.centre), higher.height)
+            self._near, self._shortfall = False, math.inf
+            self._findings = None
+        return not higher
+
+    def _settle(self, probing: bool) -> None:
+        gauge, newton, count = self._gauge, self._newton, len(self._newton.centre)
+        if probing and not self._probe():
+            return
+        probed, calm = newton.centre, 0
+        radius = min(_FINE_RADIUS, (self._aim / (3 * _SMOOTHING * count)) ** 0.25) / (4 if self._exact else 1)
+        while self._rounds < _MOST_ROUNDS:
+            found = self._round(radius, self._fine_pairs(radius, calm), 0.0)
+            scatter = found.quadratic.scatter if found.quadratic else 0.0
+            misfit = max(0.0, scatter - 2.5 * gauge.noise**2)
+            bias = max(_SMOOTHING * count * radius**4, misfit / (4 * radius**2))
+            # A wrong curvature leaves part of the gain, and a step that fails leaves all.
+            undone = found.gain * (0.35 if found.confirmed else 1.0)
+            self._shortfall = found.lost + undone + bias + _NOISE_BIAS * gauge.noise**4
+            calm = calm + 1 if found.gain < 1 + found.lost else 0
+            self._measured = calm >= 1 and (found.confirmed or self._exact)
+            if not found.steady or np.linalg.norm(np.linalg.lstsq(newton.frame, newton.centre - probed)[0]) > 3:
+                self._near, self._measured, self._findings = False, False, None
+                return
+            if self._measured and self._shortfall <= (min(self._aim, 0.01) if self._exact else self._aim):
+                return
+            if bias > self._aim / 2 or not found.confirmed:
+                radius *= 0.4 if self._exact else 0.75
+                if radius < 0.003 and self._measured:
+                    return
+
+    def _fine_pairs(self, radius: float, calm: int) -> int:
+        """For the precision that is still lacking. The first round only does part, as the top may move."""
+        gauge, count = self._gauge, len(self._newton.centre)
+        if self._exact:
+            return self._most
+        wanted = count / self._aim
+        lacking = max(wanted - 1 / max(self._newton.doubt, 1e-9), wanted / 2) if calm else wanted / 3
+        work = max(lacking / radius**2, 2.25 * self._fewest / _FINE_NOISE**2) * gauge.spread
+        work = max(work, min(self._allowance / 2, 2.25 * self._most * gauge.least))
+        left, least = 0.85 * gauge.objective.left, 2.25 * self._fewest * max(gauge.size * 0.7, gauge.least)
+        if left < least:
+            raise OutOfWork
+        work = min(work, left if left < 2.5 * least else left / 1.7)
+        pairs = self._pairs(_FINE_NOISE, work)
+        gauge.resize(work / (2.25 * pairs))
+        return pairs

@@ -1,0 +1,82 @@
+"""A model's likelihood as the objective of a finish."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pompdsl.engine.paths import exact_log_likelihoods
+from pompdsl.inference.core.likelihood import run_filter
+from pompdsl.inference.core.precision import steps_per_particle
+from pompdsl.inference.core.space import Space
+from pompdsl.inference.fitting.finishing.gauge import Terrain
+from pompdsl.inference.fitting.iterated_filtering import timing_roles
+from pompdsl.kernels.layout import BETWEEN, IDENTITY
+from pompdsl.model.system import System
+from pompdsl.runs.runner import Control, Outcome, Task
+from pompdsl.runs.seeds import derive_seed
+
+Spread = Callable[[Sequence[Task]], list[Outcome]]  # runs `readings_task` on each
+
+_STEPS_IN_A_TASK, _POINTS_IN_A_TASK, _EXACT_POINTS = 1_500_000, 32, 512
+_TO_A_BOUND, _TO_INFINITY = 12.0, 3.0  # on the estimation scale. Huge rates can take for ever to simulate.
+
+
+def terrain_of(space: Space) -> Terrain:
+    bounded, spans = space.kinds != IDENTITY, space.spans()
+    boxed = np.array([parameter.search is not None for parameter in space.parameters])
+    return Terrain(
+        spans,
+        # With no box, the unit of an unbounded parameter is only a guess.
+        np.where(bounded, 1.0, spans * np.where(boxed, 3, 10)),
+        space.declared(),
+        bounded * np.array([0 * spans + _TO_A_BOUND, np.where(space.kinds == BETWEEN, _TO_A_BOUND, _TO_INFINITY)]),
+        np.isin(space.names, list(timing_roles(space))),
+    )
+
+
+def readings_task(system: System, task: Task, control: Control) -> Outcome:
+    """A filter at each point. Its conditional log likelihoods are summed over runs of consecutive times."""
+    space, particles = Space(system, task["values"], task["fixed"], reduced=True), task["particles"]
+    times = len(system.dataset.times)
+    firsts = np.unique(np.linspace(0, times, max(128, 8 * len(space.names)), endpoint=False).astype(int))
+    terms = np.full((len(task["points"]), len(firsts)), -np.inf)
+    for k, point in enumerate(task["points"]):
+        found = run_filter(system, space.point(point), particles, derive_seed(task["seed"], k), control)
+        if np.isfinite(found["conditional"]).all():
+            # The log of a mean is low by half its variance, which would favour places where filtering is easy.
+            bias = (1 / np.maximum(found["ess"], 1) - 1 / particles) / 2
+            terms[k] = np.add.reduceat(found["conditional"] + bias, firsts)
+    return {"terms": terms.astype(np.float32)}
+
+
+class Landscape:
+    """At rows of a `reduced` space. A reading's size is its particles, and `left` counts them too."""
+
+    def __init__(self, space: Space, spread: Spread, seed: int, work: float, control: Control | None = None):
+        self.space, self.exact = space, space.system.is_deterministic
+        self.left = math.inf if self.exact else work
+        self._spread, self._seed, self._calls, self._control = spread, seed, 0, control or Control()
+        self._steps = steps_per_particle(space.system, space.values)
+
+    def __call__(self, points: np.ndarray, size: int) -> np.ndarray:
+        if self.exact:
+            parts = np.split(points, range(_EXACT_POINTS, len(points), _EXACT_POINTS))
+            return np.concatenate([self._exactly(part) for part in parts])[:, None]
+        self._calls, self.left = self._calls + 1, self.left - len(points) * size
+        each = int(np.clip(_STEPS_IN_A_TASK // (size * self._steps), 1, _POINTS_IN_A_TASK))
+        shared = {"values": self.space.values, "fixed": self.space.fixed, "particles": size}
+        tasks = [
+            shared | {"points": points[k : k + each], "seed": derive_seed(self._seed, self._calls, k)}
+            for k in range(0, len(points), each)
+        ]
+        return np.vstack([outcome["terms"] for outcome in self._spread(tasks)]).astype(float)
+
+    def _exactly(self, points: np.ndarray) -> np.ndarray:
+        space = self.space
+        found = exact_log_likelihoods(
+            space.system.compiled, space.values, space.to_natural(points), self._control.stop
+        )
+        return np.where(np.isfinite(found.log_likelihoods), found.log_likelihoods, -np.inf)

@@ -1,0 +1,68 @@
+"""How much a fit may do: the user's settings, and the limit on work that follows from them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from pompdsl.arguments import finite_number, whole_number
+from pompdsl.errors import UsageError
+
+STARTS, TOLERANCE = 20, 0.3
+PARTICLES, ITERATIONS, REPS = 2000, 60, 10  # with these the limit on work is the default one
+LEAST_PARTICLES = 192  # with fewer, setting a filter up costs more than running it
+_LIMIT = 6e6  # particles taken through the data
+_LARGE = 15  # parameters, beyond which the limit grows
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A count that is None is chosen by the search. With no `starts`, the given point is only finished.
+
+    A `rough` fit stops once it knows the shape of the top, and does not evaluate it.
+    """
+
+    starts: int = STARTS
+    particles: int | None = None
+    iterations: int | None = None
+    reps: int | None = None
+    tolerance: float = TOLERANCE
+    effort: float = 1.0
+    rough: bool = False
+
+    @classmethod
+    def checked(cls, **given: float | None) -> Plan:
+        """From users' arguments. None leaves the default."""
+        counts = {
+            name: whole_number(value, name)
+            for name in ("starts", "particles", "iterations", "reps")
+            if (value := given.get(name)) is not None
+        }
+        scales = {}
+        for name, default in (("tolerance", TOLERANCE), ("effort", 1.0)):
+            value = given.get(name)
+            scales[name] = default if value is None else finite_number(value, name)
+            if scales[name] <= 0:
+                raise UsageError(f"{name} must be above 0, not {value!r}.")
+        return cls(
+            counts.get("starts", STARTS),
+            counts.get("particles"),
+            counts.get("iterations"),
+            counts.get("reps"),
+            scales["tolerance"],
+            scales["effort"],
+        )
+
+    def limit(self, parameters: int) -> float:
+        """In particles taken through the data. Small settings ask for a small job, and large for a large."""
+        asked = (self.particles or PARTICLES) / PARTICLES * (self.iterations or ITERATIONS) / ITERATIONS
+        return min(_LIMIT * self.effort * asked * max(1.0, parameters / _LARGE) ** 1.5, 1e15)
+
+    @property
+    def thrift(self) -> float:
+        """What multiplies both the particles and the iterations that the search chooses."""
+        return math.sqrt(min(1.0, 4 * self.effort))
+
+    @property
+    def least_particles(self) -> int:
+        return min(self.particles or LEAST_PARTICLES, max(32, int(LEAST_PARTICLES * self.thrift)))

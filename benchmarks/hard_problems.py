@@ -53,7 +53,9 @@ class Linear:
         def vector(entries: list[str]) -> np.ndarray:
             return np.stack([eval(entry, {}, names) + zero for entry in entries], axis=-1)
 
-        fixed = (vector(entries)[:, 0] for entries in (self.sd, self.tau, self.initial or ["0"] * len(self.sd)))
+        fixed = (
+            vector(entries)[:, 0] for entries in (self.sd, self.tau, self.initial or ["0"] * len(self.sd))
+        )
         return [np.stack([vector(row)[:, 0] for row in self.transition], axis=1), vector(self.offset), *fixed]
 
     def simulate(self, values: Values, times: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -76,7 +78,10 @@ class Linear:
                 if k < size:
                     surprise, variance = surprise - mean[:, k], variance + spread[:, k, k]
                     gain = spread[:, k] / variance[:, None]
-                    mean, spread = mean + gain * surprise[:, None], spread - gain[..., None] * spread[:, None, k]
+                    mean, spread = (
+                        mean + gain * surprise[:, None],
+                        spread - gain[..., None] * spread[:, None, k],
+                    )
                 terms[:, n] -= (np.log(2 * math.pi * variance) + surprise**2 / variance) / 2
         return terms
 
@@ -111,7 +116,9 @@ class Chain:
     def simulate(self, values: Values, times: np.ndarray, random: np.random.Generator) -> np.ndarray:
         (moves,), (means,) = self._arrays(values)
         state = 0
-        return np.array([[random.poisson(means[state := random.choice(len(means), p=moves[state])])] for _ in times])
+        return np.array(
+            [[random.poisson(means[state := random.choice(len(means), p=moves[state])])] for _ in times]
+        )
 
     def terms(self, values: Values, times: np.ndarray, data: np.ndarray) -> np.ndarray:
         moves, means = self._arrays(values)
@@ -136,7 +143,9 @@ class Problem:
     @cached_property
     def simplexes(self) -> list[list[str]]:
         groups = {p.domain for p in self.parameters.values()} - {"", "positive", "in (0, 1)"}
-        return [[name for name, p in self.parameters.items() if p.domain == group] for group in sorted(groups)]
+        return [
+            [name for name, p in self.parameters.items() if p.domain == group] for group in sorted(groups)
+        ]
 
     @property
     def size(self) -> int:
@@ -146,7 +155,8 @@ class Problem:
     def text(self) -> str:
         grouped = {name for group in self.simplexes for name in group}
         lines = [
-            f"param {name} = {p.default} {p.domain}" + (" search {} to {}".format(*p.search) if p.search else "")
+            f"param {name} = {p.default} {p.domain}"
+            + (" search {} to {}".format(*p.search) if p.search else "")
             for name, p in self.parameters.items()
             if name not in grouped
         ]
@@ -158,7 +168,10 @@ class Problem:
 
     @cached_property
     def data(self) -> pd.DataFrame:
-        times, truth = np.arange(1.0, self.length + 1), {k: np.array([p.truth]) for k, p in self.parameters.items()}
+        times, truth = (
+            np.arange(1.0, self.length + 1),
+            {k: np.array([p.truth]) for k, p in self.parameters.items()},
+        )
         rows = self.process.simulate(truth, times, np.random.default_rng(self.seed))
         return pd.DataFrame({"time": times} | {f"y{k}": column for k, column in enumerate(rows.T)})
 
@@ -183,10 +196,7 @@ class Problem:
 
     def free(self, which: str) -> np.ndarray:
         closed: dict[str, Callable] = {"": float, "in (0, 1)": lambda p: special.logit(min(p, 0.99))}
-        return np.array(
-            [closed.get(p.domain, np.log)(getattr(p, which))
-             for p in self.parameters.values()]
-        )
+        return np.array([closed.get(p.domain, np.log)(getattr(p, which)) for p in self.parameters.values()])
 
     @cached_property
     def maximum(self) -> tuple[float, np.ndarray]:
@@ -198,9 +208,14 @@ class Problem:
             costs = -self.terms(self.natural(np.clip(point + nudges, -200, 200))).sum(axis=1)
             return costs[0], (costs[1 : size + 1] - costs[size + 1 :]) / 2e-5
 
-        starts = [self.free(which) + spread * random.standard_normal(size)
-                  for spread in (0, 0.15, 0.3) for which in ("truth", "default")]
-        best = min((optimize.minimize(cost, start, jac=True, tol=1e-4) for start in starts), key=lambda r: r.fun)
+        starts = [
+            self.free(which) + spread * random.standard_normal(size)
+            for spread in (0, 0.15, 0.3)
+            for which in ("truth", "default")
+        ]
+        best = min(
+            (optimize.minimize(cost, start, jac=True, tol=1e-4) for start in starts), key=lambda r: r.fun
+        )
         return -best.fun, best.x
 
 
@@ -234,7 +249,10 @@ def _seasonal() -> Problem:
 
 def _initial_values() -> Problem:
     parameters = {f"a{k}": _persistence(0.9, 0.5) for k in range(2)} | {f"s{k}": _sd(0.5) for k in range(2)}
-    parameters |= {"first0": Parameter(12, 3, "positive", (1, 30)), "first1": Parameter(-8, 0, search=(-15, 15))}
+    parameters |= {
+        "first0": Parameter(12, 3, "positive", (1, 30)),
+        "first1": Parameter(-8, 0, search=(-15, 15)),
+    }
     parameters |= {f"m{k}": Parameter(2 - 3 * k, 0, search=(-3, 3)) for k in range(2)}
     process = Linear([["a0", "0"], ["0", "a1"]], ["s0", "s1"], ["m0", "m1"], ["1", "1"], ["first0", "first1"])
     return Problem(parameters, process, 60)
@@ -243,7 +261,10 @@ def _initial_values() -> Problem:
 def _three_states() -> Problem:
     truth = [[0.8, 0.12, 0.08], [0.15, 0.7, 0.15], [0.15, 0.15, 0.7]]
     parameters = {f"p{i}{j}": Parameter(truth[i][j], 1 / 3, f"row {i}") for i in range(3) for j in range(3)}
-    parameters |= {"rise1": Parameter(5, 3, "positive", (1, 12)), "rise2": Parameter(9, 3, "positive", (1, 12))}
+    parameters |= {
+        "rise1": Parameter(5, 3, "positive", (1, 12)),
+        "rise2": Parameter(9, 3, "positive", (1, 12)),
+    }
     moves = [[f"p{i}{j}" for j in range(3)] for i in range(3)]
     return Problem(parameters, Chain(moves, ["1", "1 + rise1", "1 + rise1 + rise2"]), 120)
 

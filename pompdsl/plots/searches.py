@@ -49,6 +49,6 @@ def traces(
             axes.set_yscale("log")
     if len(searches) > 1:
         lines = grid[0].lines
-        words = ["best search", "others; only the highest are refined"]
+        words = ["best search", "others; only the highest go on"]
         figure.legend([lines[-1], lines[0]], words, loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -9,7 +9,15 @@ import numpy as np
 from pompdsl.inference.filtering.simulate import Simulation
 from pompdsl.inference.fitting.fit_result import FitResult
 from pompdsl.model.model import system_of
-from pompdsl.plots.panels import ACCENT_COLOUR, DATA_COLOUR, FAINT_COLOUR, MODEL_COLOUR, label, panels
+from pompdsl.plots.panels import (
+    ACCENT_COLOUR,
+    DATA_COLOUR,
+    FAINT_COLOUR,
+    MODEL_COLOUR,
+    label,
+    mark_times,
+    panels,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +52,8 @@ def simulations_and_data(simulation: Simulation) -> Figure:
         axes.plot(
             times, data.observations[name], color=DATA_COLOUR, marker=marker, ms=3.5, lw=1.1, label="data"
         )
-        axes.set(xlabel=label(data.time_name), ylabel=label(name))
+        axes.set_ylabel(label(name))
+        mark_times(axes, simulation._axis)
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     return figure
 
@@ -55,7 +64,6 @@ def pairs(fit: FitResult) -> Figure:
 
     names, searches = fit.estimated[:MOST_PAIRED], fit._histories
     logliks = np.array([search.end.loglik for search in searches])
-    logliks[fit._best] = fit.loglik
     logliks[~np.isfinite(logliks) | (logliks < logliks.max() - _DEEPEST)] = np.nan
     starts = np.array([[*(search.start[name] for name in names), np.nan] for search in searches]).T
     ends = np.array([*([search.end.values[name] for search in searches] for name in names), logliks])

@@ -121,6 +121,7 @@ def render(report: Report) -> str:
         source=Markup(pygments.highlight(source, PompLexer(stripnl=False), HtmlFormatter(linenos="inline"))),
         overrides={"process": system.recipe.process, "step": system.recipe.step},
         settings=report._settings,
+        axis=report._axis,
         versions={"pompdsl": pompdsl.__version__, "Python": platform.python_version()}
         | {name: version(name) for name in _LIBRARIES},
     )

@@ -12,14 +12,16 @@ from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 from pompdsl.arguments import fraction, whole_number
 from pompdsl.errors import PompError, UsageError
 from pompdsl.export import files
-from pompdsl.export.tables import listing, text_table, with_error
-from pompdsl.inference.core.likelihood import Estimate, first_line
+from pompdsl.export.tables import listing, text_table
+from pompdsl.inference.core.likelihood import Estimate, first_line, with_verdict
 from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.inference.core.starting_point import best_known
 from pompdsl.inference.filtering.pfilter import FilterResult, pfilter
 from pompdsl.inference.filtering.simulate import Simulation, simulate
-from pompdsl.inference.fitting.fit import PARTICLES, REPS, FitResult, fit_with
+from pompdsl.inference.fitting.fit import fit_with
+from pompdsl.inference.fitting.fit_result import FitResult
+from pompdsl.inference.fitting.plan import PARTICLES, REPS, Plan
 from pompdsl.inference.intervals.local_regression import FEWEST_VALUES
 from pompdsl.inference.intervals.profile import ProfileResult, profile
 from pompdsl.language.diagnostics import ModelError, closest
@@ -107,7 +109,7 @@ class Report(Result):
         return "\n".join(
             [
                 f"Report on {self.model.name}, seed {self.seed}",
-                f"Log likelihood: {with_error(self._basis.loglik, self._basis.se)}",
+                f"Log likelihood: {with_verdict(self._basis.loglik, self._basis.se, self._basis.reliable)}",
                 *(["", text_table(("", "estimate", "interval", ""), rows)] if rows else []),
             ]
         )
@@ -116,6 +118,7 @@ class Report(Result):
         return {
             "loglik": self._basis.loglik,
             "se": self._basis.se,
+            "reliable": self._basis.reliable,
             "params": self.params,
             "constants": self.constants,
             "estimates": [row.to_dict() for row in self._rows],
@@ -198,6 +201,8 @@ def report(
     iterations: int | None = None,
     reps: int | None = None,
     points: int | None = None,
+    tolerance: float | None = None,
+    effort: float | None = None,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
@@ -206,65 +211,73 @@ def report(
 
     `profiles` is True for every estimated parameter and derived quantity (the first 12), False for none, or a
     list of names and finished profiles. `starts` goes to `fit` and `points` to `profile`; `particles`,
-    `iterations` and `reps` go to both.
+    `iterations`, `reps`, `tolerance` and `effort` go to both.
     """
     system = with_data(model)
     space = _space(system, fit, params, fixed)
     wanted, level = _wanted_profiles(space, profiles), fraction(level, "level")
     asked = {"starts": starts, "particles": particles, "iterations": iterations, "reps": reps}
-    effort = {name: whole_number(count, name) for name, count in asked.items() if count is not None}
-    points = None if points is None else whole_number(points, "points", FEWEST_VALUES)
-    settings = effort | ({"points": points} if points else {})
-    remarks: list[tuple[str, str]] = []
-    running: RunOptions = run | {"store": None}
+    settings = {
+        k: v for k, v in (asked | {"tolerance": tolerance, "effort": effort}).items() if v is not None
+    }
+    plan = Plan.checked(**settings)
+    settings |= {} if points is None else {"points": whole_number(points, "points", FEWEST_VALUES)}
 
     with Runner(system, "report", **run) as runner:
-        seed = runner.seed
+        seed, profile_seed = runner.seed, runner.stored_seed("profile")
         if fit is None and space.names:
             # The profiles below are recorded under their own name, and must not move a resumed run's start.
             best = best_known(runner, system, params, fixed, excluding=["report", "profile"])
-            fit = fit_with(runner, Space(system, best or space.values, space.fixed), **effort)
-        remarks += [("The fit", warning) for warning in fit.warnings] if fit else []
-        values = fit.constants | fit.params if fit else space.values
+            fit = fit_with(runner, Space(system, best or space.values, space.fixed), plan)
 
-        run_filter = partial(
-            pfilter,
-            model,
-            5 * effort.get("particles", PARTICLES),
-            effort.get("reps", REPS),
-            params=values,
-            quantiles=(0.025, 0.5, 0.975),
-            **(running | {"seed": derive_seed(seed, "filter")}),
-        )
-        # With no fit, the filter is all that there is to report.
-        filtered = _attempt(remarks, "The filter", run_filter) if fit else run_filter()
-        if filtered:
-            remarks += [] if fit else [("The filter", warning) for warning in filtered.warnings]
-            estimate = Estimate(values, filtered.replicates, filtered.particles, filtered.seed)
-            runner.record(estimate.as_evaluation(runner.method))
-    shared: dict[str, Any] = {name: value for name, value in run.items() if name not in ("seed", "store")}
-    run_simulations = partial(
-        simulate, model, _SIMULATIONS, params=values, seed=derive_seed(seed, "simulate"), **shared
-    )
-    simulation = _attempt(remarks, "The simulations", run_simulations)
-
+    about_profiles: list[tuple[str, str]] = []
     if profiles is True and len(wanted) > _MOST_PROFILES:
         left_out = (
             f"Only the first {_MOST_PROFILES} were made. For {listing(wanted[_MOST_PROFILES:])}, name them."
         )
-        remarks.append(("The profiles", left_out))
+        about_profiles.append(("The profiles", left_out))
         del wanted[_MOST_PROFILES:]
     options: dict[str, Any] = {name: count for name, count in settings.items() if name != "starts"} | dict(
         run
     )
-    options |= {"level": level, "fit": fit, "seed": seed}
+    options |= {"level": level, "seed": seed if profile_seed is None else profile_seed}
     options |= {} if fit else {"params": params, "fixed": fixed}
     made = {}
     for entry in wanted:
         name = entry if isinstance(entry, str) else entry.parameter
-        make = partial(profile, model, entry, **options) if isinstance(entry, str) else partial(_given, entry)
-        if result := _attempt(remarks, f"The profile of {name}", make):
+        make = (
+            partial(profile, model, entry, fit=fit, **options)
+            if isinstance(entry, str)
+            else partial(_given, entry)
+        )
+        if result := _attempt(about_profiles, f"The profile of {name}", make):
             made[result.parameter] = result
+            if fit and result.fit and result.fit_moved and result.fit.estimated == fit.estimated:
+                fit = max(fit, result.fit, key=lambda one: one.loglik)
+
+    remarks = [("The fit", warning) for warning in fit.warnings] if fit else []
+    values = fit.constants | fit.params if fit else space.values
+    shared: dict[str, Any] = {name: value for name, value in run.items() if name not in ("seed", "store")}
+    counts = 5 * (plan.particles or PARTICLES), plan.reps or REPS
+    quantiles, filter_seed = (0.025, 0.5, 0.975), derive_seed(seed, "filter")
+    run_filter = partial(
+        pfilter, model, *counts, params=values, quantiles=quantiles, seed=filter_seed, **shared
+    )
+    # With no fit, the filter is all that there is to report.
+    filtered = _attempt(remarks, "The filter", run_filter) if fit else run_filter()
+    if filtered:
+        remarks += [] if fit else [("The filter", warning) for warning in filtered.warnings]
+        with Runner(system, "report", **(run | {"seed": seed})) as runner:
+            estimate = Estimate(values, filtered.replicates, filtered.particles, filtered.seed)
+            runner.record(estimate.as_evaluation(runner.method))
+    run_simulations = partial(
+        simulate, model, _SIMULATIONS, params=values, seed=derive_seed(seed, "simulate"), **shared
+    )
+    simulation = _attempt(remarks, "The simulations", run_simulations)
+    # Each profile repeats the fit's verdict, which is here already.
+    remarks += [
+        (topic, text) for topic, text in about_profiles if not (fit and text.startswith("In the fit"))
+    ]
 
     return Report(
         model=model_of(system),

@@ -139,6 +139,10 @@ class Runner:
         if self._store:
             self._store.save((), evaluations)
 
+    def stored_seed(self, method: str) -> int | None:
+        """The seed that another method last used on this model."""
+        return self._store.seed_of(method) if self._store else None
+
     def best(
         self, matching: Mapping[str, float] | None = None, *, excluding: Collection[str] = ()
     ) -> Evaluation | None:

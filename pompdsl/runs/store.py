@@ -101,6 +101,11 @@ class Store:
         if task_rows or tables:
             self.database.write(insert)
 
+    def seed_of(self, method: str) -> int | None:
+        query = "SELECT seed FROM seeds WHERE model = ? AND method = ?"
+        found = self.database.read(lambda db: db.execute(query, (self._model, method)).fetchone())
+        return found[0] if found else None
+
     def best(self, matching: Mapping[str, float], excluding: Collection[str]) -> Evaluation | None:
         return self.database.read(lambda db: _best(db, self._model, matching, excluding))
 

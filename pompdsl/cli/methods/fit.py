@@ -11,7 +11,9 @@ _INTERRUPTED = 130
 def search_options(command: Callable[..., object]) -> Callable[..., object]:
     """For every command that stands on `fit`."""
     effort = click.option("--effort", type=float, metavar="X", help="Scales the limit on work. Default: 1.")
-    tolerance = click.option("--tolerance", type=float, help="The log likelihood that may be left. Default: 0.3.")
+    tolerance = click.option(
+        "--tolerance", type=float, help="The log likelihood that may be left. Default: 0.3."
+    )
     return tolerance(effort(command))
 
 

@@ -38,6 +38,7 @@ class Scores:
     values: dict[str, Any]
     loglik: np.ndarray
     se: np.ndarray
+    reliable: np.ndarray
     replicates: np.ndarray
     status: np.ndarray
     particles: int  # 0 if they are exact
@@ -155,6 +156,7 @@ def batch_task(system: System, task: Task, control: Control) -> Outcome:
     return {
         "loglik": np.where(failed, np.nan, [one.loglik for one in estimates]),
         "se": np.array([one.se for one in estimates], float),
+        "reliable": np.array([one.reliable for one in estimates]),
         "replicates": np.where(failed[:, None], np.nan, [one.replicates for one in estimates]),
         "failure": estimates[int(np.argmax(failed))].fault if failed.any() else "",
         "dropped": sum(one.dropped for one in survivors),
@@ -201,9 +203,11 @@ def score_table(
 
     outcomes = runner.map(batch_task, tasks, label, record=evaluations)
     loglik, se, replicates = np.full(count, np.nan), np.full(count, np.nan), np.full((count, reps), np.nan)
+    reliable = np.ones(count, bool)
     for task, outcome in zip(tasks, outcomes, strict=True):
         rows = task["rows"]
         loglik[rows], se[rows] = outcome["loglik"], outcome["se"]
+        reliable[rows] = outcome.get("reliable", True)
         replicates[rows] = outcome.get("replicates", outcome["loglik"][:, None])
     status = np.select([outside, np.isnan(loglik)], [OUTSIDE, FAULT], OK)
     if len(faulty := np.flatnonzero(status == FAULT)):
@@ -213,4 +217,4 @@ def score_table(
             f"The first is number {faulty[0] + 1:,}: {first}."
         )
     warnings += dropped_warning(*tally_faults(outcomes))
-    return Scores(values, loglik, se, replicates, status, particles, tuple(warnings))
+    return Scores(values, loglik, se, reliable, replicates, status, particles, tuple(warnings))

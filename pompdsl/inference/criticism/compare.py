@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from pompdsl.arguments import whole_number
+from pompdsl.data.time_axis import TimeAxis
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import listing
 from pompdsl.inference.core.likelihood import estimate_points
@@ -19,8 +19,10 @@ from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.inference.core.starting_point import best_known
 from pompdsl.inference.criticism.baselines import are_counts, fit_baselines
 from pompdsl.inference.criticism.comparison import Comparison, Row
-from pompdsl.inference.criticism.nested import joint_se, nested_pairs, ratio_test
+from pompdsl.inference.criticism.nested import joint_se, most_left, nested_pairs, ratio_test
 from pompdsl.inference.fitting.fit import fit_with
+from pompdsl.inference.fitting.fit_result import FitResult
+from pompdsl.inference.fitting.plan import TOLERANCE, Plan
 from pompdsl.inference.fitting.point_estimate import PointEstimate, estimate_fields
 from pompdsl.model.model import Model, system_of, with_data
 from pompdsl.model.system import Params, System
@@ -88,9 +90,7 @@ def _difference(first: System, second: System) -> str | None:
         if (apart := ~np.isclose(*pair, rtol=1e-12, atol=0, equal_nan=True)).any():
             row = int(np.argmax(apart))
             a, b = ("missing" if np.isnan(column[row]) else f"{column[row]:.12g}" for column in pair)
-            return (
-                f"at {one.time_name} {one.times[row]:g}, `{name}` is {a} in the first, and {b} in the second"
-            )
+            return f"at {TimeAxis.of(one).text(one.times[row])}, `{name}` is {a} in the first, and {b} in the second"
     return None
 
 
@@ -132,16 +132,18 @@ def _spaces(systems: dict[str, System], params: Params, fixed: Fixed) -> dict[st
     return spaces
 
 
-def _fit(runner: Runner, space: Space, counts: dict[str, int]) -> PointEstimate:
+def _fit(runner: Runner, space: Space, plan: Plan) -> PointEstimate:
     system = space.system
     if space.names:
         start = best_known(runner, system, None, space.fixed, [runner.method]) or space.values
-        return fit_with(runner, Space(system, start, space.fixed), **counts)
-    particles = counts.get("particles", _PARTICLES_WITHOUT_A_SEARCH)
-    reps, seed = counts.get("reps", _REPS_WITHOUT_A_SEARCH), derive_seed(runner.seed, "final")
+        return fit_with(runner, Space(system, start, space.fixed), plan)
+    particles, reps = plan.particles or _PARTICLES_WITHOUT_A_SEARCH, plan.reps or _REPS_WITHOUT_A_SEARCH
+    seed = derive_seed(runner.seed, "final")
     (estimate,) = estimate_points(runner, system, [space.values], particles, reps, [seed])
     runner.record(estimate.as_evaluation(runner.method))
-    return _AsItStands(**estimate_fields(space, estimate), seed=runner.seed)
+    return _AsItStands(
+        **estimate_fields(space, estimate), seed=runner.seed, warnings=tuple(estimate.warnings)
+    )
 
 
 def _row(name: str, loglik: float, se: float | None, size: int, observations: int, **more: Any) -> Row:
@@ -184,6 +186,31 @@ def _rank(rows: list[Row]) -> tuple[Row, list[str]]:
     return best, warnings
 
 
+def _shortfall(fit: PointEstimate) -> float | None:
+    return fit.shortfall if isinstance(fit, FitResult) else None if fit.estimated else 0.0
+
+
+def _reversals(best: Row, rows: list[Row], fits: Mapping[str, PointEstimate]) -> list[str]:
+    """For each model that would come first if its search went on to its maximum."""
+    return [
+        f"No model is named the best: the AIC of {name} is {row['delta_aic']:.2f} above that of {best['name']}, "
+        "and the shortfall of its fit could reverse that. "
+        + ("Use a smaller --tolerance." if getattr(fits[name], "converged", False) else "Use more --effort.")
+        for row in rows
+        if row is not best
+        and not row["baseline"]
+        and row["delta_aic"] < 2 * most_left(fits[name := row["name"]])
+    ]
+
+
+def _unmeasured(fits: Mapping[str, PointEstimate]) -> list[str]:
+    return [
+        f"{name} is a single IF2 search, which may be well short of its maximum. `fit` measures that."
+        for name, fit in fits.items()
+        if fit.estimated and not isinstance(fit, FitResult)
+    ]
+
+
 def _mixed_measures_warning(systems: dict[str, System], with_baselines: bool) -> list[str]:
     densities = {
         name: frozenset(o.name for o in system.resolved.observations if not o.draw.distribution.support.whole)
@@ -208,6 +235,8 @@ def compare(
     particles: int | None = None,
     iterations: int | None = None,
     reps: int | None = None,
+    tolerance: float = TOLERANCE,
+    effort: float = 1.0,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
@@ -224,8 +253,14 @@ def compare(
     observed = {name: first.dataset.observations[name] for name in first.observation_names}
     if not (count := sum(int((~np.isnan(column)).sum()) for column in observed.values())):
         raise UsageError("Every observation is missing, so there is nothing to compare the models by.")
-    options = {"starts": starts, "particles": particles, "iterations": iterations, "reps": reps}
-    counts = {name: whole_number(value, name) for name, value in options.items() if value is not None}
+    plan = Plan.checked(
+        starts=starts,
+        particles=particles,
+        iterations=iterations,
+        reps=reps,
+        tolerance=tolerance,
+        effort=effort,
+    )
     fits = {name: entry for name, entry in entries.items() if isinstance(entry, PointEstimate)}
     spaces = _spaces({name: system for name, system in plain.items() if name not in fits}, params, fixed)
     sizes = {
@@ -235,7 +270,7 @@ def compare(
 
     for name, space in spaces.items():
         with Runner(space.system, "compare", **run) as runner:
-            fits[name], run["seed"] = _fit(runner, space, counts), runner.seed
+            fits[name], run["seed"] = _fit(runner, space, plan), runner.seed
     fits = {name: fits[name] for name in entries}
     warnings = [f"{name}: {warning}" for name, fit in fits.items() for warning in fit.warnings]
     rows = [
@@ -249,7 +284,7 @@ def compare(
             params=fit.params,
             constants=fit.constants,
         )
-        | {"fingerprint": fit.model.fingerprint}
+        | {"fingerprint": fit.model.fingerprint, "reliable": fit.reliable, "shortfall": _shortfall(fit)}
         for name, fit in fits.items()
     ]
     simple = fit_baselines(observed) if baselines and are_counts(observed) else []
@@ -257,14 +292,17 @@ def compare(
         _row(
             one.name, one.loglik, 0.0, len(one.params), count, baseline=True, params=one.params, constants={}
         )
-        | {"fingerprint": None}
+        | {"fingerprint": None, "reliable": True, "shortfall": 0.0}
         for one in simple
     ]
     best, doubts = _rank(rows)
+    reversals = _reversals(best, rows, fits)
     tests = [ratio_test(pair, fits[pair[0]], fits[pair[1]]) for pair in pairs]
     warnings += [
         *_mixed_measures_warning(plain, bool(simple)),
+        *reversals,
         *doubts,
+        *_unmeasured(fits),
         *(w for _, some in tests for w in some),
     ]
     return Comparison(
@@ -273,7 +311,7 @@ def compare(
         warnings=tuple(warnings),
         models=tuple(rows),
         tests=tuple(test for test, _ in tests),
-        best=best["name"],
+        best=None if reversals else best["name"],
         n_observations=count,
         fits=fits,
     )

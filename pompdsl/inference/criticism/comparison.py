@@ -36,12 +36,13 @@ _COLUMNS = (
 class Comparison(Result):
     """`models` has a mapping for each model and then each baseline, and `tests` one for each nested pair.
 
-    `best` names the model with the lowest AIC, baselines aside, and `model` is that one.
+    `best` names the model with the lowest AIC, baselines aside, and `model` is that one. It is None if
+    what the searches left to gain could put another first.
     """
 
     models: tuple[Row, ...]
     tests: tuple[Row, ...]
-    best: str
+    best: str | None
     n_observations: int
     fits: dict[str, PointEstimate]
 
@@ -98,7 +99,7 @@ class Comparison(Result):
                 shown(row["aic"], row["aic_se"]),
                 shown(row["delta_aic"], row["delta_aic_se"]),
                 shown(row["bic"], row["bic_se"]),
-                "baseline" * row["baseline"],
+                "baseline" if row["baseline"] else "" if row["reliable"] else "probably too low",
             )
             for row in self._ranked()
         ]
@@ -116,7 +117,7 @@ class Comparison(Result):
                 "",
                 f"{test['smaller']} within {test['larger']}: likelihood-ratio statistic "
                 f"{shown(test['statistic'], test['se'])} on {test['df']} degree{'s' * (test['df'] > 1)} "
-                f"of freedom, p = {brief(test['p_value'])}{span}",
+                "of freedom, " + (f"p = {brief(test['p_value'])}{span}" if test["settled"] else "no verdict"),
             ]
         return "\n".join(lines)
 

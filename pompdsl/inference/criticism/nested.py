@@ -10,10 +10,17 @@ from typing import Any
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import brief, listing
 from pompdsl.inference.core.boxes import domains
+from pompdsl.inference.fitting.fit_result import FitResult
 from pompdsl.inference.fitting.point_estimate import PointEstimate
 from pompdsl.model.model import system_of
 
 _SHORTFALL = 0.02  # of the statistic below 0, which an optimiser's tolerance explains
+
+
+def most_left(fit: PointEstimate) -> float:
+    """How much higher its maximum may be, where that is enough to matter."""
+    left = fit._most_left if isinstance(fit, FitResult) else 0.0
+    return left if left > _SHORTFALL / 2 else 0.0
 
 
 def joint_se(*errors: float | None) -> float | None:
@@ -80,6 +87,8 @@ def ratio_test(
         return math.nan if math.isnan(value) else float(chdtrc(df, max(value, 0.0)))
 
     certain, possible = _boundary(smaller, larger)
+    lowest, highest = statistic - 2 * most_left(smaller), statistic + 2 * most_left(larger)
+    settled = not p_value(highest) < 0.05 < p_value(lowest)
     test = {
         "smaller": names[0],
         "larger": names[1],
@@ -88,6 +97,7 @@ def ratio_test(
         "df": df,
         "p_value": p_value(statistic),
         "p_range": None if se is None else (p_value(statistic + 2 * se), p_value(statistic - 2 * se)),
+        "settled": settled,
         "boundary": True if certain else None if possible else False,
     }
     warnings = []
@@ -101,7 +111,12 @@ def ratio_test(
         )
         reason = f"{claim}, so" if certain else f"If {claim} (such as 0 or infinity), then"
         warnings.append(f"{reason} the chi-squared p-value is too cautious: {remedy}.")
-    if statistic < -_SHORTFALL - 2 * (se or 0.0):
+    if not settled:
+        warnings.append(
+            f"The test of {names[0]} against {names[1]} has no verdict: the shortfalls of their fits could put it "
+            "on either side of 0.05. Use more --effort, or a smaller --tolerance."
+        )
+    elif statistic < -_SHORTFALL - 2 * (se or 0.0):
         warnings.append(
             f"{names[1]} fits worse than {names[0]}, which it is said to contain. Either they are not "
             "nested, or its search fell short: use more starts."

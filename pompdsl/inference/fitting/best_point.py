@@ -26,6 +26,11 @@ class BestPoint:
     se: float | None = None
     warnings: tuple[str, ...] = ()
     fit: FitResult | None = None
+    moved: bool = False  # by a profile that rose above it
+
+    @property
+    def spread(self) -> float:
+        return self.fit._spread if self.fit else math.inf
 
     @classmethod
     def of(cls, space: Space, fit: FitResult, warnings: Iterable[str]) -> BestPoint:

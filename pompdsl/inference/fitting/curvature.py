@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pompdsl.errors import PompError
-
-Surface = Callable[[np.ndarray], np.ndarray]  # the log likelihood at each row
+from pompdsl.inference.fitting.finishing.newton import Surface, axis_steps
 
 _EXACT_DROP = 0.01  # of a difference step: far above the ODE solver's error, and well within one sd
 _SINGULAR = 2e-5  # an eigenvalue, of a Hessian scaled to a unit diagonal
@@ -44,22 +42,6 @@ class Curvature:
         return (directions / self.strengths[self.firm]) @ directions.T
 
 
-def _axis_steps(
-    surface: Surface, centre: np.ndarray, top: float, axes: np.ndarray, longest: np.ndarray, drop: float
-) -> np.ndarray:
-    """For each row of `axes`, the multiple of it at which the log likelihood has fallen by about `drop`."""
-    steps = np.minimum(0.1, longest)
-    for _ in range(12):
-        moves = axes * steps[:, None]
-        fallen = top - surface(centre + np.vstack([moves, -moves])).reshape(2, -1).mean(axis=0)
-        wanted = np.minimum(steps * np.clip(np.sqrt(drop / np.maximum(fallen, 1e-300)), 0.1, 4), longest)
-        settled = np.abs(np.log(wanted / steps)) < 0.4
-        if settled.all():
-            break
-        steps = np.where(settled, steps, wanted)
-    return steps
-
-
 def _differences(surface: Surface, centre: np.ndarray, top: float, moves: np.ndarray) -> np.ndarray:
     """The negative Hessian in units of the moves."""
     first, second = np.triu_indices(len(moves), 1)
@@ -76,7 +58,7 @@ def _differences(surface: Surface, centre: np.ndarray, top: float, moves: np.nda
 def by_differences(surface: Surface, centre: np.ndarray, axes: np.ndarray, longest: np.ndarray) -> Curvature:
     """Central differences at two step sizes, with Richardson's extrapolation."""
     top = float(surface(centre[None])[0])
-    moves = axes * _axis_steps(surface, centre, top, axes, longest, _EXACT_DROP)[:, None]
+    moves = axes * axis_steps(surface, centre, top, axes, longest, _EXACT_DROP)[:, None]
     with np.errstate(invalid="ignore"):
         coarse, fine = (_differences(surface, centre, top, moves / k) * k**2 for k in (1, 2))
         information = (4 * fine - coarse) / 3
@@ -158,7 +140,7 @@ def by_regression(
     def drop() -> float:
         return float(np.clip(_DROP_PER_NOISE * noise, *_NOISY_DROPS))
 
-    steps = _axis_steps(surface, centre, float(repeats.mean()), axes, longest, 2 * drop())
+    steps = axis_steps(surface, centre, float(repeats.mean()), axes, longest, 2 * drop())
     basis, reach = (axes * steps[:, None]).T, np.linalg.pinv((axes * longest[:, None]).T)
     for attempt in range(_PILOTS + 6):
         last = attempt >= _PILOTS

@@ -112,7 +112,9 @@ class Fitting:
             end = self._race.searches[hills.winner].end
             if summit.height < end.loglik + 1e-7:
                 return end
-            (polished,) = search_from(runner, system, [values], self._space.fixed, refining(1, 1), [0], "Refining")
+            (polished,) = search_from(
+                runner, system, [values], self._space.fixed, refining(1, 1), [0], "Refining"
+            )
             return polished.end
         spread, least = summit.noise**2 * summit.size, self._plan.least_particles
         if reps:
@@ -121,8 +123,13 @@ class Fitting:
             (final,) = estimate_points(runner, system, [values], particles, reps, [seed], "Evaluating")
             self._spent += reps * particles
         else:
-            particles, work = int(max(min(5 * spread + 2000, self._left / 10), least)), self._left * self._steps
-            refined = estimate_precisely(runner, system, values, _PRECISION, work, seed, particles, "Evaluating")
+            particles, work = (
+                int(max(min(5 * spread + 2000, self._left / 10), least)),
+                self._left * self._steps,
+            )
+            refined = estimate_precisely(
+                runner, system, values, _PRECISION, work, seed, particles, "Evaluating"
+            )
             final, self._spent = refined.estimate, self._spent + refined.work / self._steps
         runner.record(final.as_evaluation(runner.method))
         return final
@@ -150,7 +157,9 @@ class Fitting:
 
     def _agreeing(self) -> int:
         searches = self._race.searches
-        return _count_agreeing([search.end for search in searches.values()], searches[self._race.ranked()[0]].end)
+        return _count_agreeing(
+            [search.end for search in searches.values()], searches[self._race.ranked()[0]].end
+        )
 
     def _edges(self, summit: Summit) -> dict[str, float]:
         space, edges = self.reduced, {}
@@ -168,7 +177,10 @@ class Fitting:
         summit = self.hills.summit if self.hills else None
         ridges = [{space.names[k] for k in ridge} for ridge in (summit.ridges if summit else ())]
         peaks = [
-            Peak(below=max(0.0, summit.height - peak.height), params=space.system.parameters_of(space.point(peak.point)))
+            Peak(
+                below=max(0.0, summit.height - peak.height),
+                params=space.system.parameters_of(space.point(peak.point)),
+            )
             for peak in (self.hills.peaks if self.hills else ())
             # The far part of a curved ridge also lies behind a valley.
             if summit and not (ridges and summit.height - peak.height < 2)
@@ -187,10 +199,13 @@ class Fitting:
             work=round((race.work + self._spent) * self._steps),
             _histories=list(searches.values()),
             _refined=frozenset(numbers.index(k) for k in race.refined),
+            _spread=min(final.variance, 100.0) * final.particles,
             _best=numbers.index(best),
         )
         fault = next((end.fault for end in ends if end.fault), "")
-        dropped = dropped_warning(sum(end.dropped for end in ends), fault, "starts" if self._exact else "particles")
+        dropped = dropped_warning(
+            sum(end.dropped for end in ends), fault, "starts" if self._exact else "particles"
+        )
         return dataclasses.replace(result, warnings=(*dropped, *result._findings(), *final.warnings))
 
 
@@ -225,7 +240,12 @@ def fit(
     system = with_data(model)
     space = Space(system, *settle(system, params, fixed))
     plan = Plan.checked(
-        starts=starts, particles=particles, iterations=iterations, reps=reps, tolerance=tolerance, effort=effort
+        starts=starts,
+        particles=particles,
+        iterations=iterations,
+        reps=reps,
+        tolerance=tolerance,
+        effort=effort,
     )
     with Runner(system, "fit", **run) as runner:
         fitting = Fitting(runner, space, plan)

@@ -61,6 +61,7 @@ class FitResult(PointEstimate):
     _histories: list[Search]
     _refined: frozenset[int]
     _best: int
+    _spread: float  # the variance of one filter at the estimate, times its particles
 
     @property
     def converged(self) -> bool:
@@ -123,11 +124,20 @@ class FitResult(PointEstimate):
         keys = "starts agreeing converged shortfall tolerance finished stopped ridges edges peaks work"
         return super()._fields() | {key: getattr(self, key) for key in keys.split()}
 
+    @property
+    def _most_left(self) -> float:
+        """How much higher the maximum may well be. An estimate that did not settle is a rough one."""
+        if self.shortfall is None:
+            return math.inf
+        return self.shortfall if self.stopped in (None, "starts") else 2 * self.shortfall + 0.5
+
     def _findings(self) -> list[str]:
         """As warnings."""
         found = []
         if self.stopped:
-            found.append("The fit has not converged. " * (self.stopped != "impossible") + _REMEDIES[self.stopped])
+            found.append(
+                "The fit has not converged. " * (self.stopped != "impossible") + _REMEDIES[self.stopped]
+            )
         for names in self.ridges:
             quoted = listing((f"`{name}`" for name in names), 8)
             found.append(

@@ -32,7 +32,8 @@ def terrain_of(space: Space) -> Terrain:
         # With no box, the unit of an unbounded parameter is only a guess.
         np.where(bounded, 1.0, spans * np.where(boxed, 3, 10)),
         space.declared(),
-        bounded * np.array([0 * spans + _TO_A_BOUND, np.where(space.kinds == BETWEEN, _TO_A_BOUND, _TO_INFINITY)]),
+        bounded
+        * np.array([0 * spans + _TO_A_BOUND, np.where(space.kinds == BETWEEN, _TO_A_BOUND, _TO_INFINITY)]),
         np.isin(space.names, list(timing_roles(space))),
     )
 

@@ -55,8 +55,20 @@ class Plan:
 
     def limit(self, parameters: int) -> float:
         """In particles taken through the data. Small settings ask for a small job, and large for a large."""
-        asked = (self.particles or PARTICLES) / PARTICLES * (self.iterations or ITERATIONS) / ITERATIONS
-        return min(_LIMIT * self.effort * asked * max(1.0, parameters / _LARGE) ** 1.5, 1e15)
+        return min(_LIMIT * self.effort * self._asked * max(1.0, parameters / _LARGE) ** 1.5, 1e15)
+
+    def refit_limit(self, parameters: int) -> float:
+        """For the finish of each of many refits. Small settings leave them to IF2 alone."""
+        return self.limit(parameters) / 4 * min(1.0, self._asked)
+
+    def particles_for(self, spread: float) -> int:
+        """For IF2, where the variance of one filter times its particles is `spread`."""
+        most = 2 * PARTICLES * math.sqrt(self.effort)
+        return self.particles or max(self.least_particles, int(min(max(spread / 3, 320), most)) // 32 * 32)
+
+    @property
+    def _asked(self) -> float:
+        return (self.particles or PARTICLES) / PARTICLES * (self.iterations or ITERATIONS) / ITERATIONS
 
     @property
     def thrift(self) -> float:

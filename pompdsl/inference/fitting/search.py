@@ -10,6 +10,7 @@ import numpy as np
 
 from pompdsl.inference.core.likelihood import Estimate, estimate_here
 from pompdsl.inference.core.space import Space
+from pompdsl.inference.fitting.finishing.finish import Finish
 from pompdsl.inference.fitting.iterated_filtering import (
     Climb,
     climb,
@@ -17,18 +18,18 @@ from pompdsl.inference.fitting.iterated_filtering import (
     swarm_at,
     timing_roles,
 )
-from pompdsl.inference.fitting.optimiser import ascend
-from pompdsl.model.system import System
-from pompdsl.runs.runner import Control, Evaluation, Outcome, Runner, Task
-from pompdsl.runs.seeds import derive_seed, generator
-from pompdsl.inference.fitting.finishing.finish import Finish
 from pompdsl.inference.fitting.landscape import Landscape, readings_task, terrain_of
+from pompdsl.inference.fitting.optimiser import ascend
 from pompdsl.inference.fitting.plan import LEAST_PARTICLES, TOLERANCE
 from pompdsl.inference.fitting.point_estimate import Traces
 from pompdsl.language.diagnostics import ModelError
+from pompdsl.model.system import System
+from pompdsl.runs.runner import Control, Evaluation, Outcome, Runner, Task
+from pompdsl.runs.seeds import derive_seed, generator
 
 Point = dict[str, float]
 
+_FEWEST_READINGS = 150  # that a finish can do anything with
 _ROW = np.array([0, 1, -1, 2, -2, 3, -3, 4, -4]) / 4
 
 
@@ -76,7 +77,13 @@ class Search:
 
     @classmethod
     def of(cls, task: Task, outcome: Outcome) -> Search:
-        return cls(task["values"], Estimate(**outcome["end"]), outcome["traces"], outcome["trace_loglik"], outcome["shortfall"])
+        return cls(
+            task["values"],
+            Estimate(**outcome["end"]),
+            outcome["traces"],
+            outcome["trace_loglik"],
+            outcome["shortfall"],
+        )
 
     @classmethod
     def at(cls, space: Space, estimate: Estimate) -> Search:
@@ -103,7 +110,11 @@ class Search:
 def _landscape(space: Space, seed: int, work: float, control: Control) -> Landscape:
     reduced = Space(space.system, space.values, space.fixed, reduced=True)
     return Landscape(
-        reduced, lambda tasks: [readings_task(space.system, task, control) for task in tasks], seed, work, control
+        reduced,
+        lambda tasks: [readings_task(space.system, task, control) for task in tasks],
+        seed,
+        work,
+        control,
     )
 
 
@@ -118,7 +129,9 @@ def _retimed(space: Space, effort: Effort, seed: int, control: Control) -> dict[
     return landscape.space.point(place)
 
 
-def _iterated(space: Space, effort: Effort, seed: int, control: Control) -> tuple[Traces, Climb | None, Point]:
+def _iterated(
+    space: Space, effort: Effort, seed: int, control: Control
+) -> tuple[Traces, Climb | None, Point]:
     timing, climbed, values = timing_roles(space), None, space.values
     walking = Space(space.system, values, [*space.fixed, *timing])
     traces = {name: np.array([values[name]]) for name in space.estimated}
@@ -126,13 +139,17 @@ def _iterated(space: Space, effort: Effort, seed: int, control: Control) -> tupl
         cooling = ("geometric", (effort.last_walk / effort.first_walk) ** (50 / effort.iterations))
         walk, iterations = effort.first_walk * default_walk(walking), range(1, effort.iterations + 1)
         try:
-            climbed = climb(walking, swarm_at(walking, effort.particles), walk, cooling, iterations, seed, control)
+            climbed = climb(
+                walking, swarm_at(walking, effort.particles), walk, cooling, iterations, seed, control
+            )
         except ModelError:
             if not timing:  # else this start has an impossible timetable, which the check will tell
                 raise
     if climbed:
         means = walking.to_natural(climbed.means)
-        traces = {k: np.append(first, means.get(k, first.repeat(effort.iterations))) for k, first in traces.items()}
+        traces = {
+            k: np.append(first, means.get(k, first.repeat(effort.iterations))) for k, first in traces.items()
+        }
         # Near a maximum the estimates wander around it, and their mean is much closer than the last
         # (Polyak and Juditsky 1992). Further off they are still climbing, so only the latest count.
         settled = effort.iterations * 2 // 3 if effort.thorough else effort.iterations // 5
@@ -146,8 +163,8 @@ def _finished(space: Space, effort: Effort, seed: int, control: Control) -> tupl
     landscape = _landscape(space, derive_seed(seed, "finish"), effort.finishing, control)
     space, sizes = landscape.space, (effort.particles, min(effort.particles, LEAST_PARTICLES))
     start, random = space.to_estimation(space.values), generator(seed, "design")
-    finish = Finish(landscape, terrain_of(space), start, sizes, effort.tolerance, random)
-    finish.settle(probing=False)
+    finish = Finish(landscape, terrain_of(space), start, sizes, effort.tolerance, random, probing=False)
+    finish.settle()
     return space.point(finish.summit.point), finish.summit.shortfall
 
 
@@ -157,11 +174,15 @@ def search_task(system: System, task: Task, control: Control) -> Outcome:
     climbed, shortfall = None, 0.0
     if system.is_deterministic and space.names:
         ascent = ascend(space, control, thorough=effort.thorough)
-        traces, logliks, values = space.to_natural(ascent.points), ascent.logliks, space.point(ascent.points[-1])
+        traces, logliks, values = (
+            space.to_natural(ascent.points),
+            ascent.logliks,
+            space.point(ascent.points[-1]),
+        )
     else:
         traces, climbed, values = _iterated(space, effort, seed, control)
         logliks = np.append(np.nan, climbed.logliks if climbed else [])
-        if effort.finishing and space.names:
+        if space.names and effort.finishing >= _FEWEST_READINGS * min(effort.particles, LEAST_PARTICLES):
             values, shortfall = _finished(Space(system, values, space.fixed), effort, seed, control)
     end = estimate_here(
         system, values, effort.check_particles, effort.check_reps, derive_seed(seed, "check"), control
@@ -197,5 +218,12 @@ def search_from(
     def evaluations(task: Task, outcome: Outcome) -> list[Evaluation]:
         return [Search.of(task, outcome).end.as_evaluation(runner.method)] if record else []
 
-    outcomes = runner.map(search_task, tasks, label, system=system, record=evaluations, watch=lambda k, outcome: watch(k, Search.of(tasks[k], outcome)))
+    outcomes = runner.map(
+        search_task,
+        tasks,
+        label,
+        system=system,
+        record=evaluations,
+        watch=lambda k, outcome: watch(k, Search.of(tasks[k], outcome)),
+    )
     return [Search.of(task, outcome) for task, outcome in zip(tasks, outcomes, strict=True)]

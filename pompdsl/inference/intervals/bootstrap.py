@@ -14,13 +14,13 @@ from pompdsl.engine.paths import simulate_paths
 from pompdsl.engine.run import Run
 from pompdsl.errors import PompError
 from pompdsl.export.tables import listing
-from pompdsl.inference.core.likelihood import Estimate, first_line
+from pompdsl.inference.core.likelihood import first_line
 from pompdsl.inference.core.result import frame_of
 from pompdsl.inference.core.space import Fixed, Space
 from pompdsl.inference.fitting.best_point import best_point, settled
-from pompdsl.inference.fitting.fit import ITERATIONS, PARTICLES, FitResult
-from pompdsl.inference.fitting.iterated_filtering import require_shared_timetable
-from pompdsl.inference.fitting.search import Effort, exploring, refining, search_task
+from pompdsl.inference.fitting.fit_result import FitResult
+from pompdsl.inference.fitting.plan import TOLERANCE, Plan
+from pompdsl.inference.fitting.search import Effort, Search, exploring, refining, search_task
 from pompdsl.inference.intervals.interval_table import IntervalTable, known, reported, table_fields
 from pompdsl.inference.intervals.profile_points import height, pulled_in
 from pompdsl.kernels.layout import IDENTITY
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-REPLICATES = 200
+REPLICATES, ITERATIONS, REPS = 200, 20, 2
 NOT_A_POSTERIOR = (
     "These are estimates from data simulated at the fit (a parametric bootstrap), not a posterior."
 )
@@ -115,11 +115,11 @@ def bootstrap_task(system: System, task: Task, control: Control) -> Outcome:
         return {"failure": f"{_MOST_REJECTED} simulations in a row met `reject`"}
     quiet = Control(control.stop, control.threads)
 
-    def search(values: dict[str, float], effort: Effort, number: int) -> Estimate:
+    def search(values: dict[str, float], effort: Effort, number: int) -> Search:
         own = {"values": values, "fixed": fixed, "effort": asdict(effort), "seed": derive_seed(seed, number)}
-        end = Estimate(**search_task(twin, own, quiet)["end"])
+        found = Search.of(own, search_task(twin, own, quiet))
         control.advance(1 / (task["starts"] + 1))
-        return end
+        return found
 
     space = Space(twin, task["values"], fixed)
     others = space.starts(task["starts"] - 1, seed) if task["starts"] > 1 else []
@@ -127,11 +127,14 @@ def bootstrap_task(system: System, task: Task, control: Control) -> Outcome:
     if ((inner := pulled_in(space, estimate)) != estimate).any():
         others.insert(0, space.point(inner))
     counts = task["particles"], task["iterations"]
-    ends = [search(start, exploring(*counts), k + 1) for k, start in enumerate([task["values"], *others])]
-    end = search(max(ends, key=height).values, replace(refining(*counts), check_reps=2), 0)
-    if not math.isfinite(end.loglik):
+    ends = [search(start, exploring(*counts), k + 1).end for k, start in enumerate([task["values"], *others])]
+    last = replace(
+        refining(*counts), check_reps=task["reps"], finishing=task["finishing"], tolerance=task["tolerance"]
+    )
+    found = search(max(ends, key=height).values, last, 0)
+    if not math.isfinite(found.end.loglik):
         return {"failure": "no search found parameters at which the simulated data are possible"}
-    return {"values": end.values, "loglik": end.loglik}
+    return {"values": found.end.values, "loglik": found.end.loglik, "shortfall": found.shortfall}
 
 
 def _warnings(space: Space, result: BootstrapResult, reasons: Counter[str]) -> list[str]:
@@ -193,7 +196,13 @@ def _result(space: Space, outcomes: list[Outcome], level: float, seed: int) -> B
         draws=draws,
         _logliks=logliks,
     )
-    return replace(result, warnings=tuple(_warnings(space, result, reasons)))
+    warnings = _warnings(space, result, reasons)
+    if (short := sum(outcome.get("shortfall", 0.0) > 1 for outcome in outcomes)) > len(outcomes) / 10:
+        warnings.append(
+            f"{short:,} of {len(outcomes):,} fits may have stopped more than 1 below their maximum, which "
+            "distorts the intervals. Use more --effort."
+        )
+    return replace(result, warnings=tuple(warnings))
 
 
 @run_options()
@@ -203,9 +212,12 @@ def bootstrap(
     *,
     fit: FitResult | None = None,
     level: float = 0.95,
-    particles: int = PARTICLES,
-    iterations: int = ITERATIONS,
+    particles: int | None = None,
+    iterations: int | None = None,
+    reps: int | None = None,
     starts: int = 1,
+    tolerance: float = TOLERANCE,
+    effort: float = 1.0,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
@@ -213,17 +225,28 @@ def bootstrap(
     """Percentile intervals from fitting n data sets, simulated at the estimate with the data's own gaps.
 
     The estimate is that of `fit`, else the store's best point, else a new fit. Each set gets `starts`
-    searches, the first from the estimate and the others from the `search` box, and the best is refined.
+    searches, the first from the estimate and the others from the `search` box, and the best is finished as
+    `fit` would. `reps` filters then give its log likelihood.
     """
     system, held = settled(with_data(model), fit, params, fixed)
     space, level, n = Space(system, system.values(), held), fraction(level, "level"), whole_number(n, "n", 2)
     space.require_some()
-    counts = {"particles": particles, "iterations": iterations, "starts": starts}
-    counts = {name: whole_number(count, name) for name, count in counts.items()}
-    if not system.is_deterministic:
-        require_shared_timetable(space)
+    plan, starts = (
+        Plan.checked(
+            particles=particles, iterations=iterations, reps=reps, tolerance=tolerance, effort=effort
+        ),
+        whole_number(starts, "starts"),
+    )
     with Runner(system, "bootstrap", **run) as runner:
-        best = best_point(runner, space, fit, particles=counts["particles"], iterations=counts["iterations"])
+        best = best_point(runner, space, fit, plan)
+        counts = {
+            "particles": plan.particles_for(best.spread),
+            "iterations": plan.iterations or ITERATIONS,
+            "reps": plan.reps or REPS,
+            "starts": starts,
+            "finishing": plan.refit_limit(space.degrees_of_freedom),
+            "tolerance": plan.tolerance,
+        }
         tasks = [
             {"values": best.values, "fixed": held, **counts, "seed": derive_seed(runner.seed, "bootstrap", k)}
             for k in range(n)

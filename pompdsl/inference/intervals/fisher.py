@@ -14,7 +14,8 @@ from pompdsl.export.tables import listing
 from pompdsl.inference.core.space import Fixed, Space
 from pompdsl.inference.fitting.best_point import best_point, settled
 from pompdsl.inference.fitting.curvature import Curvature, by_differences, by_regression, term_count
-from pompdsl.inference.fitting.fit import ITERATIONS, PARTICLES, FitResult
+from pompdsl.inference.fitting.fit_result import FitResult
+from pompdsl.inference.fitting.plan import TOLERANCE, Plan
 from pompdsl.inference.fitting.search import refining, search_from
 from pompdsl.inference.intervals.interval_table import (
     IntervalTable,
@@ -248,9 +249,11 @@ def fisher(
     *,
     level: float = 0.95,
     points: int | None = None,
-    particles: int = PARTICLES,
-    iterations: int = ITERATIONS,
+    particles: int | None = None,
+    iterations: int | None = None,
     reps: int = REPS,
+    tolerance: float = TOLERANCE,
+    effort: float = 1.0,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
@@ -264,17 +267,21 @@ def fisher(
     system, held = settled(with_data(model), fit, params, fixed)
     space, level = Space(system, system.values(), held), fraction(level, "level")
     space.require_some()
-    particles, iterations = whole_number(particles, "particles"), whole_number(iterations, "iterations")
+    plan = Plan.checked(particles=particles, iterations=iterations, tolerance=tolerance, effort=effort)
     terms, reps = term_count(space.degrees_of_freedom), whole_number(reps, "reps")
     count = max(_POINTS_PER_TERM * terms, 60) if points is None else whole_number(points, "points", 4 * terms)
     with Runner(system, "fisher", **run) as runner:
-        best = best_point(runner, space, fit, particles=particles, iterations=iterations)
+        best = best_point(runner, space, fit, plan)
         values, exact = best.values, system.is_deterministic
         if exact:
-            effort = refining(particles, iterations)
-            values = search_from(runner, system, [values], held, effort, [0], "Refining")[0].end.values
+            values = search_from(runner, system, [values], held, refining(1, 1), [0], "Refining")[
+                0
+            ].end.values
         space = Space(system, values, held, reduced=True)
-        surface, centre = _Surface(runner, space, 10 * particles, reps), space.to_estimation(values)
+        surface, centre = (
+            _Surface(runner, space, 10 * plan.particles_for(best.spread), reps),
+            space.to_estimation(values),
+        )
         free = ~_on_a_bound(surface, space, centre)
         axes = np.diag(space.spans())[free]
         # The unit of an unbounded parameter is only a guess, so its steps may grow far beyond it.

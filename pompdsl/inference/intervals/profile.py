@@ -15,7 +15,9 @@ from pompdsl.inference.core.likelihood import Estimate, dropped_warning
 from pompdsl.inference.core.result import frame_of
 from pompdsl.inference.core.space import Fixed, Space
 from pompdsl.inference.fitting.best_point import BestPoint, best_point, settled
-from pompdsl.inference.fitting.fit import ITERATIONS, PARTICLES, REPS, FitResult
+from pompdsl.inference.fitting.fit import fit_with
+from pompdsl.inference.fitting.fit_result import FitResult
+from pompdsl.inference.fitting.plan import REPS, TOLERANCE, Plan
 from pompdsl.inference.intervals.local_regression import FEWEST_VALUES
 from pompdsl.inference.intervals.mcap import McapResult, interval_fields
 from pompdsl.inference.intervals.profile_curve import (
@@ -36,8 +38,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-POINTS, STARTS = 24, 2
-_HIGHER, _EXACTLY_HIGHER = 1.0, 0.01  # log units by which a point must beat the fit to be worth a warning
+POINTS, STARTS, ITERATIONS = 24, 2, 30
+_HIGHER, _EXACTLY_HIGHER = 0.5, 0.01  # log units by which the profile must beat the fit to move it
+_LOWER = 1.0
 _UNRELIABLE_SE = 1.0
 
 
@@ -45,7 +48,8 @@ _UNRELIABLE_SE = 1.0
 class ProfileResult(McapResult):
     """An end is `at_bound`, and so None, if the profile is within the cutoff up to that end of `domain`.
 
-    `params` and `constants` are those of the highest point.
+    `params` and `constants` are those of the highest point. `fit` is the fit that the profile stands on, which
+    is a new one if `fit_moved`.
     """
 
     lower_at_bound: bool
@@ -53,6 +57,8 @@ class ProfileResult(McapResult):
     domain: tuple[float, float]
     params: dict[str, float]
     constants: dict[str, float]
+    fit: FitResult | None
+    fit_moved: bool
     _estimates: list[Estimate]
 
     @property
@@ -101,7 +107,7 @@ class ProfileResult(McapResult):
             point | {"se": estimate.se, "params": self._system.parameters_of(estimate.values)}
             for point, estimate in zip(fields.pop("points"), self._estimates, strict=True)
         ]
-        keys = ("lower_at_bound", "upper_at_bound", "domain", "params", "constants")
+        keys = ("lower_at_bound", "upper_at_bound", "domain", "params", "constants", "fit_moved")
         return fields | {key: getattr(self, key) for key in keys} | {"points": points}
 
 
@@ -155,23 +161,37 @@ def _end_warnings(traced: Traced, fields: dict[str, Any], quantity: Quantity, gi
     return warnings
 
 
+def _moved(
+    runner: Runner, space: Space, plan: Plan, points: Points, traced: Traced, best: BestPoint
+) -> BestPoint:
+    """The fit, finished again from the profile's highest point if that is higher."""
+    quantity, curve = points.quantity, traced.curve
+    allowed = _EXACTLY_HIGHER if space.system.is_deterministic else _HIGHER + 2 * (best.se or 0.0)
+    if best.loglik is None or not quantity.fitted or curve.top <= best.loglik + allowed:
+        return best
+    start = points.found[min(points.found, key=lambda value: abs(value - curve.mle))].values
+    fit = fit_with(runner, Space(space.system, start, space.fixed), replace(plan, starts=0))
+    if not fit.loglik > best.loglik:
+        return best
+    moved = BestPoint.of(space, fit, fit.warnings)
+    notice = (
+        f"The profile found a higher log likelihood than the fit, so the fit has moved from {best.loglik:.2f} "
+        f"to {fit.loglik:.2f}, at {quantity.name} = {brief(quantity.of(moved.values))}. Use this result's "
+        "`params` in place of the earlier ones."
+    )
+    return replace(moved, warnings=(notice, *moved.warnings), moved=True)
+
+
 def _height_warnings(traced: Traced, best: BestPoint, quantity: Quantity) -> list[str]:
-    """Where the profile and the fit disagree about the maximum."""
+    """Where the profile falls short of the fit."""
     if best.loglik is None or not quantity.fitted:
         return []
     curve, exact = traced.curve, quantity.searched.is_deterministic
-    allowed = _EXACTLY_HIGHER if exact else _HIGHER + 2 * (best.se or 0.0)
-    if curve.top > best.loglik + allowed:
-        return [
-            f"The profile found a higher log likelihood than the fit ({curve.top:.2f} against "
-            f"{best.loglik:.2f}), at {quantity.name} = {brief(curve.mle)}, and the interval is measured from "
-            "there. Fit again from this result's `params`."
-        ]
-    if curve.top < best.loglik - allowed:
+    if curve.top < best.loglik - (_EXACTLY_HIGHER if exact else _LOWER + 2 * (best.se or 0.0)):
         fitted = quantity.of(best.values)
         covered = traced.edges[0].value <= fitted <= traced.edges[1].value
         remedy = (
-            "Use more particles, iterations or starts."
+            "Use more --effort or --starts."
             if covered
             else f"The range should include {quantity.name} = {brief(fitted)}."
         )
@@ -208,8 +228,19 @@ def _result(
                 "than 1. A noisy filter reads low, which can make the interval too narrow. "
                 "Use more particles."
             )
+        left = [
+            points.shortfalls[v]
+            for v in traced.values
+            if points.found[v].loglik > curve.top - 2 * curve.cutoff
+        ]
+        if (short := sum(shortfall > 1 for shortfall in left)) > len(left) / 4:
+            warnings.append(
+                f"At {short} of the points in or near the interval the search may have stopped more than 1 "
+                "below the top, which can make the interval too narrow. Use more --effort."
+            )
         warnings += dropped_warning(points.dropped, points.fault)
     highest = max(points.found.values() if system.is_deterministic else estimates, key=lambda e: e.loglik)
+    values = best.values if best.moved else highest.values
     return ProfileResult(
         model=model_of(system),
         seed=runner.seed,
@@ -217,8 +248,10 @@ def _result(
         values=np.array(traced.values),
         logliks=np.array([estimate.loglik for estimate in estimates]),
         domain=(quantity.scale.low, quantity.scale.high),
-        params=system.parameters_of(highest.values),
-        constants=system.constants_of(highest.values),
+        params=system.parameters_of(values),
+        constants=system.constants_of(values),
+        fit=best.fit,
+        fit_moved=best.moved,
         _estimates=estimates,
         **fields,
     )
@@ -233,10 +266,12 @@ def profile(
     range: tuple[float, float] | None = None,
     points: int | None = None,
     fit: FitResult | None = None,
-    particles: int = PARTICLES,
-    iterations: int = ITERATIONS,
-    reps: int = REPS,
+    particles: int | None = None,
+    iterations: int | None = None,
+    reps: int | None = None,
     starts: int = STARTS,
+    tolerance: float = TOLERANCE,
+    effort: float = 1.0,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
@@ -245,18 +280,29 @@ def profile(
 
     It starts from `fit`, else from the store's best point, else from a new fit. The range grows until the
     cutoff is crossed or the domain ends; a given `range` is never left. Each of about `points` points gets
-    `starts` searches, a last gentle one, and `reps` fresh filters of ten times the `particles`.
+    `starts` searches, is finished as `fit` would, and gets `reps` fresh filters of ten times the `particles`.
+    If the profile rises above the fit, the fit is taken up again from there.
     """
     system, held = settled(with_data(model), fit, params, fixed, freed=[name])
     quantity = quantity_named(system, name, system.values(), held)
     level, given = fraction(level, "level"), _checked_range(range, quantity)
     count = POINTS if points is None else whole_number(points, "points", FEWEST_VALUES)
-    numbers = {"particles": particles, "iterations": iterations, "reps": reps, "starts": starts}
-    counts = Counts(**{key: whole_number(number, key) for key, number in numbers.items()})
+    plan, starts = (
+        Plan.checked(
+            particles=particles, iterations=iterations, reps=reps, tolerance=tolerance, effort=effort
+        ),
+        whole_number(starts, "starts"),
+    )
     space = Space(system, system.values(), held if quantity.fitted else quantity.held)
     with Runner(system, "profile", **run) as runner:
-        best = best_point(
-            runner, space, fit, particles=counts.particles, iterations=counts.iterations, reps=counts.reps
+        best = best_point(runner, space, fit, plan)
+        counts = Counts(
+            plan.particles_for(best.spread),
+            plan.iterations or ITERATIONS,
+            plan.reps or REPS,
+            starts,
+            plan.refit_limit(space.degrees_of_freedom),
+            plan.tolerance,
         )
         centre = quantity.of(best.values)
         if not math.isfinite(centre):
@@ -265,4 +311,4 @@ def profile(
             )
         found = Points(runner, quantity, best.values, counts)
         traced = _reaching_bounds(trace(found, centre, level, given, count), quantity)
-        return _result(runner, found, traced, best, level, given)
+        return _result(runner, found, traced, _moved(runner, space, plan, found, traced, best), level, given)

@@ -13,7 +13,6 @@ from pompdsl.inference.core.space import Space
 from pompdsl.inference.fitting.search import Effort, search_from
 from pompdsl.inference.intervals.quantity import Point, Quantity
 from pompdsl.kernels.layout import IDENTITY
-from pompdsl.language.values import Values
 from pompdsl.model.system import System
 from pompdsl.runs.runner import Control, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed, generator
@@ -31,6 +30,8 @@ class Counts:
     iterations: int
     reps: int
     starts: int
+    finishing: float  # as in `Effort`
+    tolerance: float
 
 
 def evaluation_task(system: System, task: Task, control: Control) -> Outcome:
@@ -55,9 +56,7 @@ def evaluate_each(
 
 def pulled_in(space: Space, place: np.ndarray) -> np.ndarray:
     """A parameter that has run to its bound finds no slope on its estimation scale to bring it back."""
-    constants = {name: space.values[name] for name in space.system.constants}
-    defaults = Values(space.system.resolved, constants)
-    declared = space.to_estimation(space.values | {p.name: defaults[p.symbol] for p in space.parameters})
+    declared = space.declared()
     far = (space.kinds != IDENTITY) & (np.abs(place - declared) > 1.5 * _PULL)
     return np.where(far, place.clip(declared - _PULL, declared + _PULL), place)
 
@@ -73,6 +72,7 @@ class Points:
     def __init__(self, runner: Runner, quantity: Quantity, centre: Point, counts: Counts) -> None:
         self.quantity, self.axis = quantity, quantity.scale
         self.found: dict[float, Estimate] = {}
+        self.shortfalls: dict[float, float] = {}
         self.dropped, self.fault, self.finishing_helps = 0, "", False
         self._runner, self._centre, self._counts = runner, centre, counts
         self._exact = quantity.searched.is_deterministic
@@ -96,9 +96,10 @@ class Points:
         self._search([(v, self._place(v, k)) for v in wanted for k in range(starts)], effort, label)
 
     def finish(self, values: Iterable[float]) -> None:
-        """Search again, gently, from the path that the points now trace. Then evaluate the winners afresh."""
+        """Search again from the path that the points now trace, and finish as `fit` does. Then evaluate afresh."""
         wanted, counts = [value for value in values if value not in self._finished], self._counts
-        effort = Effort(2 * counts.particles, counts.iterations, 0.6, 0.1, 4 * counts.particles, 4, True)
+        gentle = Effort(2 * counts.particles, counts.iterations, 0.6, 0.1, 4 * counts.particles, 4, True)
+        effort = replace(gentle, finishing=counts.finishing, tolerance=counts.tolerance)
         before = [self.found[value].loglik for value in wanted]
         if self.quantity.space.names:
             self._search([(value, self._place(value, 0)) for value in wanted], effort, "Refining the points")
@@ -137,9 +138,11 @@ class Points:
         ends = [replace(search.end, values=quantity.restored(search.end.values)) for search in searches]
         if not own:
             runner.record([end.as_evaluation(runner.method) for end in ends if math.isfinite(end.loglik)])
-        for (value, _), end in zip(places, ends, strict=True):
-            if value not in self.found or height(end) > height(self.found[value]):
-                self.found[value] = end
+        for (value, _), end, search in zip(places, ends, searches, strict=True):
+            measured = 0 < search.shortfall < 1 and math.isfinite(end.loglik)
+            # Two noisy checks cannot tell which of two good points is higher, but a finish has measured.
+            if value not in self.found or height(end) + measured > height(self.found[value]):
+                self.found[value], self.shortfalls[value] = end, search.shortfall
                 self._finished.discard(value)
 
     def _place(self, value: float, attempt: int) -> np.ndarray:

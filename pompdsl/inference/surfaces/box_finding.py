@@ -26,7 +26,11 @@ _FURTHEST = 10  # plausible ranges from the maximum, since a likelihood may stay
 def find_box(runner: Runner, space: Space, names: list[str], particles: int, reps: int) -> Box:
     """Fit, then draw rounds of points in the shape of the best so far, so as to follow ridges and tails."""
     start = best_known(runner, space.system, None, space.fixed, [runner.method]) or space.values
-    fitted = fit_with(runner, Space(space.system, start, space.fixed), Plan(_STARTS, particles or None, reps=2, tolerance=1.0))
+    fitted = fit_with(
+        runner,
+        Space(space.system, start, space.fixed),
+        Plan(_STARTS, particles or None, reps=2, tolerance=1.0),
+    )
     if not np.isfinite(fitted.loglik):
         raise PompError(
             "No box could be found, since no search reached parameters at which the data are possible. "

@@ -41,7 +41,8 @@ class Summit:
 class Finish:
     """`approach` gets near the top and learns its shape; `settle` then measures. `summit` may be read at any time.
 
-    Readings begin at `size` and never go below `least`. `watch` is told of each new point and its height.
+    `sizes` has that of the first readings, and the least. Without `probing`, only the quadratic is trusted.
+    `watch` is told of each new point and its height.
     """
 
     def __init__(
@@ -53,11 +54,17 @@ class Finish:
         tolerance: float,
         random: np.random.Generator,
         watch: Callable[[np.ndarray, float], None] = lambda point, height: None,
+        probing: bool = True,
     ) -> None:
         self._gauge = gauge = Gauge(objective, terrain, *sizes)
         self._newton = Newton(gauge, start, np.diag(terrain.spans), random)
         self._tolerance, self._random, self._watch = tolerance, random, watch
-        self._exact, self._allowance, count = objective.exact, objective.left / 30, len(start)
+        self._exact, self._allowance, count = (
+            objective.exact,
+            objective.left / (30 if probing else 12),
+            len(start),
+        )
+        self._probing = probing
         self._fewest = 2 * count + 8
         self._most = max(min(int(0.7 * count * (count + 1)), 600) + 8, self._fewest, 20)
         # The loss is a sum of `count` squares, so with few it often exceeds its mean.
@@ -72,7 +79,10 @@ class Finish:
         gauge, newton = self._gauge, self._newton
         folded, widths = gauge.folds != 0, np.linalg.norm(newton.frame, axis=1)
         distance = np.maximum(np.abs(newton.centre), np.maximum(widths, 1e-300))
-        frame = np.where(folded, -2 * gauge.folds * np.copysign(1 / distance, newton.centre), 1)[:, None] * newton.frame
+        frame = (
+            np.where(folded, -2 * gauge.folds * np.copysign(1 / distance, newton.centre), 1)[:, None]
+            * newton.frame
+        )
         shortfall = self._shortfall + (self._findings.doubt if self._findings else 0.0)
         if self._measured and shortfall <= self._tolerance:
             stopped = ""
@@ -98,13 +108,13 @@ class Finish:
         except OutOfWork:
             self._exhausted = True
 
-    def settle(self, *, probing: bool = True) -> None:
+    def settle(self) -> None:
         self._exhausted = False
         try:
             while self._rounds < _MOST_ROUNDS and not self._measured:
                 self._approach()
                 if self._near:
-                    self._settle(probing)
+                    self._settle()
                 elif not math.isfinite(self._newton.height):
                     return
         except OutOfWork:
@@ -191,9 +201,9 @@ class Finish:
             self._findings = None
         return not higher
 
-    def _settle(self, probing: bool) -> None:
+    def _settle(self) -> None:
         gauge, newton, count = self._gauge, self._newton, len(self._newton.centre)
-        if probing and not self._probe():
+        if self._probing and not self._probe():
             return
         probed, calm = newton.centre, 0
         radius = min(_FINE_RADIUS, (self._aim / (3 * _SMOOTHING * count)) ** 0.25) / (4 if self._exact else 1)
@@ -207,7 +217,10 @@ class Finish:
             self._shortfall = found.lost + undone + bias + _NOISE_BIAS * gauge.noise**4
             calm = calm + 1 if found.gain < 1 + found.lost else 0
             self._measured = calm >= 1 and (found.confirmed or self._exact)
-            if not found.steady or np.linalg.norm(np.linalg.lstsq(newton.frame, newton.centre - probed)[0]) > 3:
+            if (
+                not found.steady
+                or np.linalg.norm(np.linalg.lstsq(newton.frame, newton.centre - probed)[0]) > 3
+            ):
                 self._near, self._measured, self._findings = False, False, None
                 return
             if self._measured and self._shortfall <= (min(self._aim, 0.01) if self._exact else self._aim):

@@ -120,7 +120,7 @@ def _settle(
         return order, 0.0
     if not objective.exact and objective.left < 0.15 * work:
         return order, max(0.0, _CLOSE / 2 - ahead)
-    finishes[pair[1]].settle(probing=objective.exact)
+    finishes[pair[1]].settle()
     spread = summit.noise**2 * summit.size
     gauge.size = max(gauge.least, int(min(spread / (10 * tolerance**2), objective.left / 41)))
     ahead, se = lead(20), math.sqrt(spread / gauge.size / 10)

@@ -28,7 +28,7 @@ def axis_steps(
         factors = np.clip(np.sqrt(drop / np.maximum(fallen, 1e-300)), 0.1, 4)
         wanted = np.minimum(steps[open_] * factors, longest[open_])
         far = np.abs(np.log(wanted / steps[open_])) > 0.4
-        steps[open_], open_ = wanted, open_[far]
+        steps[open_[far]], open_ = wanted[far], open_[far]
         if not len(open_):
             break
     return steps
@@ -86,14 +86,19 @@ class Newton:
         slope, variances = basis.T @ turn.T @ found.slope, np.maximum(variances, 1e-300)
         # Earlier rounds count too, as in a Kalman filter, unless this one contradicts them.
         doubts = np.where(slope**2 > 9 * variances, slope**2, 0.0)
-        doubts = np.maximum(doubts, max(min(self.doubt, 10 * variances.mean()), np.mean(slope**2 - variances)))
+        doubts = np.maximum(
+            doubts, max(min(self.doubt, 10 * variances.mean()), np.mean(slope**2 - variances))
+        )
         shares = np.maximum(doubts / (doubts + variances), 0.4)
-        step, self.doubt = basis @ (shares * slope), float(np.mean(shares**2 * variances + (1 - shares) ** 2 * doubts))
+        step, self.doubt = (
+            basis @ (shares * slope),
+            float(np.mean(shares**2 * variances + (1 - shares) ** 2 * doubts)),
+        )
         gain, lost = max(0.0, float(np.sum(slope**2 - variances))) / 2, size * self.doubt / 2
         self.outer = None if found.outer is None else turn.T @ found.outer @ turn
 
         confirmed, changes = self._step(step, se), np.linalg.svd(turn, compute_uv=False)
-        return Round(gain, lost, 0.5 < changes.min() and changes.max() < 2, confirmed, found)
+        return Round(gain, lost, changes.min() > 0.5 and changes.max() < 2, confirmed, found)
 
     def _reframe(self, information: np.ndarray, widening: float) -> np.ndarray:
         """Gives the new columns in terms of the old. Along a flat direction they stop at `longest`."""

@@ -30,7 +30,11 @@ class Findings:
 
 def own_widths(frame: np.ndarray) -> np.ndarray:
     """Each coordinate's standard deviation with the others held."""
-    return 1 / np.linalg.norm(np.linalg.pinv(frame / (size := np.linalg.norm(frame, axis=1))[:, None]), axis=0) * size
+    return (
+        1
+        / np.linalg.norm(np.linalg.pinv(frame / (size := np.linalg.norm(frame, axis=1))[:, None]), axis=0)
+        * size
+    )
 
 
 def ends_within_reach(newton: Newton) -> np.ndarray:
@@ -193,7 +197,9 @@ class Probes:
         """Move it to the top of the ridge, and turn its frame accordingly."""
         gauge, size, spread = self._gauge, across.shape[1], self._gauge.spread
         other, exact = Newton(gauge, there.centre, there.frame @ across, self._random), gauge.objective.exact
-        pairs, radius = (size * (size + 3) // 2 + 4, 0.3) if exact else (size + 3, max(0.9, 2 / math.sqrt(size)))
+        pairs, radius = (
+            (size * (size + 3) // 2 + 4, 0.3) if exact else (size + 3, max(0.9, 2 / math.sqrt(size)))
+        )
         for k in range(8 if exact else 3):
             found = other.round(radius, pairs, 1.0 if exact else 0.3 * k)
             if found.gain < (self._margin if exact else 3 + found.lost):

@@ -75,7 +75,6 @@ def regress(
         scores = slopes - slopes.mean(axis=1, keepdims=True)
         outer = scores @ scores.T - inverse * np.sum(residuals**2) / spare
 
-
     mean_variance = noise**2 * (1 / len(central) + 0.5 / len(drops))
     level = 1 + (drops.mean() / expected - 1) / (1 + mean_variance / ((0.2 + openness) * expected) ** 2)
     information = _information(x, drops, max(level, 0.1), _guess(outer, frame), noise, openness)

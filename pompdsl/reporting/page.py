@@ -19,7 +19,8 @@ from pygments.formatters.html import HtmlFormatter
 
 import pompdsl
 from pompdsl.explain.html import model_html
-from pompdsl.export.tables import brief, with_error
+from pompdsl.export.tables import brief
+from pompdsl.inference.core.likelihood import with_verdict
 from pompdsl.language.diagnostics import printable
 from pompdsl.language.highlight import PompLexer
 from pompdsl.model.model import system_of
@@ -96,7 +97,7 @@ def render(report: Report) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"brief": brief, "grouped": "{:,}".format, "time": "{:.10g}".format}
+    environment.filters |= {"brief": brief, "grouped": "{:,}".format}
     system = system_of(report.model)
     data = system.dataset
     source = "\n".join(map(printable, system.text.expandtabs(4).split("\n")))
@@ -109,7 +110,7 @@ def render(report: Report) -> str:
         fit=report.fit,
         data=data,
         missing=int(np.isnan(list(data.observations.values())).sum()),
-        loglik=with_error(report._basis.loglik, report._basis.se),
+        loglik=with_verdict(report._basis.loglik, report._basis.se, report._basis.reliable),
         rows=report._rows,
         levels=sorted({f"{100 * found.level:g}%" for found in report.profiles.values()}),
         remarks=[*of_model, *report._remarks],

@@ -31,7 +31,8 @@ def test_an_interrupted_fit_resumes_to_the_same_answer(command, name, code):
         wait_until(lambda: Path("runs/results.sqlite").exists() or process.poll() is not None, PATIENCE)
         wait_until(interrupt_after_two_searches, PATIENCE)
         out, err = process.communicate(timeout=PATIENCE)
-    assert process.returncode == code and not out and "Traceback" not in err
+    assert process.returncode == code and "Traceback" not in err
+    assert "Unfinished" in out if name == "SIGINT" else not out
     (kept,) = read_models("runs")
 
     resumed, rest = command(f"{LONGER} --store runs"), len(command.ran)

@@ -10,6 +10,8 @@ from model_support import model_of
 from scipy import optimize, stats
 
 import pompdsl
+from pompdsl.model.model import system_of
+from pompdsl.runs.runner import Evaluation, Runner
 from pompdsl.cli.main import run
 
 CUTOFF = stats.chi2.ppf(0.95, 1) / 2
@@ -141,6 +143,8 @@ def test_a_higher_peak_than_the_fit_and_an_interval_in_pieces():
     result = pompdsl.profile(model, "m", fit=pompdsl.fit(model, 1, seed=1), range=(-3, 3), points=25)
     assert result.mle == pytest.approx(2, abs=1e-3) and result.lower < -2 and result.upper > 2
     assert said(result, "higher log likelihood than the fit") and said(result, "several pieces")
+    assert result.fit_moved and result.fit.converged
+    assert result.params == result.fit.params == pytest.approx({"m": 2}, abs=1e-3)
 
 
 def test_what_the_fit_held_stays_held(line):
@@ -148,10 +152,13 @@ def test_what_the_fit_held_stays_held(line):
     assert set(pompdsl.profile(line, "a", fit=held, points=5).to_frame()["b"]) == {10}
 
 
-def test_it_starts_from_the_stores_fit_without_fitting(line, tmp_path, monkeypatch):
-    pompdsl.fit(line, 2, store=tmp_path)
-    monkeypatch.delattr("pompdsl.inference.fitting.best_point.fit_with")
-    assert pompdsl.profile(line, "b", points=5, store=tmp_path).mle == pytest.approx(10.3666, abs=1e-3)
+def test_a_stored_fit_is_finished_again_and_not_taken_on_trust(line, tmp_path):
+    short = {"a": 0.09, "b": 11.5}
+    with Runner(system_of(line), "fit", store=tmp_path) as runner:
+        runner.record(Evaluation(short, pompdsl.pfilter(line, params=short).loglik, 0.0, 0, 1, "fit", 1))
+    result = pompdsl.profile(line, "b", points=5, store=tmp_path)
+    assert result.fit.starts == 1 and result.fit.converged and not result.fit_moved
+    assert result.fit.params["b"] == pytest.approx(10.3666, abs=1e-3)
 
 
 @pytest.mark.parametrize(

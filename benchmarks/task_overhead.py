@@ -16,10 +16,12 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from common import machine, medians, pin, print_table
 
 import pompdsl
 from pompdsl.inference.core.likelihood import replicate_task
+from pompdsl.model.model import system_of
 from pompdsl.runs.cluster import connect
 from pompdsl.runs.runner import Control, Runner
 
@@ -53,22 +55,21 @@ def cpu_clocks(client):
 
 
 def main(folder, cleanup):
-    model = pompdsl.load("boarding_school")
-    tasks = [
-        {"values": model._system.values(), "particles": 1, "seed": 1, "rep": rep} for rep in range(TASKS)
-    ]
+    system = system_of(pompdsl.load("boarding_school"))
+    tasks = [{"values": system.values(), "particles": 1, "seed": seed} for seed in range(TASKS)]
 
     def loop():
-        return [replicate_task(model, task, Control()) for task in tasks]
+        return [replicate_task(system, task, Control()) for task in tasks]
 
     def run(threads=WORKERS, executor=None, stored=False):
         store = tempfile.mkdtemp(dir=folder) if stored else None
         with Runner(
-            model._system,
-            "pfilter",
-            dict(seed=1, threads=threads, executor=executor, store=store, progress=False),
+            system, "pfilter", seed=1, threads=threads, executor=executor, store=store, progress=False
         ) as runner:
-            assert runner.map(replicate_task, tasks) == expected
+            found = runner.map(replicate_task, tasks)
+        assert all(
+            np.array_equal(a["conditional"], b["conditional"]) for a, b in zip(found, expected, strict=True)
+        )
 
     expected = loop()
     pool = cleanup.enter_context(ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn")))

@@ -8,12 +8,13 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
-# The kind in the file, and the kind that overrides it. Every other `ode` is the skeleton of an `euler`.
+# The kind in the file, and the kind that overrides it. Some of `ode` are the skeletons of an `euler`.
 KINDS = {
     "euler": ("euler", None),
     "discrete": ("discrete", None),
     "gillespie": ("gillespie", None),
     "ode": ("ode", None),
+    "stiff": ("ode", None),
     "map": ("discrete", "ode"),
 }
 # Where a term may stand, and the terms that each place may use.
@@ -83,7 +84,7 @@ class Draft:
 
     def __init__(self, seed, kind, features, rewrites=()):
         self.seed, self.kind, self.features, self.rewrites = seed, kind, features, rewrites
-        self.declared, self.override = ("euler", "ode") if kind == "ode" and seed % 2 else KINDS[kind]
+        self.declared, self.override = ("euler", "ode") if kind == "ode" and seed % 4 == 1 else KINDS[kind]
         self.on_grid, self.skeleton = self.declared == "discrete", "ode" in KINDS[kind]
         self.rng = random.Random(seed)
         self.offered = {}  # the rewrites that this model has, and whether each keeps a seed's draws
@@ -99,8 +100,8 @@ class Draft:
         # Some series run over a leap day, or a year of 53 weeks.
         year, day = self.rng.choice([2014, 2015, 2019, 2020, 2023]), self.rng.choice([52, 330, 345, 360])
         self.origin = date(year, 1, 1) + timedelta(day)
-        gaps = [1] * 8
-        if "uneven times" in features:
+        gaps, self.even = [1] * 8, self.maybe(0.6) or "delays" in features
+        if not self.even:
             gaps = [self.rng.choice([1, 1, 2] if self.on_grid else [1, 1, 1.5, 1.125]) for _ in gaps]
         self.times = np.cumsum(gaps).astype(float)
         self.data = pd.DataFrame({"time": self.times * self.scale + self.shift})

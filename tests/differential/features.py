@@ -11,6 +11,7 @@ from .draft import COUNT_LAWS, KINDS, LAWS, Table
 from .flows import Arrow, Count, Move, start_name
 from .plans import feature
 
+FLOWS = ("ode", "stiff")
 GRIDS = ("discrete", "map")
 
 
@@ -27,11 +28,6 @@ def basics(m):
     m.say(f"const c = {m.number(0.5, 1.5)}", f"param β = {m.number(0.5, 1.5)} positive")
     m.say(f"param lambda = {m.number(0.3, 0.9)} in (0, 1)")
     m.offer("fixed", "c", "β", "lambda")
-
-
-@feature("uneven times")
-def uneven_times(m):
-    """The draft spaces its times before any feature runs."""
 
 
 @feature("unknown start")
@@ -176,7 +172,7 @@ def previous(m):
 # Compartments
 
 
-@feature("arrows", without=("map",), always=("gillespie", "ode"))
+@feature("arrows", without=("map",), always=("gillespie", *FLOWS))
 def arrows(m):
     most = 12 if m.kind == "gillespie" else m.rng.choice([12, 300, 50_000])
     sizes = {name: m.rng.randint(name == "S", most) for name in "SER"}
@@ -302,7 +298,7 @@ def since_last(m):
         m.each(f"count J{m.k} = none -> Z{m.k} since last batch")
 
 
-@feature("delays", needs=("arrivals",), excludes=("uneven times", "unknown start"))
+@feature("delays", needs=("arrivals",))
 def delays(m):
     """By hand, the weights come from their definition by quadrature."""
     mean, most = m.number(0.8, 2.5), m.rng.randint(1, 5)
@@ -364,7 +360,7 @@ def zero_inflated_laws(m):
     return tuple((f"ZeroInflated(0.6*tanh({{}}), {form})", support) for form, support in COUNT_LAWS)
 
 
-@feature("derivatives", kinds=("euler", "ode"), always=("euler",))
+@feature("derivatives", without=("gillespie", "map"), always=("euler",))
 def derivatives(m):
     start = m.rng.choice(["= 0.5*c", "~ Normal(lambda, 0.3)", "~ Uniform(0, β)"])
     m.each(f"state X{m.k} {start if 'random start' in m.features else '= 0.5*c'}")
@@ -377,7 +373,7 @@ def derivatives(m):
     m.say(f"d/dt M = {m.per_time(m.term('event'))}")
 
 
-@feature("stiffness", kinds=("ode",))
+@feature("stiffness", kinds=("stiff",), always=("stiff",))
 def stiffness(m):
     m.say("state F = 1")
     m.offer("observation", "0.1 + F")
@@ -417,7 +413,7 @@ def assignments(m):
         m.each(f"at {m.moment(5)}: R{m.k} = R{m.k} + 3")
 
 
-@feature("reject", without=("ode", "map"))
+@feature("reject", without=(*FLOWS, "map"))
 def reject(m):
     m.say(
         f"reject if S{m.k} % 7 == 3 and E{m.k} % 5 == 1 and R{m.k} % 3 == 2"

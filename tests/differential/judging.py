@@ -85,7 +85,9 @@ class Interpreted(Version):
 
     def log_likelihoods(self, count, seed):
         """Each along one path."""
-        times = 4 if self.plan.kind in ("ode", "gillespie") else len(self.draft.times)  # those two are slow
+        times = (
+            len(self.draft.times) if self.plan.kind in ("euler", "discrete", "map") else 4
+        )  # the rest are slow
         return self._interpreter(seed).weigh(self._few(8 * count), times)
 
     def _few(self, count):
@@ -142,7 +144,7 @@ def same_likelihood(one, other, names):
     """Exactly, if nothing is random or the rewrites keep a seed's draws; otherwise in law."""
     seed, evidence = one.plan.seed, Evidence()
     same_draws = all(other.draft.offered.get(name, True) for name in names)
-    precision = 2e-5 if one.plan.kind == "ode" else 1e-8
+    precision = 2e-5 if one.draft.skeleton and not one.draft.on_grid else 1e-8
     if same_draws or one.model.is_deterministic:
         first, second = (version.log_likelihoods(2, seed) for version in (one, other))
         require(np.isfinite(first).any(), "The data are impossible, so the comparison says nothing.")

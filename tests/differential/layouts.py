@@ -17,10 +17,6 @@ def _own_table(m, columns):
     return m.tables[-1]
 
 
-def _even(m):
-    return "uneven times" not in m.features
-
-
 @finish
 def main_table(m):
     m.tables.insert(0, Table('data "{}"', m.data))
@@ -48,7 +44,7 @@ def long_table(m):
 
 @finish
 def line_list(m):
-    if _even(m) and not m.shift and m.rewriting("line list"):
+    if m.even and not m.shift and m.rewriting("line list"):
         table = _own_table(m, ["cases"])
         ends = np.repeat(table.frame.time, table.frame.cases)
         table.frame = pd.DataFrame(
@@ -60,7 +56,7 @@ def line_list(m):
 
 @finish
 def zero_rows_left_out(m):
-    if _even(m) and "cases" in m.tables[0].frame and m.rewriting("zero rows left out"):
+    if m.even and "cases" in m.tables[0].frame and m.rewriting("zero rows left out"):
         table = _own_table(m, ["cases"])
         table.frame, table.clauses = table.frame[table.frame.cases > 0], ["gaps zero"]
 
@@ -134,7 +130,7 @@ def _as_weeks(m, table, origin, system):
 def calendars(m):
     """The origin moves back with a shift in time, so that the series keeps its place in the year."""
     timed = [table for table in m.tables if table.role != "values"]
-    weekly = _even(m) and m.scale == 1 and not m.dated
+    weekly = m.even and m.scale == 1 and not m.dated
     for system, weekday in (("iso", 1), ("epi", 7)) if weekly else ():
         if m.rewriting(f"{system} weeks"):
             origin = m.origin - timedelta((m.origin.isoweekday() - weekday) % 7, weeks=m.shift)

@@ -13,7 +13,6 @@ class Feature:
     write: Callable
     kinds: frozenset[str]
     needs: tuple[str, ...]
-    excludes: tuple[str, ...]
     always: frozenset[str]
 
 
@@ -21,15 +20,15 @@ FEATURES: dict[str, Feature] = {}
 FINISHES: list[Callable] = []
 
 
-def feature(name, *, kinds=KINDS, without=(), needs=(), excludes=(), always=()):
+def feature(name, *, kinds=KINDS, without=(), needs=(), always=()):
     """Register `write(draft)`. Before a `yield` it declares names and offers terms; after, it uses terms.
 
     It may be in the models of `kinds` but not `without`, and is in every model of `always`.
-    Features run in the order of their registration. `needs` and `excludes` name other features.
+    Features run in the order of their registration. `needs` names earlier ones.
     """
 
     def register(write):
-        FEATURES[name] = Feature(write, frozenset(kinds) - set(without), needs, excludes, frozenset(always))
+        FEATURES[name] = Feature(write, frozenset(kinds) - set(without), needs, frozenset(always))
         return write
 
     return register
@@ -46,7 +45,7 @@ def completed(kind, names):
     found = {*names, *(name for name, one in FEATURES.items() if kind in one.always)}
     for name in reversed(FEATURES):
         found.update(FEATURES[name].needs if name in found else ())
-    fits = all(kind in FEATURES[name].kinds and found.isdisjoint(FEATURES[name].excludes) for name in found)
+    fits = all(kind in FEATURES[name].kinds for name in found)
     return tuple(name for name in FEATURES if name in found) if fits else None
 
 
@@ -83,7 +82,7 @@ class Plan:
 
 
 def plan_of(seed, kind, wanted):
-    """With as many of the wanted features as can go together, the earliest first."""
+    """With those of the wanted features that this kind can have."""
     names = completed(kind, ())
     for name in wanted:
         names = completed(kind, (*names, name)) or names
@@ -96,22 +95,11 @@ def random_plan(seed, without=()):
     return plan_of(seed, kind, rng.sample(names, round(len(names) * rng.choice([0.2, 0.35, 0.6]))))
 
 
+def crowded_plan(kind):
+    """With every feature that this kind of process can have."""
+    return plan_of(list(KINDS).index(kind), kind, FEATURES)
+
+
 def possible_pairs():
     """Every two features, and every kind and feature, that one model can have."""
-    found = set()
-    for kind in KINDS:
-        for pair in itertools.combinations(FEATURES, 2):
-            if names := completed(kind, pair):
-                found |= Plan(0, kind, names).pairs()
-    return found
-
-
-def covering_plans():
-    """A few plans that have every possible pair between them, chosen greedily."""
-    plans, open_pairs = [], possible_pairs()
-    while open_pairs:
-        wanted = dict.fromkeys(name for pair in sorted(open_pairs) for name in pair if name in FEATURES)
-        options = [plan_of(len(plans), kind, wanted) for kind in KINDS]
-        plans.append(max(options, key=lambda plan: len(plan.pairs() & open_pairs)))
-        open_pairs -= plans[-1].pairs()
-    return plans
+    return set().union(*(crowded_plan(kind).pairs() for kind in KINDS))

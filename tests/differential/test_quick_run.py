@@ -1,14 +1,23 @@
-"""The quick run: a few crowded models that have every pair of features between them."""
+"""The quick run: one model in which every two features meet, and a smaller one of each other kind."""
+
+import itertools
+from dataclasses import replace
 
 import pytest
 
 from differential.draft import KINDS
 from differential.judging import Interpreted, Trial, Version, failures
-from differential.plans import FEATURES, covering_plans, plan_of, possible_pairs, random_plan
+from differential.plans import FEATURES, crowded_plan, plan_of, random_plan
 from pompdsl.language.distributions import DISTRIBUTIONS
 
-PLANS = covering_plans()
-each_plan = pytest.mark.parametrize("plan", PLANS, ids=lambda plan: f"{plan.seed} {plan.kind}")
+PLANS = [
+    crowded_plan("discrete"),
+    plan_of(0, "euler", ["strata", "stages", "moves", "windows", "gamma noise", "covariates"]),
+    plan_of(1, "gillespie", ["stages", "moves", "counts", "reactions", "covariate lags", "since last"]),
+    plan_of(2, "stiff", ["counts", "moves"]),
+    plan_of(5, "ode", ["stages", "dates", "delays"]),
+]
+each_plan = pytest.mark.parametrize("plan", PLANS, ids=lambda plan: plan.kind)
 
 
 def assert_none(found):
@@ -16,20 +25,17 @@ def assert_none(found):
     assert not reports, "\n\n".join(reports)
 
 
-def test_every_pair_of_features_meets_and_every_feature_meets_every_kind():
-    met = set().union(*(plan.pairs() for plan in PLANS))
-    names = list(FEATURES)
-    pairs = {(a, b) for n, a in enumerate(names) for b in names[n + 1 :]}
-    pairs |= {(kind, name) for name, feature in FEATURES.items() for kind in feature.kinds}
-    assert met == possible_pairs()
-    # What is left cannot be written: the two exclude each other, or have no kind of process in common.
-    for a, b in pairs - met:
-        kinds = [{name} if name in KINDS else usable_kinds(name) for name in (a, b)]
-        assert not kinds[0] & kinds[1] or a in FEATURES[b].excludes, (a, b)
+def test_every_two_features_meet():
+    """A stiff equation is what makes a model of the kind `stiff`, so only the slow test crowds it."""
+    names = [name for name in FEATURES if name != "stiffness"]
+    assert set(itertools.combinations(names, 2)) <= set().union(*(plan.pairs() for plan in PLANS))
 
 
-def usable_kinds(name):
-    return FEATURES[name].kinds.intersection(*map(usable_kinds, FEATURES[name].needs))
+def test_every_term_that_a_feature_offers_is_used():
+    """Otherwise two features could share a model and never touch."""
+    assert [plan.draft().leftovers(place) for plan in PLANS for place in ("rate", "observation")] == [
+        "(1)/1"
+    ] * 10
 
 
 def test_the_long_run_reaches_every_distribution():
@@ -38,7 +44,7 @@ def test_the_long_run_reaches_every_distribution():
 
 
 def test_a_seed_gives_one_model_and_every_rewrite_changes_it():
-    for plan in PLANS[:4]:
+    for plan in PLANS:
         original = Version(plan)
         assert Version(plan).files == original.files
         assert [
@@ -51,14 +57,19 @@ def test_the_interpreter_agrees(plan):
     assert_none(failures(plan, checks=("invariants", "interpreter"), share=0))
 
 
-@each_plan
+@pytest.mark.parametrize("plan", [PLANS[0], PLANS[1], PLANS[-1]], ids=lambda plan: plan.kind)
 def test_rewrites_keep_the_likelihood(plan):
     assert_none(failures(plan, checks=(), runner=Interpreted))
 
 
-@pytest.mark.parametrize("kind", ["euler", "ode"])
-def test_compiled_rewrites_and_the_per_particle_form(kind):
-    assert_none(failures(plan_of(1, kind, ["stages", "counts", "covariate lags"]), share=0.8))
+def test_compiled_rewrites_and_the_per_particle_form():
+    assert_none(failures(plan_of(1, "map", ["state lags", "covariate lags"]), share=0.8))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_feature_under_every_kind(kind):
+    assert_none(failures(crowded_plan(kind)))
 
 
 LAYOUTS = ("split across files", "long table", "line list", "zero rows left out", "running totals")
@@ -68,6 +79,7 @@ LAYOUTS += ("times in the header", "missing spelt X", "rows reordered", "values 
 @pytest.mark.parametrize("seed, calendar", enumerate(["", "dates", "iso weeks", "epi weeks"]))
 def test_every_layout_under_every_calendar_gives_one_likelihood(seed, calendar):
     plan = plan_of(seed, "map", ["values from files", "covariates"])
+    plan = next(even for n in range(seed, 99, 4) if (even := replace(plan, seed=n)).draft().even)
     original = Interpreted(plan)
     assert set(LAYOUTS) <= set(original.draft.offered)
     trials = [Trial(plan, "", tuple(filter(None, [name, calendar])), Interpreted) for name in LAYOUTS]

@@ -90,6 +90,7 @@ class Draft:
         self.offered = {}  # the rewrites that this model has, and whether each keeps a seed's draws
         self.statements, self.tables, self.labels, self.k = [], [], [], ""
         self.arrows, self.moves, self.counts, self.stages = [], [], [], {}
+        self.sizes = {}  # of the compartments, at the start
         self.whole, self.total = [], None  # families that hold individuals; a closed population's size
         self.unlike = set()  # observations whose simulations a rewrite changes, though not the likelihood
         self.renamings = []  # each takes a name in the results one rewrite back

@@ -12,7 +12,7 @@ from differential.judging import Interpreted, Trial
 from differential.plans import plan_of
 from pompdsl.codegen import compiled
 from pompdsl.debugging import operations
-from pompdsl.model import loading, system
+from pompdsl.model import loading
 
 
 def stages_ignored(model):
@@ -37,12 +37,11 @@ def test_the_interpreter_catches_a_mistake_in_the_generator(monkeypatch, kind, f
     assert "DISAGREES" in Trial(plan_of(0, kind, features), "interpreter").problem()
 
 
-@pytest.mark.parametrize("kind", ["ode", "gillespie"])
-def test_a_rewrite_catches_a_mistake_in_the_resolver_which_both_sides_share(monkeypatch, kind):
-    trial = Trial(plan_of(0, kind, ["stages"]), "", ("stages written out",), Interpreted)
+def test_a_rewrite_catches_a_mistake_in_the_resolver_which_both_sides_share(monkeypatch):
+    trial = Trial(plan_of(0, "discrete", ["stages"]), "", ("stages written out",), Interpreted)
     assert trial.problem() is None
-    resolve = system.Recipe.resolve
-    monkeypatch.setattr(system.Recipe, "resolve", lambda *given: stages_ignored(resolve(*given)))
+    resolve = loading.resolve
+    monkeypatch.setattr(loading, "resolve", lambda *given, **named: stages_ignored(resolve(*given, **named)))
     assert trial.problem().startswith("Disagreement")
 
 

@@ -14,7 +14,7 @@ def names(text):
     return tuple(filter(None, text.split(",")))
 
 
-def arguments():
+def arguments(words):
     parser = argparse.ArgumentParser(prog="python -m tests.differential", description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="the first model's")
     parser.add_argument("--models", type=int, default=1, help="how many to try")
@@ -29,7 +29,7 @@ def arguments():
     )
     parser.add_argument("--save", type=Path, metavar="FOLDER", help="write each failing model's files here")
     parser.add_argument("--interpreted", action="store_true", help="compile nothing: try only the rewrites")
-    given = parser.parse_args()
+    given = parser.parse_args(words)
     if unknown := {*(given.features or ()), *given.without} - set(FEATURES):
         parser.error(f"no such feature: {', '.join(sorted(unknown))}")
     return given
@@ -43,8 +43,8 @@ def plans(given):
             yield Plan(seed, kind, features)
 
 
-def main():
-    given, covered, tried, failed = arguments(), set(), 0, 0
+def main(words=None):
+    given, covered, tried, failed = arguments(words), set(), 0, 0
     for plan in plans(given):
         if time.process_time() > 60 * given.minutes:
             break
@@ -71,4 +71,5 @@ def main():
     return 1 if failed or not tried else 0
 
 
-sys.exit(main())
+if __name__ == "__main__":
+    sys.exit(main())

@@ -462,7 +462,7 @@ def several_columns(m):
 def denominators(m):
     """Where the number tested is missing, so is the observation."""
     yield
-    m.say("covariate tested extend")
+    m.say("covariate tested")
     m.unlike.update(["found"] * m.rewriting("missing denominator by hand", same_draws=False))
     m.observe("found", f"Binomial(tested, expit({m.term('observation')} - 1))", "count", missing=0)
     m.data["tested"] = [float(m.rng.randint(9, 20)) for _ in m.times]

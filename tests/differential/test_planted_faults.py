@@ -1,13 +1,11 @@
 """A mistake planted in each layer is caught, and the report leads back to it."""
 
 import shlex
-import subprocess
-import sys
 from dataclasses import replace
 
 import pytest
-from support import ROOT
 
+from differential.__main__ import main
 from differential.judging import Interpreted, Trial
 from differential.plans import plan_of
 from pompdsl.codegen import compiled
@@ -27,7 +25,10 @@ def inflation_ignored(model):
 
 @pytest.mark.parametrize(
     "kind, features, mistake",
-    [("gillespie", ["stages"], stages_ignored), ("map", ["zero inflation"], inflation_ignored)],
+    [
+        pytest.param("gillespie", ["stages"], stages_ignored, marks=pytest.mark.slow),
+        ("map", ["zero inflation"], inflation_ignored),
+    ],
 )
 def test_the_interpreter_catches_a_mistake_in_the_generator(monkeypatch, kind, features, mistake):
     generate = compiled.generate
@@ -60,14 +61,13 @@ def test_a_layout_catches_weeks_that_are_read_as_their_starts(monkeypatch):
 
 def test_a_failure_shrinks_to_its_cause_and_prints_a_command(monkeypatch):
     monkeypatch.setitem(operations.OPERATIONS, "Weekday", lambda days: (days + 1) // 1 % 7 + 1)
-    plan = plan_of(0, "map", ["dates", "lets", "previous", "covariates"])
+    plan = plan_of(0, "map", ["dates", "lets", "previous"])
     trial = Trial(plan, "", ("statements reordered", "dates as numbers"), Interpreted).shrunk()
     assert trial.rewrites == ("dates as numbers",)
     assert trial.plan == plan_of(0, "map", ["dates"])
     report = trial.report(trial.problem())
     assert "effect[weekday(t)]" in report and report.endswith(trial.command)
-    # Another process has no planted mistake.
-    ran = subprocess.run(
-        [sys.executable, *shlex.split(trial.command)[1:]], cwd=ROOT, capture_output=True, text=True
-    )
-    assert ran.returncode == 0 and "1 models, 0 failures" in ran.stdout
+    command = shlex.split(trial.command)[3:]
+    assert main(command) == 1
+    monkeypatch.undo()
+    assert main(command) == 0

@@ -10,7 +10,7 @@ import pompdsl
 from pompdsl.checks.manual import explain
 
 PAGE = (ROOT / "docs/diagnostics/running.md").read_text(encoding="utf-8")
-NEED_A_LIKELIHOOD = ("estimated-timing", "no-data", "no-observation")
+NEED_A_LIKELIHOOD = ("no-data", "no-observation")
 
 
 def run_example(code, text):
@@ -18,6 +18,8 @@ def run_example(code, text):
         Path(name).write_text(table)
     model = pompdsl.compile(re.search(r"```pomp\n(.*?)```", text, re.DOTALL)[1])
     assert not model.warnings
+    if code == "estimated-timing":
+        return pompdsl.mif2(model, 50, 2, reps=2, seed=1)
     if code in NEED_A_LIKELIHOOD:
         return pompdsl.fit(model, 1, particles=50, iterations=2, seed=1)
     return pompdsl.simulate(model, 30, times=[1, 2, 3], seed=1)
@@ -36,6 +38,6 @@ def test_examples(code, tmp_path, monkeypatch):
 
 
 def test_too_much_code_is_refused_before_compiling():
-    lines = [f"state A{k} = 1; A{k} -> none at {k + 1}" for k in range(700)]
+    lines = [f"state A{k} = 1; A{k} -> none at {k + 1}" for k in range(1000)]
     with pytest.raises(pompdsl.ModelError, match="model-too-large"):
         pompdsl.compile("\n".join(lines))

@@ -205,7 +205,8 @@ def rates(
         )  # such lanes raise no fault, and Gillespie leaves them as they are
         workspace.seed(np.random.default_rng(first))
         record.t = time - dt / 2 if model.process.kind == "gillespie" else time
-        record.size, record.steps, record.dt, record.end = BLOCK, 1, dt, record.t + dt
+        record.size, record.steps, record.dt = BLOCK, 1, dt
+        record.end = record.t if solves_ode else record.t + dt
         function(workspace.address)
         for row, slot in zip(found, slots, strict=True):
             held = (

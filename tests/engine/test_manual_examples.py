@@ -38,6 +38,6 @@ def test_examples(code, tmp_path, monkeypatch):
 
 
 def test_too_much_code_is_refused_before_compiling():
-    lines = [f"state A{k} = 1; A{k} -> none at {k + 1}" for k in range(1000)]
+    lines = [f"state A{k} = 1; A{k} -> none at 2*A{k}" for k in range(1000)]
     with pytest.raises(pompdsl.ModelError, match="model-too-large"):
         pompdsl.compile("\n".join(lines))

@@ -15,6 +15,7 @@ _NEAR_THE_END = 2.5  # log units lost at the end of a domain, below which the co
 _FIRST_STRIDE = 2.2  # columns of the frame
 _FALLEN = 1.5  # log units, beyond noise, at which a walk turns back
 _STRIDES = 12
+_QUIET = 0.8  # an sd of the readings at which a careful refit pays
 _OFF_THE_RIDGE = 5.0  # log units
 _FIRM = 0.4  # the share of a direction's curvature that the terms' slopes must bear out
 
@@ -197,12 +198,15 @@ class Probes:
         """Move it to the top of the ridge, and turn its frame accordingly."""
         gauge, size, spread = self._gauge, across.shape[1], self._gauge.spread
         other, exact = Newton(gauge, there.centre, there.frame @ across, self._random), gauge.objective.exact
-        pairs, radius = (
-            (size * (size + 3) // 2 + 4, 0.3) if exact else (size + 3, max(0.9, 2 / math.sqrt(size)))
-        )
-        for k in range(8 if exact else 3):
+        if exact:
+            pairs, radius, rounds, enough = size * (size + 3) // 2 + 4, 0.3, 8, self._margin
+        elif gauge.noise < _QUIET:
+            pairs, radius, rounds, enough = 2 * size + 4, 0.6, 4, 0.7
+        else:
+            pairs, radius, rounds, enough = size + 3, max(0.9, 2 / math.sqrt(size)), 3, 3.0
+        for k in range(rounds):
             found = other.round(radius, pairs, 1.0 if exact else 0.3 * k)
-            if found.gain < (self._margin if exact else 3 + found.lost):
+            if found.gain < enough + found.lost * (not exact):
                 break
         gauge.spread, moved = spread, other.centre - there.centre
         length = float(np.linalg.norm(np.linalg.lstsq(there.frame, moved)[0]))

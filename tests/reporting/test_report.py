@@ -157,3 +157,11 @@ def test_the_command(capsys, tmp_path):
 def test_an_unwritable_page_is_found_before_the_model_is_read(name, words, capsys, tmp_path):
     assert run(["report", "no-such-model", "--out", str(tmp_path / name)]) == 2
     assert words in capsys.readouterr().err
+
+
+def test_a_stored_profile_keeps_its_seed(tmp_path):
+    model = pompdsl.load("linear_counts")
+    pompdsl.profile(model, "a", points=5, seed=7, store=tmp_path)
+    result = pompdsl.report(model, profiles=["a"], points=5, starts=2, seed=8, store=tmp_path)
+    assert result.profiles["a"].seed == 7
+    assert pompdsl.results(tmp_path).models[0]["seeds"] == {"profile": 7, "report": 8}

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from model_support import model_of
@@ -158,3 +160,16 @@ def test_counts_get_baselines():
     assert [row["n_params"] for row in result.models if row["baseline"]] == [2, 3]
     assert result.best == "model" and "baseline has a lower AIC" in result.warnings[-1]
     assert len(pompdsl.compare([model], starts=2, baselines=False).models) == 1
+
+
+def test_a_verdict_that_a_shortfall_could_reverse_is_withheld(compared):
+    fits = compared.fits
+    assert compared.best == "trend" and compared.tests[0]["settled"]
+    gap = fits["trend"].loglik - fits["level"].loglik
+    for shortfall, stopped in ((gap, None), (None, "limit")):
+        short = replace(fits["level"], shortfall=shortfall, stopped=stopped)
+        result = pompdsl.compare(fits | {"level": short}, nested=True)
+        assert result.best is None and not result.tests[0]["settled"] and "no verdict" in repr(result)
+    # More to gain only strengthens the model that is ahead.
+    result = pompdsl.compare(fits | {"trend": replace(fits["trend"], shortfall=gap)}, nested=True)
+    assert result.best == "trend" and result.tests[0]["settled"]

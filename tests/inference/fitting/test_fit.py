@@ -1,5 +1,7 @@
 """`fit` with its defaults against known maxima."""
 
+import json
+
 import numpy as np
 import pytest
 from model_support import kalman_loglik, model_of
@@ -7,10 +9,13 @@ from scipy import optimize, stats
 from support import MODELS, SHARED, needs_shared
 
 import pompdsl
+from pompdsl.cli.main import run
+from pompdsl.inference.fitting import landscape
 
 
 @pytest.mark.parametrize(
-    ("name", "particles", "least"), [("boarding_school", 200_000, -74.5), ("consett", 20_000, -105)]
+    ("name", "particles", "least"),
+    [("boarding_school", 200_000, -74.5), pytest.param("consett", 20_000, -105, marks=pytest.mark.slow)],
 )
 def test_published_stochastic_models(name, particles, least):
     model = pompdsl.load(name)
@@ -18,7 +23,7 @@ def test_published_stochastic_models(name, particles, least):
     fresh = pompdsl.pfilter(model, particles, 20, params=best.params, seed=99)
     assert fresh.loglik > least
     assert abs(best.loglik - fresh.loglik) < 5 * np.hypot(best.se, fresh.se)
-    assert best.converged and not best.warnings
+    assert best.converged and best.shortfall <= 0.3 and best.reliable and best.se <= 0.2
     assert best.aic == 2 * len(best.params) - 2 * best.loglik
 
 
@@ -33,6 +38,7 @@ def test_exact_maxima(name, loglik, params):
     best = pompdsl.fit(pompdsl.load(name), seed=1)
     assert (best.loglik, best.se) == (pytest.approx(loglik, abs=1e-4), 0)
     assert best.params == pytest.approx(params, rel=2e-3)
+    assert best.converged and best.shortfall < 0.01 and not best.warnings
 
 
 def gompertz_loglik(data, r, sigma, tau):
@@ -51,13 +57,13 @@ def ou2_loglik(data, a11, a12, a21, a22):
     "folder", [MODELS, pytest.param(SHARED / "models", marks=needs_shared)], ids=["shipped", "reference"]
 )
 @pytest.mark.parametrize(("name", "exact"), [("gompertz", gompertz_loglik), ("ou2", ou2_loglik)])
-def test_if2_comes_within_half_a_unit_of_the_kalman_maximum(folder, name, exact):
+def test_it_comes_within_half_a_unit_of_the_kalman_maximum(folder, name, exact):
     model = pompdsl.load(folder / f"{name}.pomp")
     data, best = model.data, pompdsl.fit(model, 6, seed=1)
     top = optimize.minimize(
         lambda point: -exact(data, *point), list(model.params.values()), method="Nelder-Mead"
     )
-    assert exact(data, **best.params) > -top.fun - 0.5
+    assert exact(data, **best.params) > -top.fun - 0.5 and best.converged
 
 
 def test_every_kind_of_domain_and_a_simplex_with_a_fixed_member():
@@ -102,6 +108,75 @@ def test_starts_that_fault_are_dropped_and_counted():
     )
 
 
-def test_an_estimated_start_under_if2_says_what_to_do():
-    with pytest.raises(pompdsl.ModelError, match="--fix t0"):
-        pompdsl.fit(pompdsl.load("midwest_flu", process="euler"))
+def test_an_exact_ridge_edge_and_idle_parameter_are_named():
+    text = """param a = 1 positive, b = 1 positive, idle = 1, c = 0.5 in (0, 1), m = 0
+    y ~ Normal(a + b, 0.3); z ~ Normal(c + 0*idle, 0.3); w ~ Normal(m, 1)"""
+    best = pompdsl.fit(model_of(text, y=[3, 3.2], z=[1.5, 1.2], w=[0, 1]), 4, seed=1)
+    assert best.converged and set(best.ridges) == {("a", "b"), ("idle",)} and best.edges == {"c": 1}
+    assert all(any(words in warning for warning in best.warnings) for words in ("`a` and `b`", "`c` is at"))
+
+
+def test_an_exact_second_peak_is_named():
+    model = model_of("param m = -2 search -3 to 3; y ~ Normal(m^2, 0.5); w ~ Normal(m, 3)", y=[4], w=[2])
+    best = pompdsl.fit(model, 8, seed=1)
+    (peak,) = best.peaks
+    assert best.converged and best.params["m"] == pytest.approx(2) and "second peak" in best.warnings[0]
+    assert (peak["below"], peak["params"]["m"]) == pytest.approx((16 / 18, -2), abs=0.02)
+
+
+DEATHS = """
+start t0
+process euler step 1
+param t0 = -1 in (-20, 0), cull = 3 in (1, 10), rho = 0.5 in (0, 1)
+state X = 400
+X -> none at 0.1
+at cull: X -> none with probability 0.6
+y ~ Binomial(X, rho) tolerance 1e-30
+z ~ Poisson(X)
+"""
+
+
+@pytest.fixture(scope="module")
+def deaths():
+    times = np.arange(1, 11)
+    alive = 400 * np.exp(-0.1 * (times + 6)) * np.where(times > 6.5, 0.4, 1)
+    return model_of(DEATHS, y=np.round(0.3 * alive), z=np.round(alive))
+
+
+def test_the_start_and_an_events_time_are_estimated_in_a_stochastic_model(deaths):
+    best = pompdsl.fit(deaths, 4, effort=0.1, seed=1)
+    # The data are the means at these values. The survivors of 400 fix t0 with an sd of about 0.6.
+    assert 6 <= best.params["cull"] <= 7 and best.params["t0"] == pytest.approx(-6, abs=0.6)
+    with pytest.raises(pompdsl.ModelError, match="Use `fit`"):
+        pompdsl.mif2(deaths)
+
+
+def test_little_effort_does_little_work_and_says_what_stopped_it():
+    best = pompdsl.fit(pompdsl.load("boarding_school"), effort=0.005, seed=1)
+    assert best.work < 2 * 0.005 * 6e6 * 168
+    assert not best.converged and any("--effort" in warning for warning in best.warnings)
+
+
+@pytest.mark.parametrize("name", ["tolerance", "effort"])
+@pytest.mark.parametrize("value", [0, -1, np.nan, np.inf, "much"])
+def test_settings_that_mean_nothing_are_refused(name, value):
+    with pytest.raises(pompdsl.UsageError, match=name):
+        pompdsl.fit(pompdsl.load("linear_counts"), **{name: value})
+
+
+def test_an_interruption_gives_the_best_so_far_and_the_store_goes_on(tmp_path, monkeypatch, capsys):
+    line = f"fit gompertz --starts 2 --particles 100 --iterations 10 --seed 1 --json --out {tmp_path}/f.csv"
+
+    def printed(more, code):
+        assert run([*line.split(), *more]) == code
+        return json.loads(capsys.readouterr().out)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(landscape.Landscape, "__call__", interrupt)
+        early = printed(["--store", str(tmp_path)], 130)
+    assert (early["finished"], early["converged"], early["shortfall"]) == (False, False, None)
+    assert early["loglik"] > 40 and len((tmp_path / "f.csv").read_text().splitlines()) == 3
+    assert printed(["--store", str(tmp_path), "--threads", "2"], 0) == printed(["--threads", "1"], 0)

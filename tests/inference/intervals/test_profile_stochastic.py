@@ -14,7 +14,10 @@ TINY = {"particles": 100, "iterations": 5, "reps": 2, "starts": 1, "points": 10}
 
 
 def exact_interval(loglik, start, reach):
-    """Of the first argument of a likelihood of two, whose second lies within `reach` of its start."""
+    """Of the first argument of a likelihood of two, whose second lies within `reach` of its start.
+
+    Gives the ends, and how steep the profile is at each.
+    """
 
     def profiled(value):
         bounds = (start[1] - reach[1], start[1] + reach[1])
@@ -22,15 +25,24 @@ def exact_interval(loglik, start, reach):
 
     low, high = start[0] - reach[0], start[0] + reach[0]
     top = optimize.minimize_scalar(lambda value: -profiled(value), bounds=(low, high))
-    return [
+    ends = [
         optimize.brentq(lambda v: profiled(v) + top.fun + CUTOFF, top.x, end, rtol=1e-4)
         for end in (low, high)
     ]
+    step = (ends[1] - ends[0]) / 100
+    return np.array(ends), np.array([abs(profiled(v + step) - profiled(v - step)) / (2 * step) for v in ends])
 
 
-def assert_agrees(result, ends):
-    # Noise of 0.3 in the smooth's height moves an end by 0.04 of the width; this is nearly four times that.
-    assert (result.lower, result.upper) == pytest.approx(ends, abs=0.15 * (ends[1] - ends[0]))
+def assert_agrees(result, exact_ends, scale=np.positive):
+    """An error in the smooth's height, at its top or at an end, moves that end by the error over the slope.
+
+    Each point has its filters' standard error, and may be short by the 0.1 that its search aims at.
+    The smooth's height rests on at least three points' worth of weight.
+    """
+    ends, slopes = exact_ends
+    noise = np.hypot(np.sqrt(np.mean(result.to_frame()["se"] ** 2)), 0.1)
+    errors = noise * np.sqrt(2 / 3) / slopes
+    assert (np.abs(scale([result.wilks_lower, result.wilks_upper]) - ends) < 4 * errors).all()
     assert result.lower <= result.wilks_lower < result.mle < result.wilks_upper <= result.upper
 
 
@@ -46,7 +58,7 @@ def test_a_derived_quantity_of_gompertz(gompertz):
     counts = {"particles": 300, "iterations": 20, "reps": 3, "starts": 1, "points": 14}
     result = pompdsl.profile(gompertz, "ratio = sigma/tau", fixed="r", **counts, seed=1)
     ends = exact_interval(lambda log, tau: loglik(np.exp(log), tau), (0, 0.11), (3, 0.109))
-    assert np.log([result.lower, result.upper]) == pytest.approx(ends, abs=0.1 * (ends[1] - ends[0]))
+    assert_agrees(result, ends, np.log)
 
 
 def test_gompertz(gompertz):
@@ -64,6 +76,16 @@ def test_ou2():
     result = pompdsl.profile(model, "a11", fixed=["a21", "a22"], **counts, seed=1)
     ends = exact_interval(lambda a11, a12: exact.ou2(model, a11=a11, a12=a12)[0], (0.8, 0.3), (0.5, 0.5))
     assert_agrees(result, ends)
+
+
+@pytest.mark.slow
+def test_points_that_are_finished_as_the_fit_is(gompertz):
+    result = pompdsl.profile(gompertz, "sigma", fixed="r", starts=1, points=14, seed=1)
+    ends = exact_interval(
+        lambda sigma, tau: exact.gompertz(gompertz, 0.1, sigma, tau)[0], (0.15, 0.11), (0.14, 0.1)
+    )
+    assert_agrees(result, ends)
+    assert result.fit.converged and not result.warnings
 
 
 def test_an_interrupted_run_resumes_to_the_same_result_on_any_threads(gompertz, tmp_path, monkeypatch):

@@ -10,9 +10,15 @@ import numpy as np
 
 from pompdsl.inference.fitting.finishing.gauge import Gauge, Objective, OutOfWork, Terrain, coarse
 from pompdsl.inference.fitting.finishing.newton import Newton, Round, axis_steps
-from pompdsl.inference.fitting.finishing.probes import Findings, Probes, ends_within_reach, own_widths
+from pompdsl.inference.fitting.finishing.probes import (
+    Findings,
+    Probes,
+    ends_within_reach,
+    own_widths,
+    too_narrow,
+)
 
-_MOST_ROUNDS = 60
+_MOST_ROUNDS, _MOST_REFRAMINGS = 60, 2
 _ROUGH_NOISE, _FINE_NOISE = 1.4, 0.9  # the sd of one reading
 _FINE_RADIUS = 0.6
 # Averaging over a sphere, and noise that varies from place to place, each move the apparent top a little.
@@ -72,6 +78,7 @@ class Finish:
         self._rounds, self._framed, self._near, self._blocked = 0, False, False, False
         self._shortfall, self._measured, self._exhausted = math.inf, False, False
         self._findings: Findings | None = None
+        self._reframings = 0
         self.apart = True  # from the highest top
 
     @property
@@ -192,6 +199,10 @@ class Finish:
 
     def _probe(self) -> bool:
         """Whether the centre stands."""
+        if self._reframings < _MOST_REFRAMINGS and (narrow := too_narrow(self._newton)).any():
+            self._scale(narrow)
+            self._reframings, self._near = self._reframings + 1, False
+            return False
         margin = min(self._tolerance, 0.02) if self._exact else max(self._tolerance, 0.25)
         self._findings = Probes(self._newton, margin, self._random).run()
         if higher := self._findings.higher:
@@ -199,7 +210,9 @@ class Finish:
             self._watch(self._gauge.unfolded(higher.centre), higher.height)
             self._near, self._shortfall = False, math.inf
             self._findings = None
-        return not higher
+        elif self._findings.widened and self._reframings < _MOST_REFRAMINGS:
+            self._reframings, self._near = self._reframings + 1, False
+        return self._near
 
     def _settle(self) -> None:
         gauge, newton, count = self._gauge, self._newton, len(self._newton.centre)

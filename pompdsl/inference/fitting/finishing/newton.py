@@ -22,13 +22,16 @@ def axis_steps(
 ) -> np.ndarray:
     """For each row of `axes`, the multiple of it at which the surface has fallen by about `drop`."""
     steps, open_ = np.minimum(0.1, longest), np.arange(len(axes))
+    near = np.zeros(len(axes), bool)
     for _ in range(12):
         moves = axes[open_] * steps[open_, None]
         fallen = top - surface(centre + np.vstack([moves, -moves])).reshape(2, -1).mean(axis=0)
         factors = np.clip(np.sqrt(drop / np.maximum(fallen, 1e-300)), 0.1, 4)
         wanted = np.minimum(steps[open_] * factors, longest[open_])
         far = np.abs(np.log(wanted / steps[open_])) > 0.4
-        steps[open_[far]], open_ = wanted[far], open_[far]
+        # Twice in a row, since noise alone can look like the fall.
+        done, near[open_] = ~far & (near[open_] | (wanted == longest[open_])), ~far
+        steps[open_[far]], open_ = wanted[far], open_[~done]
         if not len(open_):
             break
     return steps

@@ -26,6 +26,7 @@ class Findings:
 
     higher: Newton | None = None
     doubt: float = 0.0
+    widened: bool = False  # the frame, by so much that its shape must be learnt again
     ridges: list[tuple[int, ...]] = field(default_factory=list)
 
 
@@ -42,7 +43,8 @@ def ends_within_reach(newton: Newton) -> np.ndarray:
     """For each coordinate that should be folded, -1 or 1: the end at which little is lost."""
     gauge, centre = newton.gauge, newton.centre
     home, ends = gauge.terrain.home, gauge.terrain.ends
-    weak = np.flatnonzero(ends.any(axis=0) & (gauge.folds == 0) & (own_widths(newton.frame) > 0.25))
+    loose = (own_widths(newton.frame) > 0.25) | (np.abs(centre - home) > 5)
+    weak = np.flatnonzero(ends.any(axis=0) & (gauge.folds == 0) & loose)
     sides = np.zeros(len(centre))
     if len(weak):
         outermost = np.array([np.minimum(centre, home) - ends[0], np.maximum(centre, home) + ends[1]])
@@ -52,6 +54,17 @@ def ends_within_reach(newton: Newton) -> np.ndarray:
         away = (centre - home)[weak]
         sides[weak] = np.where(low & high, np.sign(away) * (np.abs(away) > 3), 1.0 * high - low)
     return sides
+
+
+def too_narrow(newton: Newton) -> np.ndarray:
+    """The coordinates along which the surface falls much less than the frame says. A slope would not show there."""
+    gauge, widths = newton.gauge, own_widths(newton.frame)
+    chosen = widths < 0.3 * gauge.longest
+    moves = np.diag(coarse(3 * widths))[chosen]
+    if chosen.any():
+        heights = gauge.heights(newton.centre + np.vstack([moves, -moves])).reshape(2, -1).mean(axis=0)
+        chosen[chosen] = heights > newton.height - 1.2
+    return chosen
 
 
 def _fresh(newton: Newton) -> Newton:
@@ -80,8 +93,10 @@ class Probes:
                 self._walk(direction)
                 stretch += np.clip(self._straight / 2.5 - 1, 0, 2) * np.outer(direction, direction)
         # A straight line that stays level shows the frame to be too narrow.
-        self._newton.frame = coarse(self._newton.frame @ stretch)
-        self._newton.doubt = math.inf
+        newton = self._newton
+        newton.frame, newton.doubt = coarse(newton.frame @ stretch), math.inf
+        reach = np.linalg.norm(newton.frame / self._gauge.longest[:, None], 2)
+        self.findings.widened = bool(np.linalg.norm(stretch, 2) > 2.5 and reach < 1)
         return self.findings
 
     def _judge(self, rival: Newton) -> None:

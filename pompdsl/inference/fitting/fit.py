@@ -169,6 +169,19 @@ class Fitting:
             edges[space.names[k]] = float(space.highs[k] if upper else lowest)
         return {name: edges[name] for name in space.estimated if name in edges}
 
+    def _peaks(self, hills: Hills) -> tuple[Peak, ...]:
+        """Not those that differ mainly along a ridge: the far part of a curved one also lies behind a valley."""
+        space, top = self.reduced, hills.summit
+        along = {k for ridge in top.ridges for k in ridge}
+        return tuple(
+            Peak(
+                below=round(max(0.0, top.height - peak.height), 2),
+                params=space.system.parameters_of(space.point(peak.point)),
+            )
+            for peak in hills.peaks
+            if np.argmax(np.abs(peak.point - top.point) / space.spans()) not in along
+        )
+
     def _result(self, best: int, final: Estimate, stopped: str | None) -> FitResult:
         space, race, numbers = self.reduced, self._race, sorted(self._race.searches)
         searches = {k: race.searches[k].through(self._paths.get(k, ())) for k in numbers}
@@ -176,26 +189,17 @@ class Fitting:
         searches[best] = dataclasses.replace(searches[best], end=final)
         summit = self.hills.summit if self.hills else None
         ridges = [{space.names[k] for k in ridge} for ridge in (summit.ridges if summit else ())]
-        peaks = [
-            Peak(
-                below=max(0.0, summit.height - peak.height),
-                params=space.system.parameters_of(space.point(peak.point)),
-            )
-            for peak in (self.hills.peaks if self.hills else ())
-            # The far part of a curved ridge also lies behind a valley.
-            if summit and not (ridges and summit.height - peak.height < 2)
-        ]
         result = FitResult(
             **estimate_fields(self._space, final),
             seed=self._runner.seed,
             starts=max(self._plan.starts, 1),
             agreeing=self._agreeing(),
-            shortfall=summit.shortfall if summit and math.isfinite(summit.shortfall) else None,
+            shortfall=round(summit.shortfall, 4) if summit and math.isfinite(summit.shortfall) else None,
             tolerance=self._plan.tolerance,
             stopped=stopped,
             ridges=tuple(tuple(name for name in space.estimated if name in ridge) for ridge in ridges),
             edges=self._edges(summit) if summit else {},
-            peaks=tuple(peaks),
+            peaks=self._peaks(self.hills) if self.hills else (),
             work=round((race.work + self._spent) * self._steps),
             _histories=list(searches.values()),
             _refined=frozenset(numbers.index(k) for k in race.refined),

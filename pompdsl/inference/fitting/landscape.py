@@ -50,7 +50,7 @@ def readings_task(system: System, task: Task, control: Control) -> Outcome:
             # The log of a mean is low by half its variance, which would favour places where filtering is easy.
             bias = (1 / np.maximum(found["ess"], 1) - 1 / particles) / 2
             terms[k] = np.add.reduceat(found["conditional"] + bias, firsts)
-    return {"terms": terms.astype(np.float32)}
+    return {"terms": np.where(terms > -1e30, terms, -np.inf).astype(np.float32)}
 
 
 class Landscape:

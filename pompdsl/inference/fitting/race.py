@@ -8,11 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pompdsl.inference.core.likelihood import Estimate, estimate_points
+from pompdsl.inference.core.likelihood import Estimate
 from pompdsl.inference.core.space import Space
 from pompdsl.inference.fitting.plan import Plan
-from pompdsl.inference.fitting.search import Effort, Search, exploring, refining, search_from
-from pompdsl.runs.runner import Runner
+from pompdsl.inference.fitting.search import Effort, Search, evaluation_task, exploring, refining, search_from
+from pompdsl.runs.runner import Outcome, Runner
 from pompdsl.runs.seeds import derive_seed
 
 _FEWEST_REFINED = 4
@@ -44,7 +44,6 @@ class Race:
     def run(self) -> None:
         plan, space = self._plan, self._space
         given = self._evaluate_the_start()
-        self.searches[0] = Search.at(space, given)
         iterations = plan.iterations or max(3, round(_ITERATIONS * plan.thrift))
         if plan.starts:
             others = space.starts(plan.starts - 1, self._runner.seed) if plan.starts > 1 else []
@@ -65,8 +64,14 @@ class Race:
 
     def _evaluate_the_start(self) -> Estimate:
         runner, space = self._runner, self._space
-        seeds, particles = [derive_seed(runner.seed, "start")], 2 * self.particles
-        (given,) = estimate_points(runner, space.system, [space.values], particles, 4, seeds, "Starting")
+        seed = derive_seed(runner.seed, "start")
+        task = {"values": space.values, "particles": 2 * self.particles, "reps": 4, "seed": seed}
+
+        def watch(_: int, outcome: Outcome) -> None:
+            self.searches[0] = Search.at(space, Estimate(**outcome))
+
+        runner.map(evaluation_task, [task], "Starting", system=space.system, watch=watch)
+        given = self.searches[0].end
         self.work += 4 * given.particles
         self._watch(given)
         return given

@@ -192,6 +192,12 @@ def search_task(system: System, task: Task, control: Control) -> Outcome:
     return {"end": asdict(end), "traces": traces, "trace_loglik": logliks, "shortfall": shortfall}
 
 
+def evaluation_task(system: System, task: Task, control: Control) -> Outcome:
+    return asdict(
+        estimate_here(system, task["values"], task["particles"], task["reps"], task["seed"], control)
+    )
+
+
 def search_from(
     runner: Runner,
     system: System,

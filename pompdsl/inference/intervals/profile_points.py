@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pompdsl.inference.core.likelihood import Estimate, estimate_here
+from pompdsl.inference.core.likelihood import Estimate
 from pompdsl.inference.core.space import Space
-from pompdsl.inference.fitting.search import Effort, search_from
+from pompdsl.inference.fitting.search import Effort, evaluation_task, search_from
 from pompdsl.inference.intervals.quantity import Point, Quantity
 from pompdsl.kernels.layout import IDENTITY
-from pompdsl.model.system import System
-from pompdsl.runs.runner import Control, Outcome, Runner, Task
+from pompdsl.runs.runner import Runner
 from pompdsl.runs.seeds import derive_seed, generator
 
 _LOST = 15.0  # log units below the best neighbour, beyond which a point says little about the ridge
@@ -32,12 +31,6 @@ class Counts:
     starts: int
     finishing: float  # as in `Effort`
     tolerance: float
-
-
-def evaluation_task(system: System, task: Task, control: Control) -> Outcome:
-    return asdict(
-        estimate_here(system, task["values"], task["particles"], task["reps"], task["seed"], control)
-    )
 
 
 def evaluate_each(

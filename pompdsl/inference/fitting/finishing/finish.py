@@ -95,6 +95,8 @@ class Finish:
             stopped = ""
         elif self._exhausted:
             stopped = "noise" if gauge.noise > 2 else "limit"
+        elif not self._framed:
+            stopped = "noise"
         else:
             stopped = "wall" if self._blocked else "shape"
         return Summit(

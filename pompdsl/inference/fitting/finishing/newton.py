@@ -87,12 +87,13 @@ class Newton:
         turn = self._reframe(found.information, 1.3 + (_WIDENING - 1.3) * openness)
         variances, basis = np.linalg.eigh(turn.T @ found.slope_covariance @ turn)
         slope, variances = basis.T @ turn.T @ found.slope, np.maximum(variances, 1e-300)
-        # Earlier rounds count too, as in a Kalman filter, unless this one contradicts them.
-        doubts = np.where(slope**2 > 9 * variances, slope**2, 0.0)
-        doubts = np.maximum(
-            doubts, max(min(self.doubt, 10 * variances.mean()), np.mean(slope**2 - variances))
-        )
-        shares = np.maximum(doubts / (doubts + variances), 0.4)
+        # As in a Kalman filter, earlier rounds count unless this one contradicts them. With none, the top is
+        # taken to be no further off than the noise could hide, so that a noisy slope cannot lead far astray.
+        typical = float(variances.mean())
+        hidden = max(min(10 * typical, 3 / size), typical * math.sqrt(2 / size))
+        doubt = max(min(self.doubt, hidden), float(np.mean(slope**2 - variances)))
+        doubts = np.maximum(np.where(slope**2 > 9 * variances, slope**2, 0.0), doubt)
+        shares = np.maximum(doubts / (doubts + variances), 0.4 if size * typical < 2 else 0.0)
         step, self.doubt = (
             basis @ (shares * slope),
             float(np.mean(shares**2 * variances + (1 - shares) ** 2 * doubts)),

@@ -7,9 +7,19 @@ from pompdsl.cli.common import COUNT, COUNT_OR_ZERO, Invocation, count_option, g
 @click.command("pmcmc")
 @shared()
 @click.argument("model")
-@click.option("--draws", "--iterations", "draws", type=COUNT, help="Kept from each chain. Default: 2,000.")
+@click.option(
+    "--draws",
+    "--iterations",
+    "draws",
+    type=COUNT,
+    help="Kept from each chain. Default: from 2,000, until they converge.",
+)
 @count_option("--chains", "Default: 4.")
-@click.option("--warmup", type=COUNT_OR_ZERO, help="Iterations in which each chain adapts. Default: 500.")
+@click.option(
+    "--warmup",
+    type=COUNT_OR_ZERO,
+    help="Iterations in which the proposal is learnt. Default: from 500, until it settles.",
+)
 @count_option("--particles", "In each filter. Default: chosen from the likelihood's variance.")
 def command(invocation: Invocation, model: str, **counts: int | None) -> None:
     """The Bayesian posterior, by particle MCMC."""

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from types import ModuleType
 
 import numpy as np
 
 from pompdsl.export.arviz_export import to_arviz
 from pompdsl.export.tables import listing
 
-HIGHEST_R_HAT, FEWEST_EFFECTIVE = 1.05, 400
+GOOD_R_HAT, HIGHEST_R_HAT, FEWEST_EFFECTIVE = 1.01, 1.05, 400
 _FEWEST_DRAWS = 8
 
 
-def load_arviz() -> Any:
+def load_arviz() -> ModuleType:
     to_arviz({})  # explains it if ArviZ cannot start
     import arviz
 
@@ -40,6 +40,19 @@ def summarise(draws: np.ndarray) -> dict[str, float]:
     return moments | {"lower": lower, "median": median, "upper": upper} | diagnostics
 
 
+def shortage(rows: Collection[Mapping[str, float]]) -> float:
+    """About how many times their draws the chains need, to reach a good R-hat and enough effective draws."""
+    needs = [
+        [
+            (row["r_hat"] - 1) / (GOOD_R_HAT - 1),
+            FEWEST_EFFECTIVE / row["ess_bulk"],
+            FEWEST_EFFECTIVE / row["ess_tail"],
+        ]
+        for row in rows
+    ]
+    return float(np.nan_to_num(needs, nan=math.inf, posinf=math.inf).max())
+
+
 def convergence_warnings(summary: Mapping[str, Mapping[str, float]], draws: int) -> list[str]:
     """`summary` has the estimated parameters."""
     if any(math.isnan(row["r_hat"]) for row in summary.values()):
@@ -58,5 +71,11 @@ def convergence_warnings(summary: Mapping[str, Mapping[str, float]], draws: int)
         found.append(
             f"The effective sample size (ESS) is below {FEWEST_EFFECTIVE} for {listing(scarce)}, so the "
             f"intervals are rough. Use about {needed:,} draws; with a store, the chains are extended."
+        )
+    unsettled = [f"{name} ({row['r_hat']:.3f})" for name, row in summary.items() if row["r_hat"] > GOOD_R_HAT]
+    if unsettled and not found:
+        found.append(
+            f"R-hat is above {GOOD_R_HAT} for {listing(unsettled)}, so the intervals are rough. Use about "
+            f"{2 * draws:,} draws; with a store, the chains are extended."
         )
     return found

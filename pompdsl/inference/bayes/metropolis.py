@@ -1,32 +1,33 @@
 """One stretch of a particle marginal Metropolis-Hastings chain (Andrieu, Doucet and Holenstein 2010).
 
-The proposal is a Gaussian random walk on the estimation scale. While it adapts, its covariance follows that
-of the chain and its scale steers the acceptance rate (Andrieu and Thoms 2008).
+On the estimation scale, each iteration either leaps to a point drawn from a mixture that resembles the posterior,
+or takes a Gaussian step. Both are accepted by the Metropolis-Hastings rule, so a poor mixture only costs time.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
 from pompdsl.engine.paths import simulate_paths
 from pompdsl.engine.run import Run
+from pompdsl.inference.bayes.mixture import Mixture
 from pompdsl.inference.bayes.priors import Prior
-from pompdsl.inference.core.likelihood import estimate_here, first_line
+from pompdsl.inference.core.likelihood import first_line, run_filter
 from pompdsl.inference.core.space import Space
 from pompdsl.language.diagnostics import ModelError
 from pompdsl.model.system import System
 from pompdsl.runs.runner import Control, Evaluations, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed
 
+STRETCH = 100  # iterations in a task
 _BEST_STEP = 2.38  # in posterior standard deviations, over the root of the dimension
-_FORGETTING = 3  # the weight of a draw in the covariance grows as its number to this power, less one
-_WARMUP_SCALES = (math.log(0.15), math.log(2.0))
-_SCOUT_SCALES = (-12.0, math.log(2.0))
+_FLATTENING = 0.7
+_LOG_STEPS = (-12.0, 1.0)
 
 
 @dataclass
@@ -34,31 +35,33 @@ class Chain:
     """All that a chain carries from one stretch to the next. A `loglik` of NaN is yet to be estimated."""
 
     position: np.ndarray
-    mean: np.ndarray
-    covariance: np.ndarray
     loglik: float = math.nan
-    log_scale: float = 0.0
-    adapted: int = 0
-
-    def step_factor(self) -> np.ndarray:
-        padded = self.covariance + np.diag(1e-9 * self.covariance.diagonal() + 1e-30)
-        return math.exp(self.log_scale) * _BEST_STEP / math.sqrt(len(padded)) * np.linalg.cholesky(padded)
-
-    def adapt(self, surplus: float, scouting: bool) -> None:
-        """`surplus` is the last proposal's chance of acceptance, less the target."""
-        self.adapted += 1
-        # A scout's first covariance is a guess, and a chain's is the scouts' joint finding.
-        inertia = (10 if scouting else 150) * (len(self.position) + 1)
-        rate, gap = _FORGETTING / (self.adapted + inertia), self.position - self.mean
-        self.mean = self.mean + rate * gap
-        self.covariance = (1 - rate) * (self.covariance + rate * np.outer(gap, gap))
-        change = surplus * (2.0 if scouting else 1.0) / (self.adapted + 10) ** 0.6
-        self.log_scale = float(
-            np.clip(self.log_scale + change, *(_SCOUT_SCALES if scouting else _WARMUP_SCALES))
-        )
 
 
-def best_acceptance(dimension: int, loglik_sd: float) -> float:
+@dataclass(frozen=True)
+class Filters:
+    """`particles` is 0 for an exact likelihood. `shares` may give each interval a fraction of them."""
+
+    particles: int
+    shares: list[float] = field(default_factory=list)
+    sd: float = 0.0  # of one filter's log likelihood
+
+    @property
+    def mean_particles(self) -> float:
+        return self.particles * float(np.mean(self.shares or 1.0))
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """`leaping` is the chance of a leap. A step has the shape of a nearby one of `shapes`, scaled by `log_step`."""
+
+    mixture: Mixture
+    shapes: Mixture
+    log_step: float
+    leaping: float
+
+
+def _best_acceptance(dimension: int, loglik_sd: float) -> float:
     """The rate of a well-scaled walk, which noise in the likelihood lowers (Sherlock and others 2015)."""
 
     def limit(sd: float) -> float:
@@ -67,24 +70,21 @@ def best_acceptance(dimension: int, loglik_sd: float) -> float:
     return (0.234 + 0.2 / dimension) * limit(min(loglik_sd, 3.0)) / limit(0.0)
 
 
-class _Posterior:
-    """The two parts of the log density on the estimation scale, with a log of every likelihood evaluated."""
+class _Likelihood:
+    """On the estimation scale, with a log of every evaluation."""
 
-    def __init__(self, space: Space, particles: int, control: Control) -> None:
-        self._space, self._prior, self._particles, self._control = space, Prior(space), particles, control
+    def __init__(self, space: Space, filters: Filters, control: Control) -> None:
+        self._space, self._filters, self._control = space, filters, control
         self.evaluated: list[tuple[np.ndarray, float, int]] = []
         self.dropped, self.fault = 0, ""
 
-    def log_prior(self, position: np.ndarray) -> float:
-        return self._prior.log_density(self._space.point(position)) + float(
-            self._space.log_jacobian(position)
+    def at(self, position: np.ndarray, seed: int) -> float:
+        space, filters = self._space, self._filters
+        found = run_filter(
+            space.system, space.point(position), filters.particles, seed, self._control, filters.shares
         )
-
-    def loglik(self, position: np.ndarray, seed: int) -> float:
-        space = self._space
-        found = estimate_here(space.system, space.point(position), self._particles, 1, seed, self._control)
-        self.dropped, self.fault = self.dropped + bool(found.dropped), self.fault or found.fault
-        loglik = float(found.replicates[0])
+        self.dropped, self.fault = self.dropped + bool(found["dropped"]), self.fault or found["fault"]
+        loglik = float(found["conditional"].sum())
         self.evaluated.append((position, loglik, seed))
         return loglik if loglik < math.inf else -math.inf
 
@@ -110,69 +110,115 @@ class _Posterior:
         return drawn
 
 
-def stretch_task(system: System, task: Task, control: Control) -> Outcome:
-    """The phase is "scout", "warmup" or "sample". A shorter stretch is the beginning of a longer one.
+def _leaps(
+    mixture: Mixture, prior: Prior, random: np.random.Generator
+) -> Iterator[tuple[np.ndarray, float, float]]:
+    """Points with their log prior and mixture densities. Leaving out what the prior rules out scales all alike."""
+    points = mixture.draw(3 * STRETCH, random)
+    priors = prior.at(points)
+    allowed = priors > -math.inf
+    return zip(
+        points[allowed], priors[allowed].tolist(), mixture.log_density(points[allowed]).tolist(), strict=True
+    )
 
-    A scout estimates the likelihood afresh where it stands. That is not exact, but no lucky filter can
-    trap it.
-    """
+
+def _step(
+    shapes: Mixture, position: np.ndarray, scale: float, random: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """A point, and the log of how much likelier it is than `position` to choose the same shape."""
+    here = shapes.log_shares(position[None])[:, 0]
+    k, size = np.argmax(here + random.gumbel(size=len(here))), len(position)
+    point = position + scale * _BEST_STEP / math.sqrt(size) * shapes.factors[k] @ random.standard_normal(size)
+    return point, float(shapes.log_shares(point[None])[k, 0] - here[k])
+
+
+def _chance(loglik: float, new_loglik: float, prior_gain: float, power: float, hastings: float) -> float:
+    """While the data are impossible at both points, the rest of the ratio alone leads the way."""
+    gain = power * ((0.0 if new_loglik == loglik else new_loglik - loglik) + prior_gain) + hastings
+    return 1.0 if math.isnan(gain) else math.exp(min(0.0, gain))
+
+
+def stretch_task(system: System, task: Task, control: Control) -> Outcome:
+    """A shorter stretch is the beginning of a longer one. In the warm-up, the step steers its own acceptance."""
     space = Space(system, task["values"], task["fixed"], reduced=True)
-    posterior, chain = _Posterior(space, task["particles"], control), Chain(**task["chain"])
-    phase, length, random = task["phase"], task["length"], np.random.default_rng(task["seed"])
-    refreshes = phase == "scout" and not system.is_deterministic
-    positions, stats = np.empty((length, len(space.names))), np.empty((4, length))
-    log_prior, factor = posterior.log_prior(chain.position), chain.step_factor()
+    prior, chain, filters = Prior(space), Chain(**task["chain"]), Filters(**task["filters"])
+    proposal = Proposal(
+        **task["proposal"] | {key: Mixture(**task["proposal"][key]) for key in ("mixture", "shapes")}
+    )
+    (phase, turn), length, size = task["stage"], task["length"], len(space.names)
+    likelihood, random = _Likelihood(space, filters, control), np.random.default_rng(task["seed"])
+    leaps, frame = (
+        _leaps(proposal.mixture, prior, random),
+        np.linalg.cholesky(proposal.shapes.local_covariance),
+    )
+    log_step, target = proposal.log_step, _best_acceptance(size, filters.sd)
+    positions, stats = np.empty((length, size)), np.empty((4, length))
+    tries, distances = np.zeros((2, 2))  # of steps and of leaps
+    # A flatter target takes the scouts into the tails, which the mixture must cover.
+    power = 1 / (1 + _FLATTENING / math.sqrt(size)) if phase == "warmup" else 1.0
+    log_prior = float(prior.at(chain.position))
+    if math.isnan(chain.loglik):
+        chain.loglik = likelihood.at(chain.position, int(random.integers(2**63)))
     for k in range(length):
-        proposal = chain.position + factor @ random.standard_normal(len(factor))
-        threshold, seeds = random.random(), random.integers(2**63, size=2).tolist()
-        if refreshes or math.isnan(chain.loglik):
-            chain.loglik = posterior.loglik(chain.position, seeds[0])
-        new_prior, new_loglik, chance = posterior.log_prior(proposal), -math.inf, 0.0
+        leap = next(leaps, None) if random.random() < proposal.leaping else None
+        if leap:
+            point, new_prior, density = leap
+            hastings = float(proposal.mixture.log_density(chain.position[None])[0]) - density
+        else:
+            point, hastings = _step(proposal.shapes, chain.position, math.exp(log_step), random)
+            new_prior = float(prior.at(point))
+        threshold, seed, new_loglik, chance = random.random(), int(random.integers(2**63)), -math.inf, 0.0
         if new_prior > -math.inf:
-            new_loglik = posterior.loglik(proposal, seeds[1])
-        if log_prior == -math.inf:
-            chance = 1.0
-        elif new_prior > -math.inf:
-            # While the data are impossible at both points, the prior alone leads the way.
-            gain = 0.0 if new_loglik == chain.loglik else new_loglik - chain.loglik
-            chance = math.exp(min(0.0, gain + new_prior - log_prior))
+            new_loglik = likelihood.at(point, seed)
+            chance = _chance(chain.loglik, new_loglik, new_prior - log_prior, power, hastings)
+        if phase == "warmup":
+            tries[int(bool(leap))] += 1
+            distances[int(bool(leap))] += chance * (np.linalg.solve(frame, point - chain.position) ** 2).sum()
+            change = 0.0 if leap else 2 * (chance - target) / (10 + 4 * turn + tries[0]) ** 0.6
+            log_step = float(np.clip(log_step + change, *_LOG_STEPS))
         if threshold < chance:
-            chain.position, chain.loglik, log_prior = proposal, new_loglik, new_prior
-        if phase != "sample":
-            chain.adapt(chance - task["acceptance"], phase == "scout")
-            factor = chain.step_factor()
+            chain.position, chain.loglik, log_prior = point, new_loglik, new_prior
         positions[k], stats[:, k] = (
             chain.position,
             (chain.loglik, chain.loglik + log_prior, chance, threshold < chance),
         )
         control.advance(1 / length)
-    predictions = posterior.predictions(positions, task["seed"]) if phase == "sample" else {}
-    tried = posterior.evaluated
+    tried = likelihood.evaluated
     return {
         "chain": asdict(chain),
         "positions": positions,
         "stats": dict(zip(("loglik", "lp", "acceptance_rate", "accepted"), stats, strict=True)),
-        "predictions": predictions,
-        "tried": np.array([entry[0] for entry in tried]).reshape(len(tried), len(factor)),
+        "log_step": log_step,
+        "progress": distances / np.maximum(tries, 1),
+        "predictions": likelihood.predictions(positions, task["seed"]) if phase == "sample" else {},
+        "tried": np.array([entry[0] for entry in tried]).reshape(len(tried), size),
         "tried_logliks": np.array([entry[1] for entry in tried], float),
         "tried_seeds": np.array([entry[2] for entry in tried], np.int64),
-        "dropped": posterior.dropped,
-        "fault": posterior.fault,
+        "dropped": likelihood.dropped,
+        "fault": likelihood.fault,
     }
 
 
 def run_stretches(
-    runner: Runner, space: Space, chains: list[Chain], label: str, stage: tuple[str, int], **settings: Any
+    runner: Runner,
+    space: Space,
+    chains: list[Chain],
+    proposal: Proposal,
+    filters: Filters,
+    stage: tuple[str, int],
+    length: int,
+    label: str,
 ) -> list[Outcome]:
-    """Move each of `chains` on, in place. `stage` is the phase and the stretch's number within it."""
-    shared = {"values": space.values, "fixed": space.fixed, "phase": stage[0], **settings}
+    """Move each of `chains` on, in place. `stage` is "warmup" or "sample", and the stretch's number within it."""
+    shared = {"values": space.values, "fixed": space.fixed, "stage": stage, "length": length}
+    shared |= {"proposal": asdict(proposal), "filters": asdict(filters)}
     tasks = [
         shared | {"chain": asdict(chain), "seed": derive_seed(runner.seed, *stage, k)}
         for k, chain in enumerate(chains)
     ]
 
     def evaluations(task: Task, outcome: Outcome) -> Evaluations:
-        values, particles = space.values | space.to_natural(outcome["tried"]), task["particles"]
+        values, particles = space.values | space.to_natural(outcome["tried"]), filters.particles
         se, seeds = None if particles else 0.0, outcome["tried_seeds"]
         return Evaluations(values, outcome["tried_logliks"], se, particles, 1, runner.method, seeds)
 

@@ -1,7 +1,8 @@
-"""The Bayesian posterior, by adaptive particle marginal Metropolis-Hastings."""
+"""The Bayesian posterior, by particle marginal Metropolis-Hastings."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
@@ -11,11 +12,12 @@ import numpy as np
 from pompdsl.arguments import whole_number
 from pompdsl.engine.run import check_memory
 from pompdsl.export.tables import text_table
-from pompdsl.inference.bayes.convergence import convergence_warnings, load_arviz, summarise
-from pompdsl.inference.bayes.metropolis import Chain, best_acceptance, run_stretches
-from pompdsl.inference.bayes.pilot import Pilot, run_pilot
+from pompdsl.inference.bayes.convergence import convergence_warnings, load_arviz, shortage, summarise
+from pompdsl.inference.bayes.metropolis import STRETCH, Filters, run_stretches
 from pompdsl.inference.bayes.priors import Prior
+from pompdsl.inference.bayes.warmup import Warmup, warm_up
 from pompdsl.inference.core.likelihood import tally_faults
+from pompdsl.inference.core.precision import steps_per_particle
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.model.model import Model, model_of, with_data
@@ -28,7 +30,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_STRETCH = 100
+_FEWEST_DRAWS, _MORE_DRAWS, _MOST_DRAWS = 2000, 500, 20_000
+_MOST_WORK, _MOST_BYTES = 5e10, 2e9  # the work is in particle-steps
+_HOPELESS = 10  # times the most draws
 _STICKY_SD = 2.0
 
 
@@ -38,7 +42,8 @@ class PmcmcResult(Result):
 
     `summary` gives, for each name in `posterior`, its mean, sd, lower (2.5%), median, upper (97.5%),
     ess_bulk, ess_tail and r_hat. `params` has the medians. `particles` is 0 for an exact likelihood, and
-    `loglik_sd` is the spread of one filter's log likelihood near the mode.
+    `loglik_sd` is the spread of one filter's log likelihood near the mode. `converged` says that every
+    estimated parameter has an R-hat under 1.01 and 400 effective draws.
     """
 
     posterior: dict[str, np.ndarray]
@@ -54,6 +59,8 @@ class PmcmcResult(Result):
     warmup: int
     particles: int
     loglik_sd: float
+    converged: bool = False
+    _allotted: bool = False
 
     @property
     def acceptance(self) -> float:
@@ -95,7 +102,8 @@ class PmcmcResult(Result):
             for name, row in self.summary.items()
         ]
         likelihood = (
-            f"{self.particles:,} particles (log likelihood sd {self.loglik_sd:.2f} near the mode)"
+            f"{'Up to ' * self._allotted}{self.particles:,} particles "
+            f"(log likelihood sd {self.loglik_sd:.2f} near the mode)"
             if self.particles
             else "Exact likelihood"
         )
@@ -111,31 +119,8 @@ class PmcmcResult(Result):
 
     def _fields(self) -> dict[str, Any]:
         estimates = ("summary", "params", "constants", "estimated", "priors")
-        effort = ("chains", "draws", "warmup", "particles", "loglik_sd", "acceptance")
+        effort = ("chains", "draws", "warmup", "particles", "loglik_sd", "acceptance", "converged")
         return {key: getattr(self, key) for key in (*estimates, *effort)}
-
-
-def _run_phase(
-    runner: Runner, space: Space, pilot: Pilot, chains: list[Chain], phase: str, length: int
-) -> list[list[Outcome]]:
-    """The outcomes of each stretch, chain by chain."""
-    settings = {
-        "particles": pilot.particles,
-        "acceptance": best_acceptance(len(space.names), pilot.loglik_sd),
-    }
-    doing = "Sampling" if phase == "sample" else "Warming up"
-    return [
-        run_stretches(
-            runner,
-            space,
-            chains,
-            f"{doing}, {first:,} of {length:,}",
-            (phase, first // _STRETCH),
-            length=min(_STRETCH, length - first),
-            **settings,
-        )
-        for first in range(0, length, _STRETCH)
-    ]
 
 
 def _joined(stretches: Sequence[Sequence[Outcome]], key: str, name: str | None = None) -> np.ndarray:
@@ -145,15 +130,35 @@ def _joined(stretches: Sequence[Sequence[Outcome]], key: str, name: str | None =
     )
 
 
-def _filter_warnings(pilot: Pilot, stretches: Sequence[Sequence[Outcome]]) -> list[str]:
+def _sample(
+    runner: Runner, space: Space, warmed: Warmup, count: int, draws: int | None, most: int
+) -> list[list[Outcome]]:
+    """The outcomes of each stretch, chain by chain. Without `draws`, it goes on until the chains have converged."""
+    chains = [warmed.chain(number) for number in range(count)]
+    stretches: list[list[Outcome]] = []
+    done, wanted = 0, draws or _FEWEST_DRAWS
+    while done < wanted:
+        stage, length = ("sample", len(stretches)), min(STRETCH, wanted - done)
+        label = f"Sampling, {done:,} of {wanted:,}"
+        stretches.append(
+            run_stretches(runner, space, chains, warmed.proposal, warmed.filters, stage, length, label)
+        )
+        done += length
+        if done == wanted and draws is None:
+            posterior = space.to_natural(_joined(stretches, "positions"))
+            short = shortage([summarise(values) for values in posterior.values()])
+            if 1 < short <= _HOPELESS * most / done:
+                wanted = min(most, _MORE_DRAWS * math.ceil(done * min(short, 1.5) / _MORE_DRAWS))
+    return stretches
+
+
+def _filter_warnings(filters: Filters, stretches: Sequence[Sequence[Outcome]]) -> list[str]:
     dropped, fault = tally_faults([outcome for chains in stretches for outcome in chains])
     warnings = []
-    if pilot.loglik_sd > _STICKY_SD:
-        noise = (
-            f"varies by {pilot.loglik_sd:.1f} (sd)" if np.isfinite(pilot.loglik_sd) else "is sometimes -inf"
-        )
+    if filters.sd > _STICKY_SD:
+        noise = f"varies by {filters.sd:.1f} (sd)" if np.isfinite(filters.sd) else "is sometimes -inf"
         warnings.append(
-            f"With {pilot.particles:,} particles the log likelihood {noise} near the mode, so chains stick "
+            f"With {filters.particles:,} particles the log likelihood {noise} near the mode, so chains stick "
             "after a lucky filter. Use more particles, or a model that fits its worst observations better."
         )
     if dropped:
@@ -167,10 +172,10 @@ def _filter_warnings(pilot: Pilot, stretches: Sequence[Sequence[Outcome]]) -> li
 @run_options()
 def pmcmc(
     model: Model,
-    draws: int = 2000,
+    draws: int | None = None,
     *,
     chains: int = 4,
-    warmup: int = 500,
+    warmup: int | None = None,
     particles: int | None = None,
     params: Params = None,
     fixed: Fixed = None,
@@ -178,35 +183,40 @@ def pmcmc(
 ) -> PmcmcResult:
     """Draws from the posterior under the file's priors. `draws` and `warmup` are for each chain.
 
-    Short scouting runs first find the posterior, from the current values and the `search` box. Without
-    `particles`, their number is chosen so that a filter's log likelihood has an sd of about 1 there.
+    The chains start from a fit, whose curvature gives their first proposal. What is not given is chosen: the
+    particles so that a filter's log likelihood has an sd of about 1, and the draws so that the chains converge.
     """
     system = with_data(model)
     space = Space(system, *settle(system, params, fixed), reduced=True)
     space.require_some()
-    draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
-    warmup = whole_number(warmup, "warmup", 0)
+    chains, draws = whole_number(chains, "chains"), None if draws is None else whole_number(draws, "draws")
+    warmup = None if warmup is None else whole_number(warmup, "warmup", 0)
     particles = None if particles is None else whole_number(particles, "particles")
-    numbers = len(system.dataset.times) * len(system.observation_names) + 3 * len(space.values) + 10
-    check_memory(24 * chains * draws * numbers, f"{chains:,} chains of {draws:,} draws", "Ask for fewer.")
+    size = (
+        24 * chains * (len(system.dataset.times) * len(system.observation_names) + 3 * len(space.values) + 10)
+    )
+    fewest = draws or _FEWEST_DRAWS
+    check_memory(size * fewest, f"{chains:,} chains of {fewest:,} draws", "Ask for fewer.")
     prior = Prior(space)
     load_arviz()
     with Runner(system, "pmcmc", **run) as runner:
-        pilot = run_pilot(runner, space, prior, 0 if system.is_deterministic else particles)
-        running = [pilot.chain(number, runner.seed) for number in range(chains)]
-        _run_phase(runner, space, pilot, running, "warmup", warmup)
-        stretches = _run_phase(runner, space, pilot, running, "sample", draws)
+        warmed = warm_up(runner, space, prior, 0 if system.is_deterministic else particles, warmup)
+        filters = warmed.filters
+        work = chains * max(filters.mean_particles, 1) * steps_per_particle(system, space.values)
+        most = STRETCH * int(min(_MOST_DRAWS, _MOST_WORK / work, _MOST_BYTES / size) / STRETCH)
+        stretches = _sample(runner, space, warmed, chains, draws, most)
 
     posterior = space.to_natural(_joined(stretches, "positions"))
     derived = system.derived_of(space.values | posterior)
     posterior |= {name: values for name, values in derived.items() if np.ndim(values)}
     stats = {name: _joined(stretches, "stats", name) for name in stretches[0][0]["stats"]}
     summary = {name: summarise(values) for name, values in posterior.items()}
-    warnings = prior.warnings + convergence_warnings({name: summary[name] for name in space.estimated}, draws)
+    judged, draws = {name: summary[name] for name in space.estimated}, stats["lp"].shape[1]
+    warnings = prior.warnings + convergence_warnings(judged, draws)
     return PmcmcResult(
         model=model_of(system),
         seed=runner.seed,
-        warnings=(*warnings, *_filter_warnings(pilot, stretches)),
+        warnings=(*warnings, *_filter_warnings(filters, stretches)),
         posterior=posterior,
         sample_stats=stats | {"accepted": stats["accepted"] > 0},
         posterior_predictive={
@@ -221,7 +231,9 @@ def pmcmc(
         priors=prior.descriptions,
         chains=chains,
         draws=draws,
-        warmup=warmup,
-        particles=pilot.particles,
-        loglik_sd=pilot.loglik_sd,
+        warmup=warmed.length,
+        converged=shortage(judged.values()) <= 1,
+        particles=filters.particles,
+        loglik_sd=filters.sd,
+        _allotted=bool(filters.shares),
     )

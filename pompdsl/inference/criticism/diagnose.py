@@ -79,7 +79,11 @@ class Diagnosis(Result):
         """One row for each time, from the largest filters."""
         data = self._system.dataset
         observed = {name: data.observations[name] for name in self.model.observation_names}
-        return frame_of([(data.time_name, data.times)], observed, _by_time(self._ladder[-1]).items())
+        return frame_of(
+            [(data.time_name, data.times)],
+            observed,
+            [*_by_time(self._ladder[-1]).items(), *self._axis.columns(data.times)],
+        )
 
     def plot(self) -> Figure:
         data, largest = self._system.dataset, self._ladder[-1]
@@ -89,7 +93,7 @@ class Diagnosis(Result):
             by_step = {step: largest.estimate.replicates, step / 2: self._halved.estimate.replicates}
         return plots_diagnosis.diagnosis(
             f"{self.model.name}: log likelihood {with_verdict(self.loglik, self.se, self.reliable)}",
-            data.time_name,
+            self._axis,
             data.times,
             by_time["conditional_loglik"],
             by_time.get("ess"),
@@ -121,7 +125,11 @@ class Diagnosis(Result):
         }
         keys = [key for key in columns if self.by_particles or key == "conditional_loglik"]
         rows = [
-            (f"{row['time']:.10g}", *(row["observed"][name] for name in names), *(row[key] for key in keys))
+            (
+                *self._axis.texts(row["time"]),
+                *(row["observed"][name] for name in names),
+                *(row[key] for key in keys),
+            )
             for row in self.hardest
         ]
         seed = f", seed {self.seed}" if self.by_particles else ""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pompdsl.codegen.storage import previous_symbol
+from pompdsl.data.time_axis import TimeAxis
 from pompdsl.engine.faults import values_at
 from pompdsl.engine.swarm import Swarm
 from pompdsl.export.tables import brief, listing
@@ -18,7 +19,7 @@ def describe_failure(swarm: Swarm) -> str:
     """For a swarm in which every particle has just been given weight zero."""
     run, now, alive = swarm.run, swarm.done - 1, swarm.alive()
     time, dataset = float(run.timetable.times[now]), run.compiled.dataset
-    place = f"{dataset.time_name} {time:.10g}"
+    place = TimeAxis.of(dataset).text(time)
     if not alive.any():
         return (
             f"By {place} every particle had met `reject`, so the likelihood is zero. "
@@ -61,7 +62,7 @@ def name_observations(system: System, places: np.ndarray) -> str:
             for name in names[:3]
             if not np.isnan(data.observations[name][place])
         ]
-        return f"{data.time_name} {data.times[place]:.10g} ({', '.join(seen) or 'no data'})"
+        return f"{TimeAxis.of(data).text(data.times[place])} ({', '.join(seen) or 'no data'})"
 
     return listing([one(place) for place in places], 3)
 

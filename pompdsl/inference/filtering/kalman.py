@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pompdsl.data.time_axis import TimeAxis
 from pompdsl.data.timetable import trigger_of
 from pompdsl.inference.filtering.linear_gaussian import ONE, Expansion, Form, Known, logged_states
 from pompdsl.language import functions as f
@@ -59,7 +60,7 @@ class _Matrices:
         return Expansion(self.model, self.scales, self._known(time, dt, interval), at_start=at_start)
 
     def invalid(self, span: Span, time: float) -> ModelError:
-        message = f"at {self._dataset.time_name} {time:.10g} this has no Gaussian distribution"
+        message = f"at {TimeAxis.of(self._dataset).text(time)} this has no Gaussian distribution"
         hint = (
             "Look for a coefficient that is not finite, a negative sd, an observation with no spread, or the "
             "logarithm of a number that is not positive."

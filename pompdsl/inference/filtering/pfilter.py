@@ -15,7 +15,7 @@ from pompdsl.engine.swarm import Swarm
 from pompdsl.errors import UsageError
 from pompdsl.inference.core.likelihood import Estimate, log_mean_exp, pooled, with_verdict
 from pompdsl.inference.core.precision import FEWEST_REPS, Goal, particle_bytes, refine, steps_per_particle
-from pompdsl.inference.core.result import Result, frame_of
+from pompdsl.inference.core.result import Result
 from pompdsl.inference.filtering import filter_warnings
 from pompdsl.inference.filtering.direct import direct_task, direct_warnings
 from pompdsl.inference.filtering.filter_summaries import Genealogy, Moments
@@ -84,13 +84,13 @@ class FilterResult(Result):
                     self.quantile_levels, getattr(self, f"{kind}_quantiles").get(name, ()), strict=False
                 ):
                     columns[f"{name}_{kind}_q{100 * level:g}"] = row
-        return frame_of([(self._system.dataset.time_name, self.times)], columns)
+        return self._frame_by_time(self.times, columns)
 
     def plot(self) -> Figure:
         data = self._system.dataset
         return plots_paths.filter_diagnostics(
             f"{self.model.name}: log likelihood {with_verdict(self.loglik, self.se, self.reliable)}",
-            data.time_name,
+            self._axis,
             self.times,
             self._conditional_by_replicate,
             self._ess_by_replicate if self.particles else None,
@@ -137,7 +137,7 @@ class FilterResult(Result):
             lines.append(
                 f"{reps:,} replicate{'s' * (reps > 1)} of {self.particles:,} {unit}, seed {self.seed}"
             )
-            place = f"{self._system.dataset.time_name} {self.times[worst]:g}"
+            place = self._axis.text(self.times[worst])
             lines.append(f"Lowest effective sample size: {self.ess[worst]:,.1f} at {place}")
         return "\n".join(lines)
 

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
+import sympy
 
 from pompdsl.codegen.storage import previous_symbol
+from pompdsl.data.dataset import Dataset
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.engine.faults import values_at
 from pompdsl.engine.swarm import Swarm
 from pompdsl.export.tables import brief, listing
 from pompdsl.inference.core.likelihood import TOO_LOW, Estimate
+from pompdsl.language.diagnostics import Span
+from pompdsl.language.values import Values
 from pompdsl.model.system import System
 
 LOW_ESS = 3.0  # of a single filter
@@ -32,20 +38,48 @@ def describe_failure(swarm: Swarm) -> str:
         earlier = dataset.observations[observation.name][:now]
         known[previous_symbol(observation.symbol).name] = np.append(np.nan, earlier[~np.isnan(earlier)])[-1]
     values, parts = values_at(run, time, known), []
-    for observation, y in zip(run.model.observations, run.observed[now], strict=True):
-        if not np.isnan(y):
-            arguments = {name: values.of(expr) for name, expr in observation.draw.exprs.items()}
-            ranges = ", ".join(f"{name} {_span(value)}" for name, value in arguments.items())
+    seen = [o for o in run.model.observations if not np.isnan(dataset.observations[o.name][now])]
+    for observation in seen:
+        if not run.model.joint_of(observation.name):
+            draw = observation.draw
+            arguments = dict(draw.exprs) | ({"extra zeros": draw.zero.expr} if draw.zero else {})
+            law = "zero-inflated " * bool(draw.zero) + draw.name
             parts.append(
-                f"{observation.name} = {y:.10g} "
-                f"(line {observation.span.line} predicts a {observation.draw.name} with {ranges})"
+                f"{_datum(dataset, observation.name, now)} ({_prediction(values, observation.span, law, arguments)})"
             )
-    counts = any(observation.draw.distribution.support.whole for observation in run.model.observations)
+    for joint in run.model.joints:
+        if members := [_datum(dataset, o.name, now) for o in seen if o.name in joint.members]:
+            shares = {
+                f"share of {name}": share.expr
+                for name, share in zip(joint.members, joint.shares, strict=True)
+            }
+            law = "Dirichlet" * bool(joint.size) + "Multinomial"
+            parts.append(
+                f"{', '.join(members)} ({_prediction(values, joint.span, law, {'n': joint.n.expr} | shares)})"
+            )
+    counts = any(observation.draw.distribution.support.whole for observation in seen)
     wider = "an overdispersed one such as NegBinomial(mean=... + 1e-6, size=k)" if counts else "a wider one"
     return (
         f"At {place} no particle can produce {listing(parts)}, so the likelihood is zero. "
         f"Try other parameters or more particles, or replace the observation's distribution with {wider}."
     )
+
+
+def _datum(data: Dataset, name: str, place: int) -> str:
+    least, most = (
+        data.observations[name][place],
+        data.censored[name][place] if name in data.censored else np.nan,
+    )
+    if np.isnan(most):
+        return f"{name} = {least:.10g}"
+    return (
+        f"{name} from {least:.10g} to {most:.10g}" if np.isfinite(most) else f"{name} of {least:.10g} or more"
+    )
+
+
+def _prediction(values: Values, span: Span, law: str, arguments: Mapping[str, sympy.Expr]) -> str:
+    ranges = ", ".join(f"{name} {_span(values.of(expr))}" for name, expr in arguments.items())
+    return f"line {span.line} predicts a {law} with {ranges}"
 
 
 def _span(value: np.ndarray) -> str:
@@ -58,9 +92,7 @@ def name_observations(system: System, places: np.ndarray) -> str:
 
     def one(place: int) -> str:
         seen = [
-            f"{name} = {data.observations[name][place]:.6g}"
-            for name in names[:3]
-            if not np.isnan(data.observations[name][place])
+            _datum(data, name, place) for name in names[:3] if not np.isnan(data.observations[name][place])
         ]
         return f"{TimeAxis.of(data).text(data.times[place])} ({', '.join(seen) or 'no data'})"
 

@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
+import sympy
 
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.data.timetable import trigger_of
-from pompdsl.inference.filtering.linear_gaussian import ONE, Expansion, Form, Known, logged_states
+from pompdsl.engine.restarts import spacing
+from pompdsl.inference.filtering.linear_gaussian import ONE, Expansion, Form, Known, Numbers, logged_states
 from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import ModelError, Span, error
+from pompdsl.language.model import Covariate
 from pompdsl.model.system import System
 from pompdsl.runs.runner import Control, Outcome, Task
 
@@ -24,39 +26,48 @@ Linear = tuple[np.ndarray, np.ndarray, np.ndarray]  # offset + matrix @ state + 
 
 
 class _Matrices:
-    """The matrices of a model at given values. The state vector holds each state, and then its lags."""
+    """The matrices of a model at given values. The state vector holds each state, and its lags."""
 
     def __init__(self, system: System, values: dict[str, float]) -> None:
         self.model, self._values, self._dataset = system.resolved, values, system.dataset
         self.table = system.compiled.timetable(values)
         self._triggers = list(system.compiled.planner.triggers)
         self._previous = {name: _latest_before(y) for name, y in self._dataset.observations.items()}
+        delayed = {term.count for term in self.model.delays}
+        self._intervals = {
+            f.Interval(state.symbol): sympy.Float(
+                spacing(state, self._dataset, self.table.times, self.table.start)
+            )
+            for state in self.model.states
+            if state.symbol in delayed
+        }
         self.scales = logged_states(self.model, self._known(self.table.start, self.table.step, 0))
         lags = [term.args for term in self.model.memory_terms if isinstance(term, f.Lag)]
         self._entries = [
             (state, ago)
             for state in self.model.states
             for ago in range(
-                1 + max((int(steps) for symbol, steps in lags if symbol == state.symbol), default=0)
+                -self.model.count_lags.get(state.symbol, 0),
+                1 + max((int(steps) for symbol, steps in lags if symbol == state.symbol), default=0),
             )
         ]
         self.places: dict[Hashable, int] = {
             (state.name, ago): k for k, (state, ago) in enumerate(self._entries)
         }
 
-    def _known(self, time: Any, dt: Any, interval: Any) -> Known:
+    def _known(self, time: Numbers, dt: Numbers, interval: np.ndarray | int) -> Known:
         given = self._values | {f.TIME.name: time, f.STEP.name: dt}
-        for covariate in self.model.covariates:
-            table = self._dataset.covariates[covariate.name]
-            if covariate.stepwise:
-                # A step that starts on a row of the table, but for rounding, sees that row.
-                row = np.searchsorted(table.times, time + 1e-9 * self.table.step, side="right") - 1
-                given[covariate.name] = table.values[np.maximum(row, 0)]
-            else:
-                given[covariate.name] = np.interp(time, table.times, table.values)
-        return Known(self.model, given, {name: latest[interval] for name, latest in self._previous.items()})
+        previous = {name: latest[interval] for name, latest in self._previous.items()}
+        return Known(self.model, given, previous, self._read, self._intervals)
 
-    def _expansion(self, time: Any, dt: Any, interval: Any, *, at_start: bool = False) -> Expansion:
+    def _read(self, covariate: Covariate, time: Numbers) -> np.ndarray:
+        # A step that starts on a row of the table, but for rounding, sees that row.
+        slack = 1e-9 * self.table.step if covariate.stepwise else 0.0
+        return self._dataset.covariates[covariate.name].at(time + slack, covariate.stepwise)
+
+    def _expansion(
+        self, time: Numbers, dt: Numbers, interval: np.ndarray | int, *, at_start: bool = False
+    ) -> Expansion:
         return Expansion(self.model, self.scales, self._known(time, dt, interval), at_start=at_start)
 
     def invalid(self, span: Span, time: float) -> ModelError:
@@ -93,6 +104,16 @@ class _Matrices:
         rules = [(expansion.initial(state, ago), state.span) for state, ago in self._entries]
         return next(self._matrices(rules, np.array([self.table.start])))
 
+    def restart(self, first: bool) -> Linear:
+        """States that reset go to zero, and their earlier values move back by one."""
+        rules: list[Rule] = [
+            ({(state.name, ago + (ago < 0)): 1.0}, state.span) for state, ago in self._entries
+        ]
+        for (state, ago), (form, _) in zip(self._entries, rules, strict=True):
+            if state.resets and (ago == 0 or (first and ago < 0)):
+                form.clear()
+        return next(self._matrices(rules, self.table.times[:1]))
+
     def steps(self) -> Iterator[Linear]:
         """Every step, from the start to the last observation."""
         table = self.table
@@ -106,7 +127,7 @@ class _Matrices:
             expansion = self._expansion(times, table.dt[stretch], interval)
             rules: list[Rule] = [
                 (
-                    {(state.name, ago - 1): 1.0} if ago else expansion.stepped(state),
+                    {(state.name, ago - (ago > 0)): 1.0} if ago else expansion.stepped(state),
                     state.update_span or state.span,
                 )
                 for state, ago in self._entries
@@ -146,9 +167,6 @@ class _Belief:
         self.mean = offset + matrix @ self.mean
         self.covariance = matrix @ self.covariance @ matrix.T + shocks @ shocks.T
 
-    def reset(self, places: list[int]) -> None:
-        self.mean[places] = self.covariance[places] = self.covariance[:, places] = 0.0
-
     def condition(self, value: float, offset: float, row: np.ndarray, noise: float) -> float:
         """Take in one observation whose error has variance `noise`, and give its log density."""
         shared = self.covariance @ row
@@ -182,12 +200,14 @@ def kalman_task(system: System, task: Task, control: Control) -> Outcome:
     """Its outcome has the form of a particle filter's."""
     matrices, data = _Matrices(system, task["values"]), system.dataset.observations
     table, belief, steps = matrices.table, _Belief(matrices.initial()), matrices.steps()
-    resets = [matrices.places[state.name, 0] for state in matrices.model.states if state.resets]
+    resets = any(state.resets for state in matrices.model.states)
+    restarts = matrices.restart(first=True), matrices.restart(first=False)
     summarise = _summariser(matrices, task["levels"])
     conditional, predicted, filtered = np.zeros(len(table.times)), [], []
     with np.errstate(all="ignore"):
         for interval, measurement in enumerate(matrices.observations()):
-            belief.reset(resets)
+            if resets:
+                belief.move(*restarts[interval > 0])
             for stretch in range(*table.first_stretch[interval : interval + 2]):
                 if table.event_rows[stretch] >= 0:
                     belief.move(*matrices.events(stretch, interval))

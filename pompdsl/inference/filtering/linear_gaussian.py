@@ -6,20 +6,32 @@ observations go first.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import sympy
 
 from pompdsl.language import functions as f
+from pompdsl.language.delays import Delayed
 from pompdsl.language.diagnostics import Diagnostic, ModelError, Span, error
-from pompdsl.language.model import Assignment, Draw, Formula, Let, Noise, Observation, ResolvedModel, State
-from pompdsl.language.values import Values
+from pompdsl.language.model import (
+    Assignment,
+    Count,
+    Draw,
+    Formula,
+    Let,
+    Noise,
+    Observation,
+    ResolvedModel,
+    State,
+)
+from pompdsl.language.values import Reader, Values
 
-# The coefficient of each term. A term is ONE, a state's `(name, steps ago)`, or else a shock.
-Form = dict[Hashable, Any]
+Numbers = np.ndarray | float
+# The coefficient of each term. A term is ONE, a state's `(name, ago)`, or else a shock.
+# `ago` counts steps, or restarts if it is negative.
+Form = dict[Hashable, Numbers]
 ONE = 1
 
 _MOST_REPORTED = 4
@@ -40,11 +52,18 @@ class _NotLinear(Exception):
 class Known(Values):
     """What does not depend on the hidden state, at one or many moments. `previous` is NaN before any data."""
 
-    def __init__(self, model: ResolvedModel, given: dict[str, Any], previous: dict[str, Any]) -> None:
-        super().__init__(model, given)
-        self.previous = previous
+    def __init__(
+        self,
+        model: ResolvedModel,
+        given: Mapping[str, Numbers],
+        previous: Mapping[str, Numbers],
+        read: Reader,
+        intervals: Mapping[sympy.Expr, sympy.Expr],
+    ) -> None:
+        super().__init__(model, given, read)
+        self.previous, self.intervals = previous, intervals
 
-    def __missing__(self, symbol: sympy.Expr) -> Any:
+    def __missing__(self, symbol: sympy.Expr) -> Numbers:
         if not isinstance(symbol, f.Previous):
             return super().__missing__(symbol)
         latest = self.previous[symbol.args[0].name]
@@ -59,11 +78,11 @@ def _sum(*forms: Form) -> Form:
     return total
 
 
-def _scaled(form: Form, factor: Any) -> Form:
+def _scaled(form: Form, factor: Numbers) -> Form:
     return {term: coefficient * factor for term, coefficient in form.items()}
 
 
-def _chosen(test: Any, yes: Form, no: Form) -> Form:
+def _chosen(test: Numbers, yes: Form, no: Form) -> Form:
     return {term: np.where(test, yes.get(term, 0.0), no.get(term, 0.0)) for term in yes | no}
 
 
@@ -91,6 +110,8 @@ class Expansion:
         return self._rule(observation.draw, observation.draw.name == "LogNormal", observation.name)
 
     def initial(self, state: State, steps_ago: int = 0) -> Form:
+        if steps_ago < 0:
+            return {}
         rule = state.history[steps_ago - 1] if 0 < steps_ago <= len(state.history) else state.initial
         return self._rule(rule, self._scales[state.name][0], state.name)
 
@@ -115,7 +136,9 @@ class Expansion:
 
     def _is_random(self, expression: sympy.Expr) -> bool:
         variables = self._model.variables
-        return any(isinstance(variables.get(s), State | Noise) for s in self._model.inputs(expression))
+        return any(
+            isinstance(variables.get(s), State | Count | Noise) for s in self._model.inputs(expression)
+        )
 
     def _rule(self, rule: Formula | Draw, logged: bool, name: str) -> Form:
         outer, self._span = self._span, rule.span
@@ -166,10 +189,15 @@ class Expansion:
             return self._rule(variable.draw, logged, variable.name)
         if isinstance(variable, State):
             return self._state(variable, 0, logged)
-        if isinstance(node, f.Lag):
+        if isinstance(node, Delayed):
+            return self._of(node.written_out().xreplace(self._known.intervals), logged)
+        if isinstance(node, f.Pick | f.Spline):
+            return self._of(node.written_out(), logged)
+        if isinstance(node, f.Lag | f.CountLag):
             state = self._model.variables[parts[0]]
-            assert isinstance(state, State)
-            return self._state(state, int(parts[1]), logged)
+            if not isinstance(state, State):
+                raise _NotLinear("a count of moves is not Gaussian")
+            return self._state(state, int(parts[1]) * (1 if isinstance(node, f.Lag) else -1), logged)
         if isinstance(node, f.Previous):
             latest = self._known.previous[parts[0].name]
             return _chosen(
@@ -183,7 +211,9 @@ class Expansion:
         if form is None:
             variables = self._model.variables
             names = sorted(
-                s.name for s in self._model.inputs(node) if isinstance(variables.get(s), State | Noise)
+                s.name
+                for s in self._model.inputs(node)
+                if isinstance(variables.get(s), State | Count | Noise)
             )
             subject = "the logarithm of this" if logged else "this"
             raise _NotLinear(f"{subject} is not linear in {', '.join(f'`{name}`' for name in names[:6])}")
@@ -222,13 +252,15 @@ def _refusal(span: Span, reason: str, related: tuple[Span, ...] = ()) -> Diagnos
 
 
 def _unsuitable_statements(model: ResolvedModel, known: Known) -> Iterator[Diagnostic]:
-    if moves := [*(arrow.span for arrow in model.arrows), *(move.span for move in model.moves)]:
+    if moves := [move.span for move in (*model.arrows, *model.moves, *model.reactions)]:
         yield _refusal(min(moves), "moves between compartments are not Gaussian")
     for rejection in model.rejections:
         yield _refusal(rejection.span, "`reject` cuts off part of the distribution")
     for observation in model.observations:
         if observation.tolerance and known.of(observation.tolerance.expr):
             yield _refusal(observation.tolerance.span, "with a `tolerance` the density is not Gaussian")
+    for joint in model.joints:
+        yield _refusal(joint.span, "counts that share out a total are not Gaussian")
     if model.process.kind == "ode" and model.states:
         yield _refusal(model.process.span, "it follows Euler or discrete steps, and `process ode` has none")
 

@@ -4,6 +4,7 @@ import gaussian_support as exact
 import numpy as np
 import pandas as pd
 import pytest
+from model_support import assert_loglik
 from scipy import stats
 from support import SHARED, needs_shared
 
@@ -178,3 +179,52 @@ def test_the_command(capsys, tmp_path):
     assert printed["loglik"] == pytest.approx(exact.ou2(pompdsl.load("ou2"))[0])
     assert run(["pfilter", "boarding_school", "--method", "kalman"]) == 1
     assert run(["pfilter", "ou2", "--method", "kalman", "--trajectories", "2"]) == 2
+
+
+DELAYED = """data by t; start 0; process euler step 1; covariate u extend
+index part = 1 to 2; const weight[part] = [1, 3]
+state X = 0; state M = 5 resets; noise w ~ WhiteNoise()
+d/dt X = w - X/2 + lag(u, 1.5)
+d/dt M = X
+y ~ Normal(weight[1 + (t > 5)]*delayed(M, Exponential(mean=3), 2) + lag(M, 3), 0.5)
+"""
+
+
+def test_delays_and_lags_of_a_state_that_resets():
+    table = pd.DataFrame({"t": [2, 4, 6, 8, 10], "y": [0.3, 1.0, np.nan, 4.0, 2.0], "u": [1, 0, 2, -1, 1]})
+    # An event is uniform within its interval, and the delay moves it on by k of them.
+    offsets = (np.arange(4000) + 0.5) / 2000
+    weights = np.diff([stats.expon(scale=3).cdf(2 * k - offsets).mean() for k in range(4)])
+    basis = np.eye(11)
+    x, totals, rows = 0 * basis[0], [0 * basis[0]] * 3, []
+    for time in table.t:
+        m = 0 * x
+        for t in (time - 2, time - 1):
+            x, m = x / 2 + basis[1 + t] + np.interp(t - 1.5, table.t, table.u) * basis[0], m + x
+        totals.insert(0, m)
+        rows.append((3 if time > 5 else 1) * weights @ totals[:3] / weights.sum() + totals[3])
+    rows = np.array(rows)[table.y.notna()]
+    truth = stats.multivariate_normal(rows[:, 0], rows[:, 1:] @ rows[:, 1:].T + 0.25 * np.eye(4))
+    model = pompdsl.compile(DELAYED, table)
+    assert kalman(model).loglik == pytest.approx(truth.logpdf(table.y.dropna()), abs=1e-5)
+    for method in ("particle", "direct"):
+        assert_loglik(pompdsl.pfilter(model, 20_000, method=method, seed=1), kalman(model).loglik)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("state A = 5, B = 5; A + B -> 2 B at total A*B; y ~ Normal(B, 1)", "compartments"),
+        (
+            "state A = 5; A -> none at 1; count C = A -> none since last y; y ~ Normal(lag(C, 1), 1)",
+            "compartments",
+        ),
+        ("y ~ ZeroInflated(0.5, Poisson(2))", "not Gaussian"),
+        ("(y, z) ~ Multinomial(4, [0.5, 0.5])", "share out a total"),
+        ("state X ~ Normal(0, 1); y ~ Normal(spline(X, [1, 2, 4, 3], 0, 1), 1)", "not linear"),
+    ],
+)
+def test_forms_that_are_not_gaussian_are_refused(text, words):
+    model = pompdsl.compile(f"data by t; process euler step 1\n{text}", COUNTS.assign(z=[3, 2, 1]))
+    with pytest.raises(pompdsl.ModelError, match=words):
+        kalman(model)

@@ -120,3 +120,26 @@ def test_each_result_prints_plots_and_exports(method, tmp_path):
         assert exported[group][name].shape == shape and exported["observed_data"]["B"][4] == 222
         assert exported[group].attrs["seed"] == 1 and "S -> I" in exported[group].attrs["model_source"]
         assert method in ("simulate", "pfilter") or "not a posterior" in exported[group].attrs["note"]
+
+
+@pytest.mark.parametrize(
+    ("text", "y", "words"),
+    [
+        (
+            "y ~ Uniform(0, 1)\nz ~ ZeroInflated(0.5, Poisson(0*X))",
+            0.5,
+            "z = 3 (line 3 predicts a zero-inflated Poisson",
+        ),
+        (
+            "(y, z) ~ Multinomial(X, [1, 3])",
+            2,
+            "y = 2, z = 3 (line 2 predicts a Multinomial with n = 9, share of y",
+        ),
+        ("y ~ Binomial(X, 1)", "<5", "y from 0 to 4 (line 2 predicts a Binomial"),
+    ],
+)
+def test_a_failure_names_the_observation_as_it_is_modelled(text, y, words):
+    table = pd.DataFrame({"t": [1], "y": [y], "z": [3]})
+    model = pompdsl.compile(f"data by t {'censored' * (y == '<5')}; state X = 9\n{text}", table)
+    result = pompdsl.pfilter(model)
+    assert result.loglik == -np.inf and words in result.warnings[0]

@@ -72,14 +72,15 @@ def _measured(runner: Runner, space: Space, position: np.ndarray, filters: Filte
 
 def _choose_filters(runner: Runner, space: Space, position: np.ndarray, most: int, stage: str) -> Filters:
     filters = _measured(runner, space, position, Filters(_FEWEST_PARTICLES), stage)
-    allotted = False
     while filters.sd > _GOOD_SD and filters.mean_particles < 0.9 * most:
         # The variance falls as 1/particles once there are enough, and more slowly before.
         wanted, shares = filters.particles * min(filters.sd, 2.0) ** 2, filters.shares
-        if not allotted and wanted >= _MOST_AT_FIRST and filters.sd < math.inf:
-            seed = derive_seed(runner.seed, stage, "allotment")
-            shares, allotted = allot(runner, space.system, space.point(position), int(wanted), seed), True
-        wanted = min(wanted, most / Filters(1, shares).mean_particles)
+        if wanted >= _MOST_AT_FIRST and filters.sd < math.inf:
+            pilots = int(min(wanted, most))
+            seed = derive_seed(runner.seed, stage, "allotment", filters.particles)
+            shares = allot(runner, space.system, space.point(position), pilots, seed)
+        mean_share = Filters(1, shares).mean_particles
+        wanted = min(max(wanted, 1.2 * filters.mean_particles / mean_share), most / mean_share)
         particles = _FEWEST_PARTICLES * math.ceil(wanted / _FEWEST_PARTICLES)
         filters = _measured(runner, space, position, Filters(particles, shares), stage)
     return filters

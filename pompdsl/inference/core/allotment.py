@@ -52,6 +52,7 @@ def allot(runner: Runner, system: System, values: dict[str, float], particles: i
     steps = np.maximum(np.diff(np.append(0, np.cumsum(table.steps))[table.first_stretch]), 1)
     best = np.sqrt(caused / steps)
     shares = _RATIO ** -np.minimum(np.rint(np.log(best.max() / best) / np.log(_RATIO)), _LEVELS - 1)
-    work = particles * shares @ steps + _RESIZING * np.count_nonzero(np.diff(shares))
-    gain = caused.sum() * particles * steps.sum() / ((caused / shares).sum() * work)
+    # How much smaller the variance is for the same work.
+    left = 1 - _RESIZING * np.count_nonzero(np.diff(shares)) / (particles * steps.sum())
+    gain = left * caused.sum() * steps.sum() / ((caused / shares).sum() * (shares @ steps))
     return shares.tolist() if gain >= _LEAST_GAIN else []

@@ -22,6 +22,7 @@ OTHERS = (
     "stochastic_volatility",
     "age_vaccination",
     "predator_prey",
+    "daily_reports",
 )
 
 

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pompdsl.inference.bayes.mixture import Mixture, covariance_of
 from pompdsl.inference.bayes.priors import Prior
 from pompdsl.inference.core.space import Space
-from pompdsl.inference.fitting.fit import fit_with
+from pompdsl.inference.fitting.fit import Fitting
+from pompdsl.inference.fitting.plan import STARTS, Plan
 from pompdsl.runs.runner import Runner
 from pompdsl.runs.seeds import generator
 
 _UNKNOWN_WIDTH = 0.05  # in the space's spans. A covariance grows much faster than it shrinks.
+_FEW_PARTICLES, _SHORT_WARMUP = 500, 500
 _WALKERS, _MOVES = 200, 200
 
 
@@ -26,11 +28,46 @@ class Approximation:
     starts: list[np.ndarray]
 
 
-def _peaks(
-    runner: Runner, space: Space, particles: int | None, warmup: int | None
-) -> list[tuple[np.ndarray, np.ndarray | None]]:
-    fit = fit_with(runner, Space(space.system, space.values, space.fixed), 2, particles or 500, 20, 1)
-    return [(space.to_estimation(fit.params), None)]
+def _plan(particles: int | None, warmup: int | None) -> Plan:
+    """A rough fit. Few particles or a short warm-up ask for a small job, and get a small fit to match."""
+    plan = Plan(
+        particles=particles if particles and particles < _FEW_PARTICLES else None,
+        tolerance=1.0,
+        effort=0.25,
+        rough=True,
+    )
+    if warmup is None or warmup >= _SHORT_WARMUP:
+        return plan
+    return replace(plan, starts=max(4, STARTS * warmup // _SHORT_WARMUP), iterations=max(5, warmup // 10))
+
+
+def _peaks(runner: Runner, space: Space, plan: Plan) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each with its curvature, or with a guess at that."""
+    guess = np.diag((_UNKNOWN_WIDTH * space.spans()) ** -2.0)
+    fitting = Fitting(runner, Space(space.system, space.values, space.fixed), plan)
+    try:
+        fitting.climb()
+    finally:
+        runner.remark = ""
+    if fitting.hills is None:
+        return [(space.to_estimation(space.values), guess)]
+    # The fit may leave out another member of a simplex, which changes the coordinates linearly.
+    change = np.eye(len(guess))
+    if fitting.reduced.names != space.names:
+        change = np.rint(fitting.reduced.to_estimation(space.to_natural(change)))
+
+    def curvature(covariance: np.ndarray | None) -> np.ndarray:
+        if covariance is None or not np.isfinite(covariance).all() or not covariance.diagonal().all():
+            return guess
+        spreads = np.sqrt(covariance.diagonal())
+        variances, axes = np.linalg.eigh(covariance / np.outer(spreads, spreads))
+        root = change @ (axes / spreads[:, None] / np.sqrt(np.maximum(variances, 1e-10)))
+        return root @ root.T
+
+    return [
+        (space.to_estimation(fitting.reduced.point(top.point)), curvature(top.covariance))
+        for top in (fitting.hills.summit, *fitting.hills.peaks)
+    ]
 
 
 def _cloud(
@@ -62,11 +99,7 @@ def _cloud(
 def approximate(
     runner: Runner, space: Space, prior: Prior, particles: int | None, warmup: int | None
 ) -> Approximation:
-    """A run with few particles or a short warm-up gets a small fit to match."""
-    random, guess = generator(runner.seed, "approximation"), np.diag((_UNKNOWN_WIDTH * space.spans()) ** -2.0)
-    clouds = [
-        _cloud(space, prior, peak, guess if curvature is None else curvature, random)
-        for peak, curvature in _peaks(runner, space, particles, warmup)
-    ]
+    random = generator(runner.seed, "approximation")
+    clouds = [_cloud(space, prior, *peak, random) for peak in _peaks(runner, space, _plan(particles, warmup))]
     parts = [(1.0, Mixture.single(cloud.mean(axis=0), covariance_of(cloud))) for cloud in clouds]
     return Approximation(Mixture.of(parts), [cloud[0] for cloud in clouds])

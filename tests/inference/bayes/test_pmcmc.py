@@ -1,5 +1,6 @@
 import json
 import sqlite3
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -13,8 +14,11 @@ from scipy import stats
 import pompdsl
 from pompdsl.cli.main import run
 from pompdsl.inference.bayes.convergence import convergence_warnings, load_arviz, summarise
+from pompdsl.inference.bayes.metropolis import Chain, Filters, Proposal, run_stretches
+from pompdsl.inference.bayes.mixture import Mixture
 from pompdsl.inference.bayes.priors import Prior
 from pompdsl.inference.core.space import Space
+from pompdsl.runs.runner import Runner
 
 matplotlib.use("agg")
 SILENT = pd.DataFrame({"t": [1], "y": [0.0]})
@@ -145,6 +149,80 @@ def test_an_estimated_start_in_a_stochastic_model():
     length = 1 - result.posterior["t0"]
     scores = (result.posterior_predictive["y"][..., 0] - length) / np.sqrt(0.09 * length + 0.25)
     assert stats.kstest(scores.ravel(), "norm").pvalue > 1e-4
+
+
+def test_priors_that_use_other_parameters_give_the_known_posterior():
+    text = """data by t; param m = 0 prior Normal(0, 1), s = 1 positive prior LogNormal(0, 0.4)
+    param a = 1 positive prior Normal(m, s); y ~ Normal(a, 0.3)"""
+    result = pompdsl.pmcmc(pompdsl.compile(text, SILENT), 900, chains=2, warmup=200, seed=1, threads=1)
+    m, s = np.linspace(-5, 4, 300)[:, None], np.linspace(0.1, 5, 300)
+    # With `a` integrated out: the chance that it is positive after the datum, over the chance before.
+    precision = 1 / s**2 + 1 / 0.09
+    truncation = stats.norm.logcdf(m / s**2 / np.sqrt(precision)) - stats.norm.logcdf(m / s)
+    density = stats.norm.logpdf(m) + stats.lognorm(0.4).logpdf(s) + stats.norm.logpdf(0, m, np.hypot(s, 0.3))
+    for axis, (name, grid) in enumerate({"m": m[:, 0], "s": s}.items()):
+        assert_follows(result.posterior[name], quadrature_cdf(grid, density + truncation, axis), fewest=100)
+
+
+@pytest.mark.parametrize(
+    ("clause", "truth"),
+    [
+        ("Normal(-10*h, 0.5)", lambda h: stats.norm(-10 * h, 0.5)),
+        ("LogNormal(h, h)", lambda h: stats.lognorm(h, scale=np.exp(h))),
+        ("StudentT(h, h, twice)", lambda h: stats.t(h, h, 2 * h)),
+        ("Gamma(shape=h, rate=twice)", lambda h: stats.gamma(h, scale=0.5 / h)),
+        ("Beta(h, twice)", lambda h: stats.beta(h, 2 * h)),
+        ("Uniform(-h, twice)", lambda h: stats.uniform(-h, 3 * h)),
+    ],
+)
+def test_a_prior_is_truncated_anew_for_each_value_of_the_parameters_that_it_uses(clause, truth):
+    model = saying_nothing(f"param h = 1 in (-1, 3), a = 0.3 in (0.1, 0.8) prior {clause}; let twice = 2*h")
+    h = np.array([0.2, 0.7, 1.5])
+    expected = truth(h).logpdf(0.3) - np.log(truth(h).sf(0.1) - truth(h).sf(0.8))
+    for fixed in ([], ["a"]):
+        prior = Prior(Space(model._system, model.params, fixed))
+        found = prior.log_density({"h": h, "a": 0.3})
+        assert found - found[0] == pytest.approx(expected - expected[0])
+    assert clause.startswith("Normal") or prior.log_density({"h": -0.5, "a": 0.3}) == -np.inf
+
+
+def test_two_modes_get_their_true_weights():
+    text = "data by t; param a = 1 search -3 to 3 prior Normal(0.5, 2); y ~ Normal(a^2 - 4, 0.2)"
+    result = pompdsl.pmcmc(pompdsl.compile(text, SILENT), 600, chains=2, warmup=200, seed=1, threads=1)
+    grid = np.linspace(-3, 3, 2000)
+    density = stats.norm(0.5, 2).logpdf(grid) + stats.norm(0, 0.2).logpdf(grid**2 - 4)
+    assert_follows(result.posterior["a"], quadrature_cdf(grid, density[:, None], 0), fewest=200)
+
+
+def test_any_proposal_leaves_the_posterior_as_it_is():
+    model = saying_nothing("param a = 1 prior Uniform(-1, 2)")
+    space = Space(model._system, model.params, reduced=True)
+    lopsided = Mixture(np.array([0.8, 0.2]), np.array([[-0.7], [1.5]]), np.array([[[0.05]], [[1.0]]]))
+    for leaping in (0.0, 1.0):
+        chains, proposal = [Chain(np.zeros(1)) for _ in range(4)], Proposal(lopsided, lopsided, 0.0, leaping)
+        with Runner(model._system, "test", seed=1, threads=1) as runner:
+            found = [
+                run_stretches(runner, space, chains, proposal, Filters(0), ("sample", k), 100, "")
+                for k in range(6)
+            ]
+        draws = np.hstack([[outcome["positions"][:, 0] for outcome in stretch] for stretch in found])
+        assert_follows(draws, stats.uniform(-1, 3).cdf)
+
+
+@pytest.mark.slow
+def test_with_no_settings_it_goes_on_until_a_curved_ridge_is_covered():
+    text = "data by t; param a = 1 prior Normal(0, 1), b = 1 prior Normal(0, 3); y ~ Normal(b - a^2, 0.1)"
+    result = pompdsl.pmcmc(pompdsl.compile(text, SILENT), seed=5, threads=1)
+    grid = np.linspace(-4, 4, 2000)
+    density = stats.norm.logpdf(grid) + stats.norm(0, np.hypot(3, 0.1)).logpdf(grid**2)
+    assert result.converged and not result.warnings
+    assert_follows(result.posterior["a"], quadrature_cdf(grid, density[:, None], 0), fewest=400)
+
+
+def test_without_draws_the_chains_go_on_until_they_converge(monkeypatch):
+    monkeypatch.setattr(sys.modules["pompdsl.inference.bayes.pmcmc"], "_FEWEST_DRAWS", 100)
+    result = pompdsl.pmcmc(saying_nothing("param a = 1 prior Uniform(-1, 2)"), **SMALL)
+    assert result.draws > 100 and result.converged and result.summary["a"]["r_hat"] < 1.01
 
 
 def count_units(store):

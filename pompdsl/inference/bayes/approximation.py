@@ -11,11 +11,12 @@ from pompdsl.inference.bayes.mixture import Mixture, covariance_of
 from pompdsl.inference.bayes.priors import Prior
 from pompdsl.inference.core.space import Space
 from pompdsl.inference.fitting.fit import Fitting
-from pompdsl.inference.fitting.plan import STARTS, Plan
+from pompdsl.inference.fitting.plan import Plan
 from pompdsl.runs.runner import Runner
 from pompdsl.runs.seeds import generator
 
 _UNKNOWN_WIDTH = 0.05  # in the space's spans. A covariance grows much faster than it shrinks.
+_STARTS = 12
 _FEW_PARTICLES, _SHORT_WARMUP = 500, 500
 _WALKERS, _MOVES = 200, 200
 
@@ -31,14 +32,15 @@ class Approximation:
 def _plan(particles: int | None, warmup: int | None) -> Plan:
     """A rough fit. Few particles or a short warm-up ask for a small job, and get a small fit to match."""
     plan = Plan(
+        starts=_STARTS,
         particles=particles if particles and particles < _FEW_PARTICLES else None,
         tolerance=1.0,
-        effort=0.25,
+        effort=0.2,
         rough=True,
     )
     if warmup is None or warmup >= _SHORT_WARMUP:
         return plan
-    return replace(plan, starts=max(4, STARTS * warmup // _SHORT_WARMUP), iterations=max(5, warmup // 10))
+    return replace(plan, starts=max(4, _STARTS * warmup // _SHORT_WARMUP), iterations=max(5, warmup // 10))
 
 
 def _peaks(runner: Runner, space: Space, plan: Plan) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -252,7 +252,7 @@ def _refusal(span: Span, reason: str, related: tuple[Span, ...] = ()) -> Diagnos
 
 
 def _unsuitable_statements(model: ResolvedModel, known: Known) -> Iterator[Diagnostic]:
-    if moves := [move.span for move in (*model.arrows, *model.moves, *model.reactions)]:
+    if moves := [move.span for kind in (model.arrows, model.moves, model.reactions) for move in kind]:
         yield _refusal(min(moves), "moves between compartments are not Gaussian")
     for rejection in model.rejections:
         yield _refusal(rejection.span, "`reject` cuts off part of the distribution")

@@ -19,7 +19,7 @@ from pompdsl.checks.analysis.subject import Subject
 from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import Diagnostic, warning
 from pompdsl.language.model import Constant, Let, Parameter, as_declared
-from pompdsl.language.resolving.problems import listing
+from pompdsl.language.problems import listing
 
 _PRIME = 2**61 - 1
 Dual = tuple[int, dict[str, int]]  # a value, and its derivative by each parameter

@@ -9,7 +9,7 @@ from pompdsl.checks.analysis.factors import Vanishing
 from pompdsl.checks.analysis.subject import Subject, route
 from pompdsl.language.diagnostics import Diagnostic, warning
 from pompdsl.language.model import Arrow, Formula, Move, Reaction
-from pompdsl.language.resolving.problems import listing
+from pompdsl.language.problems import listing
 
 Flow = Arrow | Move | Reaction
 

@@ -12,7 +12,7 @@ from pompdsl.checks.analysis.subject import Subject, shown
 from pompdsl.checks.conservation import conserved_totals
 from pompdsl.language.diagnostics import Diagnostic, warning
 from pompdsl.language.model import Constant, Formula, Parameter, Variable
-from pompdsl.language.resolving.problems import listing
+from pompdsl.language.problems import listing
 
 _SLACK = 1.1  # seed cases are often added on top of the population
 

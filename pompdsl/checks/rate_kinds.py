@@ -13,7 +13,7 @@ from pompdsl.checks.analysis.factors import Vanishing, fraction, prevalence
 from pompdsl.checks.analysis.subject import Subject, route
 from pompdsl.language.diagnostics import Diagnostic, Span, warning
 from pompdsl.language.model import Arrow, State
-from pompdsl.language.resolving.problems import listing
+from pompdsl.language.problems import listing
 
 _SMALLEST_POPULATION = 20  # a smaller divisor may well be a duration
 

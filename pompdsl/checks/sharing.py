@@ -10,7 +10,7 @@ from pompdsl.checks.analysis.subject import Subject, shown
 from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import Diagnostic, error
 from pompdsl.language.model import Constant, Covariate
-from pompdsl.language.resolving.problems import listing
+from pompdsl.language.problems import listing
 
 
 def check_shared_totals(subject: Subject) -> Iterator[Diagnostic]:

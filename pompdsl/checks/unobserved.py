@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pompdsl.checks.analysis.influence import influence_on_observations
 from pompdsl.checks.analysis.subject import Subject
 from pompdsl.language.diagnostics import Diagnostic, Span, warning
-from pompdsl.language.resolving.problems import listing
+from pompdsl.language.problems import listing
 
 
 def check_unobserved(subject: Subject) -> Iterator[Diagnostic]:

@@ -15,7 +15,7 @@ from pompdsl.language.diagnostics import Source, Span
 from pompdsl.language.distributions import DISTRIBUTIONS
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.splitting import NAME
-from pompdsl.language.resolving.calls import FUNCTIONS
+from pompdsl.language.resolving.calling.calls import FUNCTIONS
 
 _MOST_LINES = 12
 _FILE = re.compile(r"""^[^#\n]*?\b(?:data|from)[ \t]+["'“]([^"'”\n]+)""", re.MULTILINE)

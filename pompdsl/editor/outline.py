@@ -10,7 +10,7 @@ from pompdsl.language.diagnostics import Source, Span
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.parser import parse
 from pompdsl.language.parsing.splitting import NAME
-from pompdsl.language.resolving.problems import Problems
+from pompdsl.language.problems import Problems
 
 Edit = tuple[Span, str]
 

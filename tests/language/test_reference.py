@@ -10,7 +10,7 @@ from pompdsl.language.distributions import DISTRIBUTIONS
 from pompdsl.language.frontend import source_from_text
 from pompdsl.language.parsing.parser import parse
 from pompdsl.language.resolving import calls
-from pompdsl.language.resolving.problems import Problems
+from pompdsl.language.problems import Problems
 
 PAGE = (ROOT / "docs" / "language.md").read_text(encoding="utf-8")
 MANUAL = (ROOT / "docs" / "diagnostics" / "language.md").read_text(encoding="utf-8")

@@ -12,7 +12,7 @@ from pompdsl.language import limits
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.splitting import Layout, Piece
-from pompdsl.language.resolving.problems import Problems
+from pompdsl.language.problems import Problems
 
 Part = TypeVar("Part", bound=s.Node)
 

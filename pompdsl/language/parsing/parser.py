@@ -16,7 +16,7 @@ from pompdsl.language.parsing import syntax
 from pompdsl.language.parsing.building import Builder, refuse_nesting
 from pompdsl.language.parsing.splitting import NAME, Layout, Piece
 from pompdsl.language.parsing.syntax_errors import explain
-from pompdsl.language.resolving.problems import Abandoned, Problems
+from pompdsl.language.problems import Abandoned, Problems
 from pompdsl.resources import shipped
 
 

@@ -13,10 +13,10 @@ from pompdsl.language.columns import MISSING, Change, DerivedColumn
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.resolving import places
-from pompdsl.language.resolving.calls import FullTranslator
+from pompdsl.language.resolving.calling.calls import FullTranslator
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, Label, member_name
-from pompdsl.language.resolving.problems import Abandoned, listing
+from pompdsl.language.problems import Abandoned, listing
 
 _FIXED_KINDS = ("const", "param", "let")
 _COLUMN_KINDS = ("observation", "covariate")

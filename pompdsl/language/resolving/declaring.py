@@ -9,8 +9,8 @@ from pompdsl.language.diagnostics import Span
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.resolving.lookups import index_labels
 from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, Family, Kind, Label, Member, Names
-from pompdsl.language.resolving.own_functions import declare_functions
-from pompdsl.language.resolving.problems import Abandoned
+from pompdsl.language.resolving.calling.own_functions import declare_functions
+from pompdsl.language.problems import Abandoned
 from pompdsl.language.resolving.strata import Strata
 
 _RESERVED = {"t": "the time", "dt": "the length of a step"}

@@ -19,7 +19,7 @@ from pompdsl.language.resolving.draws import resolve_draw
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.lookups import family_values
 from pompdsl.language.resolving.names import Label, Member
-from pompdsl.language.resolving.problems import Abandoned, counted
+from pompdsl.language.problems import Abandoned, counted
 from pompdsl.language.resolving.sharing import Sharing, resolve_sharing
 from pompdsl.language.resolving.tables import covariate_table
 

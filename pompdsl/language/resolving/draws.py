@@ -14,7 +14,7 @@ from pompdsl.language.parsing import syntax as s
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import Bindings, Member
-from pompdsl.language.resolving.problems import Abandoned, Problems, counted, listing
+from pompdsl.language.problems import Abandoned, Problems, counted, listing
 
 
 def resolve_draw(

@@ -15,7 +15,7 @@ from pompdsl.language.resolving import places
 from pompdsl.language.resolving.draws import resolve_draw
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import Bindings, Cell, Member
-from pompdsl.language.resolving.problems import Abandoned, counted, listing
+from pompdsl.language.problems import Abandoned, counted, listing
 
 Ends = tuple[str | None, str | None]
 _RULES = {"arrows": "an arrow", "next": "`next`", "derivative": "`d/dt`"}

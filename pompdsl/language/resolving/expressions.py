@@ -20,7 +20,7 @@ from pompdsl.language.resolving import arithmetic
 from pompdsl.language.resolving.arithmetic import ONE, ZERO
 from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, Cell, Label, Member, Names
 from pompdsl.language.resolving.places import Place
-from pompdsl.language.resolving.problems import Abandoned
+from pompdsl.language.problems import Abandoned
 from pompdsl.language.resolving.strata import Strata
 
 _NUMBERS = {"pi": sympy.Float(math.pi), "inf": sympy.oo}

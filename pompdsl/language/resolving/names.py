@@ -11,7 +11,7 @@ import sympy
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.facts import Facts
 from pompdsl.language.parsing import syntax
-from pompdsl.language.resolving.problems import Problems
+from pompdsl.language.problems import Problems
 
 Kind = Literal["const", "param", "covariate", "let", "noise", "state", "count", "observation"]
 Role = Literal["value", "state", "observation", "index"]  # what a use asks of a name

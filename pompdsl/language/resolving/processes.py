@@ -11,7 +11,7 @@ from pompdsl.language.model import Formula, Process, ProcessKind
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.expressions import Translator
-from pompdsl.language.resolving.problems import Abandoned
+from pompdsl.language.problems import Abandoned
 from pompdsl.language.resolving.tables import choice
 
 KINDS: tuple[ProcessKind, ...] = get_args(ProcessKind)

@@ -13,14 +13,14 @@ from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.parser import Parsed
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.arithmetic import ordering
-from pompdsl.language.resolving.calls import FullTranslator
+from pompdsl.language.resolving.calling.calls import FullTranslator
 from pompdsl.language.resolving.columns import derived_columns
 from pompdsl.language.resolving.declaring import Declared, declare
 from pompdsl.language.resolving.definitions import Definitions
 from pompdsl.language.resolving.dependencies import check_dependencies
 from pompdsl.language.resolving.dynamics import Dynamics
 from pompdsl.language.resolving.names import Names
-from pompdsl.language.resolving.problems import Abandoned, Problems
+from pompdsl.language.problems import Abandoned, Problems
 from pompdsl.language.resolving.processes import resolve_process
 from pompdsl.language.resolving.tables import data_source
 from pompdsl.language.resolving.undeclared import report_undeclared

@@ -16,7 +16,7 @@ from pompdsl.language.resolving import arithmetic, places
 from pompdsl.language.resolving.draws import match_arguments
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import Member
-from pompdsl.language.resolving.problems import counted
+from pompdsl.language.problems import counted
 
 _NEGLIGIBLE = 1e-12  # such as what rounding leaves of 1 - 0.9 - 0.1
 

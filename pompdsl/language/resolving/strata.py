@@ -23,7 +23,7 @@ from pompdsl.language.resolving.names import (
     is_whole,
     member_name,
 )
-from pompdsl.language.resolving.problems import Abandoned, counted, listing
+from pompdsl.language.problems import Abandoned, counted, listing
 
 _SMALLER = "Use fewer or shorter indexes."
 

@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 from pompdsl.language.diagnostics import Span, closest
 from pompdsl.language.parsing import syntax as s
-from pompdsl.language.resolving.problems import Problems, listing
+from pompdsl.language.problems import Problems, listing
 from pompdsl.language.sources import HEADER, Column, DataSource, Gaps, Period, RowTest, TimeColumn, TimeUnit
 
 _WHERE = 'Compare columns with numbers or quoted text, like `where country == "Guinea" and week <= 42`.'

@@ -14,7 +14,7 @@ from pompdsl.language.parsing import syntax as s
 from pompdsl.language.resolving import arithmetic
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import Bindings
-from pompdsl.language.resolving.problems import counted
+from pompdsl.language.problems import counted
 
 _LONGEST_CHAIN = 8  # of choices in a `piecewise`; a longer one is halved, to stay shallow
 

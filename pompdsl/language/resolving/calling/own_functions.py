@@ -11,7 +11,7 @@ from pompdsl.language import limits
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.building import refuse_nesting
 from pompdsl.language.resolving.names import Bindings, Names
-from pompdsl.language.resolving.problems import listing
+from pompdsl.language.problems import listing
 from pompdsl.language.resolving.strata import Strata
 
 Part = TypeVar("Part", bound=s.Node)

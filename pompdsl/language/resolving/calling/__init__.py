@@ -1,0 +1,1 @@
+"""Calls of built-in functions and of the model's own."""

@@ -6,6 +6,7 @@ The likelihood stays unbiased, since the shares are fixed before the filters tha
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from pompdsl.model.system import System
 from pompdsl.runs.runner import Control, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed
 
-_PILOTS = 20
+PILOTS = 20
 _LOOKAHEAD = 8  # observations. Much further on, all particles have one ancestor, which says nothing.
 _RATIO, _LEVELS = 3.0, 4  # each share is a power of the ratio, so that the number seldom changes
 _RESIZING = 10_000  # its cost, in particle-steps
@@ -43,13 +44,24 @@ def noise_task(system: System, task: Task, control: Control) -> Outcome:
     return {"caused": particles * caused}
 
 
-def allot(runner: Runner, system: System, values: dict[str, float], particles: int, seed: int) -> list[float]:
-    """Each interval's share of the most particles. It is empty where the same number throughout does as well."""
-    tasks = [{"values": values, "particles": particles, "seed": derive_seed(seed, k)} for k in range(_PILOTS)]
-    outcomes = runner.map(noise_task, tasks, "Finding the noisy observations", system=system)
-    caused = np.maximum(np.mean([outcome["caused"] for outcome in outcomes], axis=0), 1.0)
+def pilot_tasks(values: dict[str, float], particles: int, seed: int) -> list[Task]:
+    return [{"values": values, "particles": particles, "seed": derive_seed(seed, k)} for k in range(PILOTS)]
+
+
+def steps_by_interval(system: System, values: dict[str, float]) -> np.ndarray:
     table = system.compiled.timetable(values)
-    steps = np.maximum(np.diff(np.append(0, np.cumsum(table.steps))[table.first_stretch]), 1)
+    return np.maximum(np.diff(np.append(0, np.cumsum(table.steps))[table.first_stretch]), 1)
+
+
+def allot(runner: Runner, system: System, values: dict[str, float], particles: int, seed: int) -> list[float]:
+    tasks = pilot_tasks(values, particles, seed)
+    pilots = runner.map(noise_task, tasks, "Finding the noisy observations", system=system)
+    return best_shares(pilots, steps_by_interval(system, values), particles)
+
+
+def best_shares(pilots: Sequence[Outcome], steps: np.ndarray, particles: int) -> list[float]:
+    """Each interval's share of the most particles. It is empty where the same number throughout does as well."""
+    caused = np.maximum(np.mean([pilot["caused"] for pilot in pilots], axis=0), 1.0)
     best = np.sqrt(caused / steps)
     shares = _RATIO ** -np.minimum(np.rint(np.log(best.max() / best) / np.log(_RATIO)), _LEVELS - 1)
     # How much smaller the variance is for the same work.

@@ -52,6 +52,11 @@ def jackknife_se(replicates: ArrayLike) -> float | None:
     return float((count - 1) / math.sqrt(count) * np.std(np.logaddexp(before, after), ddof=1))
 
 
+def _leeway(reps: int) -> float:
+    """More replicates catch rarer filters."""
+    return 1 + math.log(reps / 10) / 3
+
+
 @dataclass(frozen=True)
 class Estimate:
     """The likelihood at one point. `dropped` counts the particles that met a fault; `fault` tells the first."""
@@ -121,7 +126,7 @@ class Estimate:
     def is_spread(self) -> bool:
         """Whether the mean likelihood rests on filters too rare to be among the replicates."""
         most = _MOST_HIDDEN_VARIANCE if self.variance > 10 * self.weight_variance else _MOST_VARIANCE
-        return self.variance > most * (1 + math.log(len(self.replicates) / 10) / 3)
+        return self.variance > most * _leeway(len(self.replicates))
 
     @property
     def is_noisy(self) -> bool:
@@ -153,6 +158,13 @@ class Estimate:
         )
 
 
+def judged_by_se(se: float | None, particles: int, reps: int) -> bool | None:
+    """Whether a standard error is reliable, where the replicates are gone. None if it alone cannot tell."""
+    if not particles:
+        return True
+    return False if se is None or se**2 * reps > _MOST_VARIANCE * _leeway(reps) else None
+
+
 def with_verdict(loglik: float, se: float | None, reliable: bool) -> str:
     """As text. A standard error that cannot be trusted says so, since warnings get parted from it."""
     text = with_error(loglik, se)
@@ -171,14 +183,13 @@ def estimate_here(
     reps: int,
     seed: int,
     control: Control,
-    first_rep: int = 0,
+    shares: Sequence[float] = (),
 ) -> Estimate:
     """On the calling thread, as part of a task. Faults are dropped and counted, as in any search."""
     if system.is_deterministic:
         particles, reps = 0, 1
     filters = [
-        run_filter(system, values, particles, derive_seed(seed, first_rep + rep), control)
-        for rep in range(reps)
+        run_filter(system, values, particles, derive_seed(seed, rep), control, shares) for rep in range(reps)
     ]
     return pooled(values, filters, particles, seed)
 
@@ -191,7 +202,7 @@ def run_filter(
     control: Control,
     shares: Sequence[float] = (),
 ) -> Outcome:
-    """One filter. `shares` gives each interval a fraction of the particles."""
+    """One filter. `shares` multiplies the particles in each interval."""
     try:
         run = Run(system.compiled, values, stop=control.stop)
     except ModelError as problem:

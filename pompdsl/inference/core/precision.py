@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from pompdsl.inference.core.likelihood import Estimate, pooled, replicate_task
@@ -120,16 +120,20 @@ def estimate_precisely(
     seed: int,
     particles: int = 1_000,
     label: str = "Filtering",
+    shares: Sequence[float] = (),
 ) -> Refined:
     """Until the standard error is reliable and within `precision`, or `work` particle-steps are spent.
 
     It begins with ten filters of `particles`. Faults are dropped and counted, and nothing is recorded.
+    `shares` multiplies the particles in each interval, and must leave the work as it is.
     """
 
     def run_filters(size: int, reps: range) -> list[Outcome]:
-        tasks = [{"values": values, "particles": size, "seed": derive_seed(seed, size, rep)} for rep in reps]
+        shared = {"values": values, "particles": size, "shares": list(shares)}
+        tasks = [shared | {"seed": derive_seed(seed, size, rep)} for rep in reps]
         return runner.map(replicate_task, tasks, label, system=system)
 
     first = (0, 1) if system.is_deterministic else (particles, FEWEST_REPS)
-    goal = Goal(precision, work, steps_per_particle(system, values), particle_bytes(system))
+    memory = math.ceil(particle_bytes(system) * max(shares, default=1))
+    goal = Goal(precision, work, steps_per_particle(system, values), memory)
     return refine(run_filters, values, seed, goal, *first)

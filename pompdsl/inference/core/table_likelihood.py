@@ -11,7 +11,13 @@ import numpy as np
 from pompdsl.arguments import whole_number
 from pompdsl.engine.paths import exact_log_likelihoods
 from pompdsl.engine.run import check_memory
-from pompdsl.inference.core.likelihood import dropped_warning, estimate_here, first_line, tally_faults
+from pompdsl.inference.core.likelihood import (
+    TOO_LOW,
+    dropped_warning,
+    estimate_here,
+    first_line,
+    tally_faults,
+)
 from pompdsl.language.values import Values
 from pompdsl.model.system import System
 from pompdsl.runs.runner import Control, Evaluations, Outcome, Runner, Task
@@ -26,6 +32,7 @@ STATUS_NAMES = np.array(["ok", "outside domain", "fault"])
 _EXACT_BATCH = 2000
 _PARTICLES_IN_A_BATCH = 200_000
 _LARGEST_FILTERED_BATCH = 50
+_NEAR_THE_TOP = 5.0  # log units
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class Scores:
     loglik: np.ndarray
     se: np.ndarray
     reliable: np.ndarray
+    noisy: np.ndarray  # unreliable because the filters are too small, and not by chance
     replicates: np.ndarray
     status: np.ndarray
     particles: int  # 0 if they are exact
@@ -51,6 +59,17 @@ class Scores:
 
     def point(self, row: int) -> dict[str, float]:
         return row_of(self.values, row)
+
+    def noise_warnings(self) -> list[str]:
+        """Far below the top a filter is always noisy, and there it matters little."""
+        if self.best is None:
+            return []
+        near = self.loglik > self.loglik[self.best] - _NEAR_THE_TOP
+        noisy = int(self.noisy[near].sum())
+        return [
+            f"At {noisy:,} of the {near.sum():,} points within {_NEAR_THE_TOP:g} of the highest, the filters "
+            f"are too noisy, {TOO_LOW}"
+        ] * bool(self.noisy[self.best] or noisy > near.sum() / 2)
 
     def effort(self, seed: int | None) -> str:
         if not self.particles:
@@ -157,6 +176,7 @@ def batch_task(system: System, task: Task, control: Control) -> Outcome:
         "loglik": np.where(failed, np.nan, [one.loglik for one in estimates]),
         "se": np.array([one.se for one in estimates], float),
         "reliable": np.array([one.reliable for one in estimates]),
+        "noisy": np.array([one.is_noisy for one in estimates]),
         "replicates": np.where(failed[:, None], np.nan, [one.replicates for one in estimates]),
         "failure": estimates[int(np.argmax(failed))].fault if failed.any() else "",
         "dropped": sum(one.dropped for one in survivors),
@@ -203,11 +223,14 @@ def score_table(
 
     outcomes = runner.map(batch_task, tasks, label, record=evaluations)
     loglik, se, replicates = np.full(count, np.nan), np.full(count, np.nan), np.full((count, reps), np.nan)
-    reliable = np.ones(count, bool)
+    reliable, noisy = np.zeros((2, count), bool)
     for task, outcome in zip(tasks, outcomes, strict=True):
         rows = task["rows"]
         loglik[rows], se[rows] = outcome["loglik"], outcome["se"]
-        reliable[rows] = outcome.get("reliable", True)
+        reliable[rows], noisy[rows] = (
+            outcome.get("reliable", ~np.isnan(se[rows])),
+            outcome.get("noisy", False),
+        )
         replicates[rows] = outcome.get("replicates", outcome["loglik"][:, None])
     status = np.select([outside, np.isnan(loglik)], [OUTSIDE, FAULT], OK)
     if len(faulty := np.flatnonzero(status == FAULT)):
@@ -217,4 +240,4 @@ def score_table(
             f"The first is number {faulty[0] + 1:,}: {first}."
         )
     warnings += dropped_warning(*tally_faults(outcomes))
-    return Scores(values, loglik, se, reliable, replicates, status, particles, tuple(warnings))
+    return Scores(values, loglik, se, reliable, noisy, replicates, status, particles, tuple(warnings))

@@ -16,7 +16,7 @@ from pompdsl.inference.fitting.finishing.finish import Finish, Summit
 from pompdsl.inference.fitting.finishing.gauge import Gauge
 from pompdsl.inference.fitting.finishing.hills import Hills, highest_top
 from pompdsl.inference.fitting.fit_result import FitResult, Peak
-from pompdsl.inference.fitting.landscape import Landscape, readings_task, terrain_of
+from pompdsl.inference.fitting.landscape import Landscape, terrain_of
 from pompdsl.inference.fitting.plan import STARTS, TOLERANCE, Plan
 from pompdsl.inference.fitting.point_estimate import estimate_fields
 from pompdsl.inference.fitting.race import Race, cautious
@@ -57,6 +57,7 @@ class Fitting:
         self._steps = steps_per_particle(space.system, space.values)
         self._paths: dict[int, list[Estimate]] = {}  # of the finishes, by search
         self._highest, self._spent, self._left = -math.inf, 0.0, 0.0
+        self._shares: list[float] = []
         self.hills: Hills | None = None
 
     def _notice(self, estimate: Estimate) -> None:
@@ -76,7 +77,7 @@ class Fitting:
         self.reduced = space = Space(system, ends[0].values, self._space.fixed, reduced=True)
         landscape = Landscape(
             space,
-            lambda tasks: runner.map(readings_task, tasks, "Finishing", system=system),
+            lambda job, tasks: runner.map(job, tasks, "Finishing", system=system),
             derive_seed(runner.seed, "finish"),
             work,
             enclosing_control(),
@@ -101,7 +102,7 @@ class Fitting:
             )
         finally:
             self._spent = 0.0 if self._exact else work - landscape.left
-        self._left -= self._spent
+        self._left, self._shares = self._left - self._spent, landscape.shares
         self.hills = dataclasses.replace(hills, winner=order[hills.winner])
 
     def _evaluate(self, hills: Hills) -> Estimate:
@@ -120,7 +121,9 @@ class Fitting:
         if reps:
             wanted = spread * max(3.0, 2 / (reps * _PRECISION**2))
             particles = int(max(min(wanted, self._left / reps), 5 * least))
-            (final,) = estimate_points(runner, system, [values], particles, reps, [seed], "Evaluating")
+            (final,) = estimate_points(
+                runner, system, [values], particles, reps, [seed], "Evaluating", self._shares
+            )
             self._spent += reps * particles
         else:
             particles, work = (
@@ -128,7 +131,7 @@ class Fitting:
                 self._left * self._steps,
             )
             refined = estimate_precisely(
-                runner, system, values, _PRECISION, work, seed, particles, "Evaluating"
+                runner, system, values, _PRECISION, work, seed, particles, "Evaluating", self._shares
             )
             final, self._spent = refined.estimate, self._spent + refined.work / self._steps
         runner.record(final.as_evaluation(runner.method))

@@ -154,9 +154,8 @@ class FitResult(PointEstimate):
         ]
         for peak in self.peaks:
             height = f"about {peak['below']:.1f} lower" if peak["below"] >= 0.1 else "about as high"
-            found.append(
-                f"There is a second peak (or the far part of a curved ridge), {height}, at {self._differences(peak['params'])}."
-            )
+            place = self._differences(peak["params"])
+            found.append(f"There is a second peak (or the far part of a curved ridge), {height}, at {place}.")
         return found
 
     def _differences(self, other: dict[str, float]) -> str:

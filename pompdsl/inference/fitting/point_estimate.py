@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pompdsl.export.tables import text_table, with_error
-from pompdsl.inference.core.likelihood import Estimate
+from pompdsl.export.tables import text_table
+from pompdsl.inference.core.likelihood import Estimate, with_verdict
 from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Space
 from pompdsl.model.model import model_of
@@ -51,7 +51,7 @@ class PointEstimate(Result):
 
     def plot(self) -> Figure:
         """The traces."""
-        title = f"{self.model.name}: log likelihood {with_error(self.loglik, self.se)}"
+        title = f"{self.model.name}: log likelihood {with_verdict(self.loglik, self.se, self.reliable)}"
         positive = [parameter.name for parameter in self._system.resolved.parameters if parameter.low == 0]
         return plots_searches.traces(title, *self._searches(), positive)
 

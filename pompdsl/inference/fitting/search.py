@@ -18,7 +18,7 @@ from pompdsl.inference.fitting.iterated_filtering import (
     swarm_at,
     timing_roles,
 )
-from pompdsl.inference.fitting.landscape import Landscape, readings_task, terrain_of
+from pompdsl.inference.fitting.landscape import Landscape, terrain_of
 from pompdsl.inference.fitting.optimiser import ascend
 from pompdsl.inference.fitting.plan import LEAST_PARTICLES, TOLERANCE
 from pompdsl.inference.fitting.point_estimate import Traces
@@ -74,6 +74,7 @@ class Search:
     traces: dict[str, np.ndarray]
     trace_loglik: np.ndarray
     shortfall: float = 0.0  # that its own finish measured
+    shares: Sequence[float] = ()  # of the particles, by interval, that its finish chose
 
     @classmethod
     def of(cls, task: Task, outcome: Outcome) -> Search:
@@ -83,6 +84,7 @@ class Search:
             outcome["traces"],
             outcome["trace_loglik"],
             outcome["shortfall"],
+            outcome["shares"],
         )
 
     @classmethod
@@ -111,7 +113,7 @@ def _landscape(space: Space, seed: int, work: float, control: Control) -> Landsc
     reduced = Space(space.system, space.values, space.fixed, reduced=True)
     return Landscape(
         reduced,
-        lambda tasks: [readings_task(space.system, task, control) for task in tasks],
+        lambda job, tasks: [job(space.system, task, control) for task in tasks],
         seed,
         work,
         control,
@@ -159,19 +161,19 @@ def _iterated(
     return traces, climbed, values
 
 
-def _finished(space: Space, effort: Effort, seed: int, control: Control) -> tuple[Point, float]:
+def _finished(space: Space, effort: Effort, seed: int, control: Control) -> tuple[Point, float, list[float]]:
     landscape = _landscape(space, derive_seed(seed, "finish"), effort.finishing, control)
     space, sizes = landscape.space, (effort.particles, min(effort.particles, LEAST_PARTICLES))
     start, random = space.to_estimation(space.values), generator(seed, "design")
     finish = Finish(landscape, terrain_of(space), start, sizes, effort.tolerance, random, probing=False)
     finish.settle()
-    return space.point(finish.summit.point), finish.summit.shortfall
+    return space.point(finish.summit.point), finish.summit.shortfall, landscape.shares
 
 
 def search_task(system: System, task: Task, control: Control) -> Outcome:
     effort, seed = Effort(**task["effort"]), task["seed"]
     space = Space(system, task["values"], task["fixed"], reduced=system.is_deterministic)
-    climbed, shortfall = None, 0.0
+    climbed, shortfall, shares = None, 0.0, list[float]()
     if system.is_deterministic and space.names:
         ascent = ascend(space, control, thorough=effort.thorough)
         traces, logliks, values = (
@@ -183,19 +185,23 @@ def search_task(system: System, task: Task, control: Control) -> Outcome:
         traces, climbed, values = _iterated(space, effort, seed, control)
         logliks = np.append(np.nan, climbed.logliks if climbed else [])
         if space.names and effort.finishing >= _FEWEST_READINGS * min(effort.particles, LEAST_PARTICLES):
-            values, shortfall = _finished(Space(system, values, space.fixed), effort, seed, control)
-    end = estimate_here(
-        system, values, effort.check_particles, effort.check_reps, derive_seed(seed, "check"), control
-    )
+            values, shortfall, shares = _finished(Space(system, values, space.fixed), effort, seed, control)
+    counts = effort.check_particles, effort.check_reps
+    end = estimate_here(system, values, *counts, derive_seed(seed, "check"), control, shares=shares)
     if climbed:
         end = replace(end, dropped=end.dropped + climbed.dropped, fault=climbed.fault or end.fault)
-    return {"end": asdict(end), "traces": traces, "trace_loglik": logliks, "shortfall": shortfall}
+    return {
+        "end": asdict(end),
+        "traces": traces,
+        "trace_loglik": logliks,
+        "shortfall": shortfall,
+        "shares": shares,
+    }
 
 
 def evaluation_task(system: System, task: Task, control: Control) -> Outcome:
-    return asdict(
-        estimate_here(system, task["values"], task["particles"], task["reps"], task["seed"], control)
-    )
+    counts, shares = (task["particles"], task["reps"]), task.get("shares", ())
+    return asdict(estimate_here(system, task["values"], *counts, task["seed"], control, shares=shares))
 
 
 def search_from(

@@ -104,7 +104,12 @@ class ProfileResult(McapResult):
     def _fields(self) -> dict[str, Any]:
         fields = super()._fields()
         points = [
-            point | {"se": estimate.se, "params": self._system.parameters_of(estimate.values)}
+            point
+            | {
+                "se": estimate.se,
+                "reliable": estimate.reliable,
+                "params": self._system.parameters_of(estimate.values),
+            }
             for point, estimate in zip(fields.pop("points"), self._estimates, strict=True)
         ]
         keys = ("lower_at_bound", "upper_at_bound", "domain", "params", "constants", "fit_moved")

@@ -34,12 +34,18 @@ class Counts:
 
 
 def evaluate_each(
-    runner: Runner, points: Sequence[Point], particles: int, reps: int, seeds: Sequence[int], label: str
+    runner: Runner,
+    points: Sequence[Point],
+    particles: int,
+    reps: int,
+    seeds: Sequence[int],
+    label: str,
+    shares: Sequence[Sequence[float]] = (),
 ) -> list[Estimate]:
     """Fresh filters of the runner's own model, one task for each point, recorded in the store."""
     tasks = [
-        {"values": values, "particles": particles, "reps": reps, "seed": seed}
-        for values, seed in zip(points, seeds, strict=True)
+        {"values": values, "particles": particles, "reps": reps, "seed": seed, "shares": list(own)}
+        for values, seed, own in zip(points, seeds, shares or [()] * len(points), strict=True)
     ]
     outcomes = runner.map(
         evaluation_task, tasks, label, record=lambda _, found: Estimate(**found).as_evaluation(runner.method)
@@ -70,6 +76,7 @@ class Points:
         self._runner, self._centre, self._counts = runner, centre, counts
         self._exact = quantity.searched.is_deterministic
         self._finished: set[float] = set()
+        self._shares: dict[float, Sequence[float]] = {}
         self._rounds = 0
 
     def heights(self) -> tuple[np.ndarray, np.ndarray]:
@@ -113,8 +120,10 @@ class Points:
 
     def _evaluate(self, values: Sequence[float], reps: int, stream: str) -> list[Estimate]:
         seeds = [derive_seed(self._runner.seed, stream, self._rounds, value.hex()) for value in values]
-        ends = [self.found[value].values for value in values]
-        fresh = evaluate_each(self._runner, ends, 10 * self._counts.particles, reps, seeds, "Evaluating")
+        ends, shares = [self.found[v].values for v in values], [self._shares[v] for v in values]
+        fresh = evaluate_each(
+            self._runner, ends, 10 * self._counts.particles, reps, seeds, "Evaluating", shares
+        )
         self.dropped += sum(estimate.dropped for estimate in fresh)
         self.fault = self.fault or next((estimate.fault for estimate in fresh if estimate.fault), "")
         return fresh
@@ -136,6 +145,7 @@ class Points:
             # Two noisy checks cannot tell which of two good points is higher, but a finish has measured.
             if value not in self.found or height(end) + measured > height(self.found[value]):
                 self.found[value], self.shortfalls[value] = end, search.shortfall
+                self._shares[value] = search.shares
                 self._finished.discard(value)
 
     def _place(self, value: float, attempt: int) -> np.ndarray:

@@ -9,7 +9,8 @@ import numpy as np
 
 from pompdsl.errors import UsageError
 from pompdsl.export.arviz_export import InferenceData
-from pompdsl.export.tables import listing, text_table, with_error
+from pompdsl.export.tables import listing, text_table
+from pompdsl.inference.core.likelihood import with_verdict
 from pompdsl.inference.core.own_tables import as_frame, is_bookkeeping, numbers_in, settable_columns
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.core.table_likelihood import (
@@ -36,10 +37,14 @@ __all__ = ["EvaluationResult", "evaluate", "loglik_function"]
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ScoredPoints(Result):
-    """What `evaluate` and `slice` share. `params` and `constants` are those of the highest point."""
+    """What `evaluate` and `slice` share. `params` and `constants` are those of the highest point.
+
+    Where a point is not `reliable`, its `se` cannot be taken at its word.
+    """
 
     loglik: np.ndarray
     se: np.ndarray
+    reliable: np.ndarray
     replicates: np.ndarray
     particles: int
     params: dict[str, float]
@@ -61,10 +66,11 @@ class ScoredPoints(Result):
             return ["No point has a finite likelihood."]
         point = scores.point(row)
         table = text_table(("", "at the highest point"), [(name, point[name]) for name in names])
-        return [f"Highest log likelihood: {with_error(scores.loglik[row], scores.se[row])}", "", table]
+        height = with_verdict(scores.loglik[row], scores.se[row], scores.reliable[row])
+        return [f"Highest log likelihood: {height}", "", table]
 
     def _fields(self) -> dict[str, Any]:
-        keys = ("loglik", "se", "replicates", "particles", "params", "constants")
+        keys = ("loglik", "se", "reliable", "replicates", "particles", "params", "constants")
         return {key: getattr(self, key) for key in keys}
 
 
@@ -74,6 +80,7 @@ def scored_fields(system: System, scores: Scores, shape: tuple[int, ...]) -> dic
         "model": model_of(system),
         "loglik": scores.loglik.reshape(shape),
         "se": scores.se.reshape(shape),
+        "reliable": scores.reliable.reshape(shape),
         "replicates": scores.replicates.reshape(*shape, -1),
         "particles": scores.particles,
         "_scores": scores,
@@ -167,7 +174,7 @@ def evaluate(
     return EvaluationResult(
         **scored_fields(system, scores, (len(frame),)),
         seed=runner.seed,
-        warnings=(*_unused_warning(system, unused), *scores.warnings),
+        warnings=(*_unused_warning(system, unused), *scores.warnings, *scores.noise_warnings()),
         values={name: scores.values[name] for name in values},
         status=STATUS_NAMES[scores.status],
         _labels=labels,

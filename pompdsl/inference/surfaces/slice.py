@@ -34,7 +34,7 @@ _POINTS_ON_A_LINE, _POINTS_ON_AN_EXACT_SIDE, _POINTS_ON_A_FILTERED_SIDE = 41, 61
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SliceResult(ScoredPoints):
-    """`loglik` and `se` have an axis for each of `names`, at its `values`; `replicates` has one more.
+    """`loglik`, `se` and `reliable` have an axis for each of `names`, at its `values`; `replicates` has one more.
 
     `centre` has the values through which the slice passes.
     """
@@ -173,7 +173,7 @@ def slice(
     return SliceResult(
         **scored_fields(system, scores, (count,) * len(names)),
         seed=runner.seed,
-        warnings=(*scores.warnings, *_edge_warnings(system, axes, scores)),
+        warnings=(*scores.warnings, *scores.noise_warnings(), *_edge_warnings(system, axes, scores)),
         names=tuple(names),
         values=axes,
         centre=system.params | {one: current[one] for one in names},

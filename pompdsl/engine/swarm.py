@@ -111,8 +111,11 @@ class Swarm:
             ancestors=self._ancestors,
         )
 
-    def resize(self, particles: int) -> None:
-        """Resample to another number of particles, of equal weight. The likelihood stays unbiased."""
+    def resize(self, particles: int) -> np.ndarray:
+        """Resample to another number of particles, of equal weight, and give their parents.
+
+        The likelihood stays unbiased.
+        """
         last, half = self.done - 1, (self.done - 1) & 1
         running, old = np.cumsum(self.weights()), self._states[half]
         places = (np.arange(particles) + self._random.random()) * (running[-1] / particles)
@@ -124,6 +127,7 @@ class Swarm:
         found = self.log_likelihood[last], self.ess[last]
         kernel("filtering.combine", "ii")(self._job.address, last)
         self.log_likelihood[last], self.ess[last] = found
+        return parents
 
     def __enter__(self) -> Self:
         return self
@@ -178,6 +182,11 @@ class Swarm:
     def row(self, row: int) -> np.ndarray:
         """A copy of one row of the states, for every particle."""
         return self._states[(self.done - 1) & 1, :, row].flatten()[: self.particles]
+
+    def rows(self) -> np.ndarray:
+        """A copy of every row of the states, by particles."""
+        blocks = self._states[(self.done - 1) & 1, :, : self.run.state_rows]
+        return np.concatenate(blocks, axis=1)[:, : self.particles]
 
     def state(self, name: str) -> np.ndarray:
         return self.row(self.run.place(name))

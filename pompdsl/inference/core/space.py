@@ -39,7 +39,10 @@ class Space:
 
     A simplex is the logs of its fractions. With `reduced` it is their logs relative to its largest member,
     which is left out, so that no direction is redundant. Make the same space in a task from `values` and `fixed`.
+    A model with units has several `series`, and `series_freedom` is the most degrees of freedom that reach one.
     """
+
+    series = 1
 
     def __init__(
         self, system: System, values: dict[str, float], fixed: Iterable[str] = (), *, reduced: bool = False
@@ -61,7 +64,7 @@ class Space:
         )
         self.parameters = [p for p in free if p.name not in determined and p.name not in self._pivots]
         self.names = tuple(parameter.name for parameter in self.parameters)
-        self.degrees_of_freedom = len(self.estimated) - len(self._simplexes)
+        self.degrees_of_freedom = self.series_freedom = len(self.estimated) - len(self._simplexes)
         self.lows = np.array([float(self._known.of(p.low)) for p in self.parameters])
         self.highs = np.array([float(self._known.of(p.high)) for p in self.parameters])
         self.kinds = np.select(

@@ -26,7 +26,7 @@ class Ascent:
     fault: str
 
 
-class _Objective:
+class Cost:
     """The negative log likelihood, of a displacement from the start in the space's units."""
 
     def __init__(self, space: Space, control: Control) -> None:
@@ -63,7 +63,7 @@ def ascend(space: Space, control: Control, *, thorough: bool) -> Ascent:
     """From the space's own values. A `thorough` search adds Nelder-Mead, which copes with kinks and steps."""
     from scipy.optimize import minimize
 
-    objective, size = _Objective(space, control), len(space.names)
+    objective, size = Cost(space, control), len(space.names)
     objective.value(np.zeros(size))
     for _ in range(4 if thorough else 1):
         before = objective.path[-1][1]

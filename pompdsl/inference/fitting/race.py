@@ -11,7 +11,15 @@ import numpy as np
 from pompdsl.inference.core.likelihood import Estimate
 from pompdsl.inference.core.space import Space
 from pompdsl.inference.fitting.plan import Plan
-from pompdsl.inference.fitting.search import Effort, Search, evaluation_task, exploring, refining, search_from
+from pompdsl.inference.fitting.search import (
+    ONE_SERIES,
+    Effort,
+    Search,
+    Searcher,
+    exploring,
+    refining,
+    search_from,
+)
 from pompdsl.runs.runner import Outcome, Runner
 from pompdsl.runs.seeds import derive_seed
 
@@ -19,7 +27,7 @@ _FEWEST_REFINED = 4
 _FIRST_PARTICLES, _ITERATIONS = 500, 20
 _VARIANCE = 3.0  # of one filter, which is as much as IF2 works well with
 _ROUND_SHARE, _RACE_SHARE = 0.06, 0.3  # of the limit on work
-_WORTH_A_ROUND = 3.0  # log units. Smaller gains come cheaper from the finish.
+_WORTH_A_ROUND = 3.0  # log units for each series. Smaller gains come cheaper from the finish.
 
 
 def cautious(estimate: Estimate) -> float:
@@ -30,9 +38,17 @@ def cautious(estimate: Estimate) -> float:
 class Race:
     """`searches` is up to date at every moment. `work` counts particles taken through the data."""
 
-    def __init__(self, runner: Runner, space: Space, plan: Plan, watch: Callable[[Estimate], None]) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        space: Space,
+        plan: Plan,
+        watch: Callable[[Estimate], None],
+        searcher: Searcher = ONE_SERIES,
+    ) -> None:
+        self._searcher = searcher
         self._runner, self._space, self._plan, self._watch = runner, space, plan, watch
-        self._limit, self._exact = plan.limit(space.degrees_of_freedom), space.system.is_deterministic
+        self._limit, self._exact = plan.limit(space.series_freedom), space.system.is_deterministic
         self.particles = plan.particles or max(32, int(_FIRST_PARTICLES * plan.thrift))
         self.searches: dict[int, Search] = {}
         self.refined: set[int] = set()
@@ -63,14 +79,16 @@ class Race:
             self.searches[0] = self.searches[0].ending_at(given)
 
     def _evaluate_the_start(self) -> Estimate:
-        runner, space = self._runner, self._space
+        runner, space, searcher = self._runner, self._space, self._searcher
         seed = derive_seed(runner.seed, "start")
         task = {"values": space.values, "particles": 2 * self.particles, "reps": 4, "seed": seed}
 
         def watch(_: int, outcome: Outcome) -> None:
-            self.searches[0] = Search.at(space, Estimate(**outcome))
+            self.searches[0] = Search.at(space, searcher.estimate(**outcome))
 
-        runner.map(evaluation_task, [task], "Starting", system=space.system, watch=watch)
+        runner.map(
+            searcher.evaluate, [task | searcher.settings], "Starting", system=space.system, watch=watch
+        )
         given = self.searches[0].end
         self.work += 4 * given.particles
         self._watch(given)
@@ -97,7 +115,9 @@ class Race:
             self.refined |= self._go_on(f"refine {turn}", count, effort, "Refining the best")
             after, count = self.searches[self.ranked()[0]].end, max(2, count // 2)
             # Larger filters read higher, by about half the fall in their variance.
-            gain = after.loglik - before.loglik - max(0.0, before.variance - after.variance) / 4
+            gain = (after.loglik - before.loglik) / self._space.series - max(
+                0.0, before.variance - after.variance
+            ) / 4
             spent = self.work + count * effort.work > _RACE_SHARE * self._limit
             if self._exact or plan.iterations or spent or not _WORTH_A_ROUND < gain < math.inf:
                 return
@@ -117,5 +137,15 @@ class Race:
 
         seeds = [derive_seed(runner.seed, stream, k) for k in numbers]
         points, space = list(starts.values()), self._space
-        search_from(runner, space.system, points, space.fixed, effort, seeds, label, watch=watch)
+        search_from(
+            runner,
+            space.system,
+            points,
+            space.fixed,
+            effort,
+            seeds,
+            label,
+            watch=watch,
+            searcher=self._searcher,
+        )
         self.work += 0 if self._exact else len(starts) * effort.work

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from pompdsl.language.diagnostics import ModelError
 from pompdsl.model.system import System
 from pompdsl.runs.runner import Control, Evaluation, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed, generator
+from pompdsl.runs.tasks import RunnableModel, Work
 
 Point = dict[str, float]
 
@@ -54,6 +55,25 @@ class Effort:
     def work(self) -> float:
         return self.particles * self.iterations + self.check_particles * self.check_reps + self.finishing
 
+    @property
+    def cooling(self) -> tuple[str, float]:
+        return "geometric", (self.last_walk / self.first_walk) ** (50 / self.iterations)
+
+    @property
+    def finishes(self) -> bool:
+        return self.finishing >= _FEWEST_READINGS * min(self.particles, LEAST_PARTICLES)
+
+    def ending(self, walking: Space, climbed: Climb, start: Traces) -> tuple[Traces, Point]:
+        """The traces of a climb with this effort, and its estimate."""
+        means = walking.to_natural(climbed.means)
+        traces = {
+            k: np.append(first, means.get(k, first.repeat(self.iterations))) for k, first in start.items()
+        }
+        # Near a maximum the estimates wander around it, and their mean is much closer than the last
+        # (Polyak and Juditsky 1992). Further off they are still climbing, so only the latest count.
+        settled = self.iterations * 2 // 3 if self.thorough else self.iterations // 5
+        return traces, walking.point(climbed.means[-max(1, settled) :].mean(axis=0))
+
 
 def exploring(particles: int, iterations: int) -> Effort:
     """For a start that may be far from any maximum."""
@@ -77,14 +97,14 @@ class Search:
     shares: Sequence[float] = ()  # of the particles, by interval, that its finish chose
 
     @classmethod
-    def of(cls, task: Task, outcome: Outcome) -> Search:
+    def of(cls, task: Task, outcome: Outcome, estimate: type[Estimate] = Estimate) -> Search:
         return cls(
             task["values"],
-            Estimate(**outcome["end"]),
+            estimate(**outcome["end"]),
             outcome["traces"],
             outcome["trace_loglik"],
             outcome["shortfall"],
-            outcome["shares"],
+            outcome.get("shares", ()),
         )
 
     @classmethod
@@ -109,7 +129,7 @@ class Search:
         return replace(self, end=replace(end, dropped=dropped, fault=fault))
 
 
-def _landscape(space: Space, seed: int, work: float, control: Control) -> Landscape:
+def landscape_here(space: Space, seed: int, work: float, control: Control) -> Landscape:
     reduced = Space(space.system, space.values, space.fixed, reduced=True)
     return Landscape(
         reduced,
@@ -122,7 +142,7 @@ def _landscape(space: Space, seed: int, work: float, control: Control) -> Landsc
 
 def _retimed(space: Space, effort: Effort, seed: int, control: Control) -> dict[str, float]:
     """Try a row of values for each parameter that IF2 had to hold. A row also sees across steps."""
-    landscape = _landscape(space, derive_seed(seed, "timing"), math.inf, control)
+    landscape = landscape_here(space, derive_seed(seed, "timing"), math.inf, control)
     terrain, place = terrain_of(landscape.space), landscape.space.to_estimation(space.values)
     for axis in np.diag(terrain.spans)[terrain.rough]:
         for reach in (effort.first_walk / 2, effort.first_walk / 8):
@@ -138,31 +158,23 @@ def _iterated(
     walking = Space(space.system, values, [*space.fixed, *timing])
     traces = {name: np.array([values[name]]) for name in space.estimated}
     if walking.names and effort.iterations:
-        cooling = ("geometric", (effort.last_walk / effort.first_walk) ** (50 / effort.iterations))
         walk, iterations = effort.first_walk * default_walk(walking), range(1, effort.iterations + 1)
         try:
             climbed = climb(
-                walking, swarm_at(walking, effort.particles), walk, cooling, iterations, seed, control
+                walking, swarm_at(walking, effort.particles), walk, effort.cooling, iterations, seed, control
             )
         except ModelError:
             if not timing:  # else this start has an impossible timetable, which the check will tell
                 raise
     if climbed:
-        means = walking.to_natural(climbed.means)
-        traces = {
-            k: np.append(first, means.get(k, first.repeat(effort.iterations))) for k, first in traces.items()
-        }
-        # Near a maximum the estimates wander around it, and their mean is much closer than the last
-        # (Polyak and Juditsky 1992). Further off they are still climbing, so only the latest count.
-        settled = effort.iterations * 2 // 3 if effort.thorough else effort.iterations // 5
-        values = walking.point(climbed.means[-max(1, settled) :].mean(axis=0))
+        traces, values = effort.ending(walking, climbed, traces)
     if timing:
         values = _retimed(Space(space.system, values, space.fixed), effort, seed, control)
     return traces, climbed, values
 
 
 def _finished(space: Space, effort: Effort, seed: int, control: Control) -> tuple[Point, float, list[float]]:
-    landscape = _landscape(space, derive_seed(seed, "finish"), effort.finishing, control)
+    landscape = landscape_here(space, derive_seed(seed, "finish"), effort.finishing, control)
     space, sizes = landscape.space, (effort.particles, min(effort.particles, LEAST_PARTICLES))
     start, random = space.to_estimation(space.values), generator(seed, "design")
     finish = Finish(landscape, terrain_of(space), start, sizes, effort.tolerance, random, probing=False)
@@ -184,7 +196,7 @@ def search_task(system: System, task: Task, control: Control) -> Outcome:
     else:
         traces, climbed, values = _iterated(space, effort, seed, control)
         logliks = np.append(np.nan, climbed.logliks if climbed else [])
-        if space.names and effort.finishing >= _FEWEST_READINGS * min(effort.particles, LEAST_PARTICLES):
+        if space.names and effort.finishes:
             values, shortfall, shares = _finished(Space(system, values, space.fixed), effort, seed, control)
     counts = effort.check_particles, effort.check_reps
     end = estimate_here(system, values, *counts, derive_seed(seed, "check"), control, shares=shares)
@@ -204,9 +216,26 @@ def evaluation_task(system: System, task: Task, control: Control) -> Outcome:
     return asdict(estimate_here(system, task["values"], *counts, task["seed"], control, shares=shares))
 
 
+@dataclass(frozen=True)
+class Searcher:
+    """The tasks that search and evaluate, what their estimates are, and settings that go into each task.
+
+    Likelihoods that are in part extrapolated are not `recorded` in a store.
+    """
+
+    search: Work = search_task
+    evaluate: Work = evaluation_task
+    estimate: type[Estimate] = Estimate
+    settings: Task = field(default_factory=dict)
+    recorded: bool = True
+
+
+ONE_SERIES = Searcher()
+
+
 def search_from(
     runner: Runner,
-    system: System,
+    system: RunnableModel,
     starts: Sequence[dict[str, float]],
     fixed: Iterable[str],
     effort: Effort,
@@ -215,6 +244,7 @@ def search_from(
     *,
     record: bool = True,
     watch: Callable[[int, Search], None] = lambda index, search: None,
+    searcher: Searcher = ONE_SERIES,
 ) -> list[Search]:
     """One search from each start, which has every constant and parameter. It is fine if all are fixed.
 
@@ -223,19 +253,22 @@ def search_from(
     """
     fixed = sorted(fixed)
     tasks = [
-        {"values": values, "fixed": fixed, "effort": asdict(effort), "seed": seed}
+        {"values": values, "fixed": fixed, "effort": asdict(effort), "seed": seed} | searcher.settings
         for values, seed in zip(starts, seeds, strict=True)
     ]
 
     def evaluations(task: Task, outcome: Outcome) -> list[Evaluation]:
-        return [Search.of(task, outcome).end.as_evaluation(runner.method)] if record else []
+        end = searcher.estimate(**outcome["end"])
+        return [end.as_evaluation(runner.method)] if record and searcher.recorded else []
 
     outcomes = runner.map(
-        search_task,
+        searcher.search,
         tasks,
         label,
         system=system,
         record=evaluations,
-        watch=lambda k, outcome: watch(k, Search.of(tasks[k], outcome)),
+        watch=lambda k, outcome: watch(k, Search.of(tasks[k], outcome, searcher.estimate)),
     )
-    return [Search.of(task, outcome) for task, outcome in zip(tasks, outcomes, strict=True)]
+    return [
+        Search.of(task, outcome, searcher.estimate) for task, outcome in zip(tasks, outcomes, strict=True)
+    ]

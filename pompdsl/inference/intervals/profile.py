@@ -306,7 +306,7 @@ def profile(
             plan.iterations or ITERATIONS,
             plan.reps or REPS,
             starts,
-            plan.refit_limit(space.degrees_of_freedom),
+            plan.refit_limit(space.series_freedom),
             plan.tolerance,
         )
         centre = quantity.of(best.values)

@@ -10,10 +10,10 @@ import numpy as np
 
 from pompdsl.inference.core.likelihood import Estimate
 from pompdsl.inference.core.space import Space
-from pompdsl.inference.fitting.search import Effort, evaluation_task, search_from
+from pompdsl.inference.fitting.search import ONE_SERIES, Effort, Searcher, search_from
 from pompdsl.inference.intervals.quantity import Point, Quantity
 from pompdsl.kernels.layout import IDENTITY
-from pompdsl.runs.runner import Runner
+from pompdsl.runs.runner import Evaluation, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed, generator
 
 _LOST = 15.0  # log units below the best neighbour, beyond which a point says little about the ridge
@@ -41,16 +41,20 @@ def evaluate_each(
     seeds: Sequence[int],
     label: str,
     shares: Sequence[Sequence[float]] = (),
+    searcher: Searcher = ONE_SERIES,
 ) -> list[Estimate]:
     """Fresh filters of the runner's own model, one task for each point, recorded in the store."""
     tasks = [
         {"values": values, "particles": particles, "reps": reps, "seed": seed, "shares": list(own)}
+        | searcher.settings
         for values, seed, own in zip(points, seeds, shares or [()] * len(points), strict=True)
     ]
-    outcomes = runner.map(
-        evaluation_task, tasks, label, record=lambda _, found: Estimate(**found).as_evaluation(runner.method)
-    )
-    return [Estimate(**outcome) for outcome in outcomes]
+
+    def record(_: Task, found: Outcome) -> list[Evaluation]:
+        return [searcher.estimate(**found).as_evaluation(runner.method)] * searcher.recorded
+
+    outcomes = runner.map(searcher.evaluate, tasks, label, record=record)
+    return [searcher.estimate(**outcome) for outcome in outcomes]
 
 
 def pulled_in(space: Space, place: np.ndarray) -> np.ndarray:
@@ -122,7 +126,14 @@ class Points:
         seeds = [derive_seed(self._runner.seed, stream, self._rounds, value.hex()) for value in values]
         ends, shares = [self.found[v].values for v in values], [self._shares[v] for v in values]
         fresh = evaluate_each(
-            self._runner, ends, 10 * self._counts.particles, reps, seeds, "Evaluating", shares
+            self._runner,
+            ends,
+            10 * self._counts.particles,
+            reps,
+            seeds,
+            "Evaluating",
+            shares,
+            self.quantity.searcher,
         )
         self.dropped += sum(estimate.dropped for estimate in fresh)
         self.fault = self.fault or next((estimate.fault for estimate in fresh if estimate.fault), "")
@@ -135,7 +146,15 @@ class Points:
         seeds = [derive_seed(runner.seed, "profile", self._rounds, k) for k in range(len(starts))]
         own = quantity.searched is runner.system
         searches = search_from(
-            runner, quantity.searched, starts, quantity.held, effort, seeds, label, record=own
+            runner,
+            quantity.searched,
+            starts,
+            quantity.held,
+            effort,
+            seeds,
+            label,
+            record=own,
+            searcher=quantity.searcher,
         )
         ends = [replace(search.end, values=quantity.restored(search.end.values)) for search in searches]
         if not own:

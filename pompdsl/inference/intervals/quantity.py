@@ -13,6 +13,7 @@ from pompdsl.engine.paths import simulate_paths
 from pompdsl.engine.run import Run
 from pompdsl.errors import UsageError
 from pompdsl.inference.core.space import Space
+from pompdsl.inference.fitting.search import ONE_SERIES
 from pompdsl.inference.intervals.profile_curve import PLAIN, Scale
 from pompdsl.inference.intervals.reparameterise import (
     choose_elimination,
@@ -39,6 +40,7 @@ class Quantity:
     """
 
     scale, unit, fitted, whole = PLAIN, 1.0, True, False
+    searcher = ONE_SERIES
 
     def __init__(self, name: str, space: Space) -> None:
         self.name, self.space = name, space

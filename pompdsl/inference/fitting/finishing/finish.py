@@ -19,10 +19,10 @@ from pompdsl.inference.fitting.finishing.probes import (
 )
 
 _MOST_ROUNDS, _MOST_REFRAMINGS = 60, 2
-_ROUGH_NOISE, _FINE_NOISE = 1.4, 0.9  # the sd of one reading
+_ROUGH_NOISE, _FINE_NOISE, _PROBING_NOISE = 1.4, 0.9, 0.15  # the sd of one reading
 _FINE_RADIUS = 0.6
 # Averaging over a sphere, and noise that varies from place to place, each move the apparent top a little.
-_SMOOTHING, _NOISE_BIAS = 0.02, 0.015
+_SMOOTHING, _NOISE_BIAS = 0.05, 0.015
 
 
 @dataclass(frozen=True)
@@ -74,11 +74,11 @@ class Finish:
         self._fewest = 2 * count + 8
         self._most = max(min(int(0.7 * count * (count + 1)), 600) + 8, self._fewest, 20)
         # The loss is a sum of `count` squares, so with few it often exceeds its mean.
-        self._aim = tolerance / (1 + 2 * math.sqrt(2 / count))
+        self._aim = self._enough = tolerance / (1 + 2 * math.sqrt(2 / count))
         self._rounds, self._framed, self._near, self._blocked = 0, False, False, False
         self._shortfall, self._measured, self._exhausted = math.inf, False, False
         self._findings: Findings | None = None
-        self._reframings = 0
+        self._reframings, self._restarts = 0, 0
         self.apart = True  # from the highest top
 
     @property
@@ -190,6 +190,8 @@ class Finish:
         while self._framed and not self._near and self._rounds < _MOST_ROUNDS:
             pairs, before = self._pairs(_ROUGH_NOISE, self._allowance), self._newton.height
             radius = max(0.85, math.sqrt(max(3.0, 2.5 * gauge.noise) / count))
+            if self._restarts and gauge.noise < 0.6:
+                radius *= 0.65  # or the sphere's own bias would undo the probe's gain
             # On a lopsided or curved hill a wide sphere misleads, and then its steps gain nothing.
             found = self._round(radius * 0.6 ** min(idle // 2, 3), pairs, 0.4 if found_steady else 1.0)
             found_steady = found.steady or idle > 0
@@ -205,13 +207,17 @@ class Finish:
             self._scale(narrow)
             self._reframings, self._near = self._reframings + 1, False
             return False
-        margin = min(self._tolerance, 0.02) if self._exact else max(self._tolerance, 0.25)
+        gauge, margin = self._gauge, min(self._tolerance, 0.02)
+        if not self._exact:
+            # Only the probes can see the gain along a curved ridge, so they are as precise as is cheap.
+            gauge.resize(max(gauge.size, min(gauge.spread / _PROBING_NOISE**2, self._allowance / 200)))
+            margin = max(self._tolerance / 3, min(gauge.noise / 2, 0.25)) * min(1 + self._restarts / 2, 3)
         self._findings = Probes(self._newton, margin, self._random).run()
         if higher := self._findings.higher:
             self._newton = higher
             self._watch(self._gauge.unfolded(higher.centre), higher.height)
             self._near, self._shortfall = False, math.inf
-            self._findings = None
+            self._findings, self._restarts = None, self._restarts + 1
         elif self._findings.widened and self._reframings < _MOST_REFRAMINGS:
             self._reframings, self._near = self._reframings + 1, False
         return self._near
@@ -221,6 +227,8 @@ class Finish:
         if self._probing and not self._probe():
             return
         probed, calm = newton.centre, 0
+        if self._probing and not self._exact:
+            self._aim = min(max(self._cheap_loss(), self._enough / 2), self._enough)
         radius = min(_FINE_RADIUS, (self._aim / (3 * _SMOOTHING * count)) ** 0.25) / (4 if self._exact else 1)
         while self._rounds < _MOST_ROUNDS:
             found = self._round(radius, self._fine_pairs(radius, calm), 0.0)
@@ -244,6 +252,11 @@ class Finish:
                 radius *= 0.4 if self._exact else 0.75
                 if radius < 0.003 and self._measured:
                     return
+
+    def _cheap_loss(self) -> float:
+        """A shortfall that costs only a small part of the work. Aiming lower guards against unseen biases."""
+        count, work = len(self._newton.centre), 2 * self._allowance
+        return count * (3 * _SMOOTHING * (self._gauge.spread / work) ** 2) ** (1 / 3)
 
     def _fine_pairs(self, radius: float, calm: int) -> int:
         """For the precision that is still lacking. The first round only does part, as the top may move."""

@@ -171,7 +171,9 @@ class Probes:
         moved = np.abs(np.diff(gauge.unfolded(np.array(ends)), axis=0))[0] / gauge.terrain.spans
         felt = np.abs(ends[0] - ends[1]) / own_widths(newton.frame)
         named = np.flatnonzero(felt > max(0.25 * felt.max(), 4.0))
-        if len(named) > 1 and np.sort(moved[named])[-2] > 0.3 and moved[named].max() > 2:
+        # A very narrow ridge is worth naming even if it is short.
+        long = 0.7 if len(named) > 1 and np.sort(felt)[-2] > 20 else 2
+        if len(named) > 1 and np.sort(moved[named])[-2] > 0.3 and moved[named].max() > long:
             self.findings.ridges += {tuple(named.tolist())}.difference(self.findings.ridges)
 
     def _follow(self, direction: np.ndarray, across: np.ndarray) -> list[Newton]:
@@ -215,6 +217,8 @@ class Probes:
         other, exact = Newton(gauge, there.centre, there.frame @ across, self._random), gauge.objective.exact
         if exact:
             pairs, radius, rounds, enough = size * (size + 3) // 2 + 4, 0.3, 8, self._margin
+        elif gauge.noise < _QUIET / 3:
+            pairs, radius, rounds, enough = 2 * size + 4, 0.4, 4, 0.4
         elif gauge.noise < _QUIET:
             pairs, radius, rounds, enough = 2 * size + 4, 0.6, 4, 0.7
         else:

@@ -42,22 +42,28 @@ def terrain_of(space: Space) -> Terrain:
     )
 
 
+def summed_terms(
+    conditional: np.ndarray, ess: np.ndarray, sizes: np.ndarray | int, coordinates: int
+) -> np.ndarray:
+    """Conditional log likelihoods, summed over runs of times along the last axis. If any is -inf, all are."""
+    spaced = np.linspace(0, conditional.shape[-1], max(128, 8 * coordinates), endpoint=False)
+    # The log of a mean is low by half its variance, which would favour places where filtering is easy.
+    bias = (1 / np.maximum(ess, 1) - 1 / sizes) / 2
+    terms = np.add.reduceat(conditional + bias, np.unique(spaced.astype(int)), axis=-1)
+    return np.where(((terms > -1e30) & (terms < np.inf)).all(), terms, -np.inf).astype(np.float32)
+
+
 def readings_task(system: System, task: Task, control: Control) -> Outcome:
-    """A filter at each point. Its conditional log likelihoods are summed over runs of consecutive times."""
+    """A filter at each point."""
     space, particles = Space(system, task["values"], task["fixed"], reduced=True), task["particles"]
-    times = len(system.dataset.times)
-    firsts = np.unique(np.linspace(0, times, max(128, 8 * len(space.names)), endpoint=False).astype(int))
-    terms = np.full((len(task["points"]), len(firsts)), -np.inf)
-    shares = task["shares"]
+    shares, times, terms = task["shares"], len(system.dataset.times), []
     sizes = particles * np.array(shares or 1.0)
     for k, point in enumerate(task["points"]):
         seed = derive_seed(task["seed"], k)
         found = run_filter(system, space.point(point), particles, seed, control, shares)
-        if np.isfinite(found["conditional"]).all():
-            # The log of a mean is low by half its variance, which would favour places where filtering is easy.
-            bias = (1 / np.maximum(found["ess"], 1) - 1 / sizes) / 2
-            terms[k] = np.add.reduceat(found["conditional"] + bias, firsts)
-    return {"terms": np.where(terms > -1e30, terms, -np.inf).astype(np.float32)}
+        conditional = np.broadcast_to(found["conditional"], times)  # an impossible timetable gives one value
+        terms.append(summed_terms(conditional, found["ess"], sizes, len(space.names)))
+    return {"terms": np.array(terms)}
 
 
 class Landscape:

@@ -29,6 +29,7 @@ class Plan:
     tolerance: float = TOLERANCE
     effort: float = 1.0
     rough: bool = False
+    block_size: int | None = None  # of the filter of coupled units
 
     @classmethod
     def checked(cls, **given: float | None) -> Plan:

@@ -82,13 +82,14 @@ def test_a_start_on_the_plateau_before_an_end_is_not_taken_for_the_top():
     assert objective.gap(summit.point) < 0.5 and not summit.edges.any()
 
 
-def test_a_ridge_is_named_by_the_coordinates_that_trade_off():
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_ridge_is_named_by_the_coordinates_that_trade_off(seed):
     def summed(points):
         return np.column_stack([points[:, 0], points[:, 1] + points[:, 2], points[:, 3]])
 
-    objective = Regression(3, summed, np.zeros(3), 1, spread=200)
+    objective = Regression(3, summed, np.zeros(3), seed, spread=200)
     summit = summit_of(objective, [0.1, 0.2, 0, 0])
-    assert summit.ridges == [(1, 2)] and objective.gap(summit.point) < 0.5
+    assert summit.ridges == [(1, 2)] and not summit.stopped and objective.gap(summit.point) < 0.5
 
 
 def test_a_curved_ridge_is_followed():

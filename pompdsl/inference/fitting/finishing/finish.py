@@ -22,7 +22,7 @@ _MOST_ROUNDS, _MOST_REFRAMINGS = 60, 2
 _ROUGH_NOISE, _FINE_NOISE, _PROBING_NOISE = 1.4, 0.9, 0.15  # the sd of one reading
 _FINE_RADIUS = 0.6
 # Averaging over a sphere, and noise that varies from place to place, each move the apparent top a little.
-_SMOOTHING, _NOISE_BIAS = 0.05, 0.015
+_SMOOTHING, NOISE_BIAS = 0.05, 0.015
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,7 @@ class Finish:
         self._rounds, self._framed, self._near, self._blocked = 0, False, False, False
         self._shortfall, self._measured, self._exhausted = math.inf, False, False
         self._findings: Findings | None = None
+        self._ridges: list[tuple[int, ...]] = []  # as the last whole round of probes found them
         self._reframings, self._restarts = 0, 0
         self.apart = True  # from the highest top
 
@@ -105,7 +106,7 @@ class Finish:
             frame @ frame.T if self._near else None,
             shortfall,
             stopped,
-            self._findings.ridges if self._findings else [],
+            self._ridges,
             gauge.folds * (np.abs(newton.centre) < (0.1 if self._exact else 0.6) * own_widths(newton.frame)),
             gauge.size,
             gauge.noise,
@@ -213,6 +214,7 @@ class Finish:
             gauge.resize(max(gauge.size, min(gauge.spread / _PROBING_NOISE**2, self._allowance / 200)))
             margin = max(self._tolerance / 3, min(gauge.noise / 2, 0.25)) * min(1 + self._restarts / 2, 3)
         self._findings = Probes(self._newton, margin, self._random).run()
+        self._ridges = self._ridges if self._findings.higher else self._findings.ridges
         if higher := self._findings.higher:
             self._newton = higher
             self._watch(self._gauge.unfolded(higher.centre), higher.height)
@@ -237,7 +239,7 @@ class Finish:
             bias = max(_SMOOTHING * count * radius**4, misfit / (4 * radius**2))
             # A wrong curvature leaves part of the gain, and a step that fails leaves all.
             undone = found.gain * (0.35 if found.confirmed else 1.0)
-            self._shortfall = found.lost + undone + bias + _NOISE_BIAS * gauge.noise**4
+            self._shortfall = found.lost + undone + bias + NOISE_BIAS * gauge.noise**4
             calm = calm + 1 if found.gain < 1 + found.lost else 0
             self._measured = calm >= 1 and (found.confirmed or self._exact)
             if (

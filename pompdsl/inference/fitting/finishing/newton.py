@@ -105,9 +105,11 @@ class Newton:
         return Round(gain, lost, changes.min() > 0.5 and changes.max() < 2, confirmed, found)
 
     def _reframe(self, information: np.ndarray, widening: float) -> np.ndarray:
-        """Gives the new columns in terms of the old. Along a flat direction they stop at `longest`."""
         strengths, vectors = np.linalg.eigh(information)
-        turn = vectors / np.sqrt(np.maximum(strengths, widening**-2))
+        return self.turn(vectors / np.sqrt(np.maximum(strengths, widening**-2)))
+
+    def turn(self, turn: np.ndarray) -> np.ndarray:
+        """Gives the new columns in terms of the old. Along a flat direction they stop at `longest`."""
         _, reaches, rows = np.linalg.svd(self.frame @ turn / self.gauge.longest[:, None], full_matrices=False)
         turn = turn @ rows.T / np.maximum(reaches, 1)
         # The symmetric root does not depend on how the eigenvectors happen to come out.

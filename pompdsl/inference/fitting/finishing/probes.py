@@ -94,9 +94,8 @@ class Probes:
                 stretch += np.clip(self._straight / 2.5 - 1, 0, 2) * np.outer(direction, direction)
         # A straight line that stays level shows the frame to be too narrow.
         newton = self._newton
-        newton.frame, newton.doubt = coarse(newton.frame @ stretch), math.inf
-        reach = np.linalg.norm(newton.frame / self._gauge.longest[:, None], 2)
-        self.findings.widened = bool(np.linalg.norm(stretch, 2) > 2.5 and reach < 1)
+        stretch, newton.doubt = newton.turn(stretch), math.inf
+        self.findings.widened = bool(np.linalg.norm(stretch, 2) > 1.9)
         return self.findings
 
     def _judge(self, rival: Newton) -> None:

@@ -10,6 +10,7 @@ import math
 import re
 import time
 from collections import Counter
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -33,8 +34,7 @@ next X ~ LogNormal((1 - a)*log(K) + a*log(X), sigma)
 Y ~ LogNormal(log(X), tau)
 """
 START = {"K": 1.3, "sigma": 0.3}  # so that no search begins at the truth
-SEARCH = {"particles": 200, "iterations": 15, "reps": 3}
-FIT_STARTS, PROFILE = 4, {"points": 12, "starts": 1}
+PROFILE = {"points": 12, "starts": 1}  # half the default of each
 SWEEP = {"samples": 900, "particles": 200, "reps": 1}
 METHODS = ("Exact profile", "Profile, adjusted", "Profile, Wilks", "Weighted mean", "fmin + 1.92", "fmin + ½")
 WILKS_CUTOFF = 1.920729
@@ -85,16 +85,16 @@ def exact_profiles(series: np.ndarray) -> dict[str, Interval]:
     return intervals
 
 
-def intervals_of(series: np.ndarray, seed: int) -> dict[tuple[str, str], Interval]:
+def intervals_of(series: np.ndarray, seed: int, names: Sequence[str]) -> dict[tuple[str, str], Interval]:
     """By parameter and method. An error gives a failed interval, which counts as a miss."""
     data = pd.DataFrame({"time": np.arange(1, LENGTH + 1), "Y": np.exp(series)})
     model, run = pompdsl.compile(MODEL, data, params=START), {"seed": seed, "threads": 1, "progress": False}
     found = {(name, "Exact profile"): interval for name, interval in exact_profiles(series).items()}
     errors = []
     try:
-        fit = pompdsl.fit(model, FIT_STARTS, **SEARCH, **run)
-        for name in TRUTH:
-            profile = pompdsl.profile(model, name, fit=fit, **PROFILE, **SEARCH, **run)
+        fit = pompdsl.fit(model, **run)
+        for name in names:
+            profile = pompdsl.profile(model, name, fit=fit, **PROFILE, **run)
             found[name, "Profile, adjusted"] = Interval(profile.lower, profile.upper, profile.warnings)
             found[name, "Profile, Wilks"] = Interval(
                 profile.wilks_lower, profile.wilks_upper, profile.warnings
@@ -110,12 +110,16 @@ def intervals_of(series: np.ndarray, seed: int) -> dict[tuple[str, str], Interva
     except pompdsl.PompError as error:
         errors.append(f"Failed: {error}")
     failure = Interval(warnings=tuple(errors), failed=True)
-    return {(name, method): found.get((name, method), failure) for name in TRUTH for method in METHODS}
+    return {(name, method): found.get((name, method), failure) for name in names for method in METHODS}
 
 
-def timed_study(seed: int, number: int) -> tuple[dict[tuple[str, str], Interval], float]:
+def timed_study(
+    seed: int, names: Sequence[str], number: int
+) -> tuple[dict[tuple[str, str], Interval], float]:
     began = time.process_time()
-    return intervals_of(simulated(seed, number), seed * 1_000_000 + number), time.process_time() - began
+    return intervals_of(
+        simulated(seed, number), seed * 1_000_000 + number, names
+    ), time.process_time() - began
 
 
 def summary(intervals: list[Interval], truth: float) -> list[object]:
@@ -144,6 +148,7 @@ def warning_counts(intervals: list[Interval]) -> list[tuple[str, int]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parameters", nargs="+", choices=TRUTH, default=list(TRUTH))
     parser.add_argument("--sets", type=int, default=200, help="how many data sets")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--out", help="a CSV file for every interval")
@@ -152,7 +157,9 @@ def main() -> None:
         parser.error("--sets must be positive, and --seed not negative")
     studies, spent = [], 0.0
     with ProcessPoolExecutor(len(CORES)) as pool:
-        for study, seconds in pool.map(partial(timed_study, options.seed), range(options.sets)):
+        for study, seconds in pool.map(
+            partial(timed_study, options.seed, options.parameters), range(options.sets)
+        ):
             studies.append(study)
             spent += seconds
             if len(studies) % 20 == 0:
@@ -164,8 +171,8 @@ def main() -> None:
         ("Parameter", "Interval", *header),
         ((name, method, *summary(column, TRUTH[name])) for (name, method), column in columns.items()),
     )
-    sources = {f"Profile of {name}": columns[name, "Profile, adjusted"] for name in TRUTH}
-    sources["Sweep"] = columns["K", "Weighted mean"]
+    sources = {f"Profile of {name}": columns[name, "Profile, adjusted"] for name in options.parameters}
+    sources["Sweep"] = columns[options.parameters[0], "Weighted mean"]
     print_table(
         ("Method", "Warning", "Data sets"),
         ((source, *row) for source, column in sources.items() for row in warning_counts(column)),

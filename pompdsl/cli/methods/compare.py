@@ -22,12 +22,13 @@ def command(
 ) -> None:
     """Fit several models to the same data, and rank them."""
     from pompdsl.inference.criticism.compare import distinct_names, share_out
+    from pompdsl.model.model import system_of
 
     shares: list[dict] = [{} for _ in models]
     if invocation.changes:
         # Which names a model has is known only once it is read, and its checks must then see the new values.
         tables = {name: invocation.flags[name] for name in ("data", "covariates", "process", "step")}
-        shares = share_out(invocation.changes, [pompdsl.load(path, **tables) for path in models])
+        shares = share_out(invocation.changes, [system_of(pompdsl.load(path, **tables)) for path in models])
     loaded = [invocation.load(path, changes=share) for path, share in zip(models, shares, strict=True)]
     stems = [Path(path).stem for path in models]
     names = distinct_names(stems if len(set(stems)) == len(set(models)) else models)

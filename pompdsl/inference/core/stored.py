@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from pompdsl.errors import UsageError
 from pompdsl.export.arviz_export import InferenceData, to_arviz
-from pompdsl.export.tables import brief, listing, text_table, with_error
+from pompdsl.export.tables import brief, listing, text_table
+from pompdsl.inference.core.likelihood import judged_by_se, with_verdict
 from pompdsl.inference.core.result import Result
 from pompdsl.model.model import Model
 from pompdsl.plots import surfaces as plots_surfaces
@@ -72,9 +73,8 @@ class StoredResults(Result):
             lines += ["", f"{_heading(entry)}: {entry['units']:,} finished tasks"]
             lines.append(text_table(("method", "evaluations", "seed"), rows))
             if entry["loglik"] is not None:
-                lines.append(
-                    f"Best log likelihood: {with_error(entry['loglik'], entry['se'])}, from {entry['method']}"
-                )
+                height = with_verdict(entry["loglik"], entry["se"], entry["reliable"] is not False)
+                lines.append(f"Best log likelihood: {height}, from {entry['method']}")
                 point = entry["params"] | entry["constants"]
                 lines.append(", ".join(f"{brief(name)} = {brief(value)}" for name, value in point.items()))
         return "\n".join(lines)
@@ -99,6 +99,7 @@ def _entry(stored: StoredModel, table: pd.DataFrame) -> dict[str, Any]:
         "seeds": stored.seeds,
         "loglik": best and best.loglik,
         "se": best and best.se,
+        "reliable": best and judged_by_se(best.se, best.particles, best.reps),
         "method": best and best.method,
         "params": {name: point[name] for name in stored.parameter_names if name in point},
         "constants": {name: value for name, value in point.items() if name not in stored.parameter_names},

@@ -1,12 +1,13 @@
 """`fit` with its defaults against known maxima."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
 from model_support import kalman_loglik, model_of
 from scipy import optimize, stats
-from support import MODELS, SHARED, needs_shared
+from support import MODELS, ROOT, SHARED, needs_shared
 
 import pompdsl
 from pompdsl.cli.main import run
@@ -180,3 +181,14 @@ def test_an_interruption_gives_the_best_so_far_and_the_store_goes_on(tmp_path, m
     assert (early["finished"], early["converged"], early["shortfall"]) == (False, False, None)
     assert early["loglik"] > 40 and len((tmp_path / "f.csv").read_text().splitlines()) == 3
     assert printed(["--store", str(tmp_path), "--threads", "2"], 0) == printed(["--threads", "1"], 0)
+
+
+def test_a_fit_that_the_first_release_stored_is_shown_and_never_passed_off_as_new(tmp_path):
+    store = shutil.copytree(ROOT / "tests" / "end_to_end" / "store_v1", tmp_path / "old")
+    then, model = json.loads((store / "fit.json").read_text()), pompdsl.load("boarding_school")
+    (shown,) = pompdsl.results(store, model).models
+    assert (shown["loglik"], shown["params"], shown["reliable"]) == (then["loglik"], then["params"], None)
+    counts = {"starts": 2, "particles": 100, "iterations": 5}
+    again = pompdsl.fit(model, **counts, store=store)
+    assert again.to_dict() == pompdsl.fit(model, **counts, seed=then["seed"]).to_dict()
+    assert then["converged"] and not again.converged

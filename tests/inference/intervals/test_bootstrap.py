@@ -41,7 +41,7 @@ def test_a_stochastic_model_with_gaps_has_the_sd_of_a_mean():
     n, y = 60, np.where(np.arange(24) % 4, np.nan, 1.0)
     model = pompdsl.compile(WALK.format("m", "X"), pd.DataFrame({"time": range(1, 25), "y": y}))
     twin = with_simulated_data(model._system, model._system.values(), 1, Control()).dataset.observations["y"]
-    assert (twin.isna() == np.isnan(y)).all() and twin.nunique() == 6
+    assert (np.isnan(twin) == np.isnan(y)).all() and len(set(twin[::4])) == 6
     result = pompdsl.bootstrap(model, n, particles=200, iterations=25, seed=1)
     assert result.sd["m"] == pytest.approx(np.sqrt(2 / 6), rel=4 / np.sqrt(2 * n))
 

@@ -55,6 +55,15 @@ def test_filtered_likelihoods_match_the_exact_ones(hidden):
     )
 
 
+def test_each_standard_error_is_honest_or_said_not_to_be(hidden):
+    for particles, m, noisy in ((200, 1.3, False), (20, 7, True)):
+        result = pompdsl.evaluate(hidden, {"m": [m] * 200, "s": [1] * 200}, particles, 5, seed=1)
+        held = np.abs(result.loglik - hidden_loglik(m, 1)) <= 2 * result.se
+        assert (held | ~result.reliable).mean() > 0.9 - 3 * np.sqrt(0.09 / 200)
+        assert (result.reliable.mean() < 0.5) == noisy == any("too noisy" in w for w in result.warnings)
+    assert "unreliable" in str(result) and result.to_dict()["reliable"] == result.reliable.tolist()
+
+
 def test_equal_rows_get_independent_filters(hidden):
     assert len(set(pompdsl.evaluate(hidden, {"m": [1] * 5}, 100, 1, seed=1).loglik)) == 5
 

@@ -59,7 +59,7 @@ def highest_top(
     waiting = np.flatnonzero(heights > (-math.inf if objective.exact else heights[0] - depth))[1:40]
     company, latest = {0: 0}, 0
     try:
-        while len(waiting) and objective.left > 0.5 * work * (not objective.exact):
+        while len(waiting) and (objective.exact or objective.left > 0.5 * work):
             parted = _parted(gauge, finishes[latest].summit, ends[waiting])
             company[latest], waiting = company[latest] + int(np.sum(~parted)), waiting[parted]
             if not len(waiting) or len(finishes) > _MOST_RIVALS or heights[waiting[0]] < heights[0] - depth:

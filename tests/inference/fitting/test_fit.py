@@ -187,7 +187,7 @@ def test_a_fit_that_the_first_release_stored_is_shown_and_never_passed_off_as_ne
     store = shutil.copytree(ROOT / "tests" / "end_to_end" / "store_v1", tmp_path / "old")
     then, model = json.loads((store / "fit.json").read_text()), pompdsl.load("boarding_school")
     (shown,) = pompdsl.results(store, model).models
-    assert (shown["loglik"], shown["params"], shown["reliable"]) == (then["loglik"], then["params"], None)
+    assert (shown["loglik"], shown["params"], shown["reliable"]) == (then["loglik"], then["params"], False)
     counts = {"starts": 2, "particles": 100, "iterations": 5}
     again = pompdsl.fit(model, **counts, store=store)
     assert again.to_dict() == pompdsl.fit(model, **counts, seed=then["seed"]).to_dict()

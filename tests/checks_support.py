@@ -4,7 +4,7 @@ from pompdsl.checks.driver import run_checks
 from pompdsl.data.load import load_dataset
 from pompdsl.language.diagnostics import ModelError
 from pompdsl.language.frontend import source_from_text
-from pompdsl.model.loading import resolve_with_files
+from pompdsl.model.loading import build, resolve_with_files
 
 
 def diagnose(text, folder=None, files=None):
@@ -12,6 +12,8 @@ def diagnose(text, folder=None, files=None):
         (folder / name).write_text(content, encoding="utf-8")
     try:
         model = resolve_with_files(source_from_text(text, folder and folder / "model.pomp"))
+        if model.units:
+            return list(build(model.source).warnings)
         dataset = load_dataset(model)
     except ModelError as failure:
         return failure.diagnostics

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -28,7 +28,8 @@ from pompdsl.data.dataset import Dataset
 from pompdsl.language.diagnostics import Diagnostic, Span
 from pompdsl.language.model import ResolvedModel
 
-CHECKS: tuple[Callable[[Subject], Iterator[Diagnostic]], ...] = (
+Check = Callable[[Subject], Iterator[Diagnostic]]
+CHECKS: tuple[Check, ...] = (
     check_declarations,
     check_timing,
     check_delays,
@@ -48,13 +49,22 @@ CHECKS: tuple[Callable[[Subject], Iterator[Diagnostic]], ...] = (
 
 def run_checks(model: ResolvedModel, dataset: Dataset) -> list[Diagnostic]:
     """Every error, and every warning that no comment silences, in the order of the file."""
+    return in_order(model, [*dataset.warnings, *findings(model, dataset, CHECKS)])
+
+
+def findings(model: ResolvedModel, dataset: Dataset, checks: Iterable[Check]) -> list[Diagnostic]:
     subject = Subject(model, dataset)
     # The members of a stratified statement share a span, so its problem is reported once.
     found: dict[tuple[Span, str], Diagnostic] = {}
-    for check in CHECKS:
+    for check in checks:
         subject.budget.renew()
         with np.errstate(all="ignore"), suppress(Exhausted, RecursionError):
             for diagnostic in check(subject):
                 found.setdefault((diagnostic.span, diagnostic.code), diagnostic)
-    everything = dict.fromkeys([*model.warnings, *dataset.warnings, *found.values()])
+    return list(found.values())
+
+
+def in_order(model: ResolvedModel, found: Iterable[Diagnostic]) -> list[Diagnostic]:
+    """With the model's own warnings, and without those that are silenced."""
+    everything = dict.fromkeys([*model.warnings, *found])
     return sorted(without_silenced(model.source, list(everything)), key=lambda each: (each.span, each.code))

@@ -20,6 +20,7 @@ from pompdsl.errors import UsageError
 
 if TYPE_CHECKING:
     from pompdsl.inference.core.result import Result
+    from pompdsl.language.diagnostics import Diagnostic
     from pompdsl.model.model import Model
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -77,6 +78,7 @@ _OPTIONS: dict[str, Decorator] = {
         help="Override the kind of process.",
     ),
     "step": click.option("--step", metavar="LENGTH", help="Override the step, such as 1/24."),
+    "unit": click.option("--unit", metavar="LABEL", help="Take this unit of a panel as a single series."),
     "seed": click.option(
         "--seed", type=COUNT_OR_ZERO, help="Fixes the result. Default: a fresh one, which is printed."
     ),
@@ -91,7 +93,7 @@ _OPTIONS: dict[str, Decorator] = {
     "plot": click.option("--plot", metavar="FILE", help="Draw the result as .png, .svg or .pdf."),
     "json": click.option("--json", is_flag=True, help="Print one JSON object instead of text."),
 }
-MODEL_FLAGS = ("data", "covariates", "params", "set", "fix", "process", "step")
+MODEL_FLAGS = ("data", "covariates", "params", "set", "fix", "process", "step", "unit")
 RUN_FLAGS = ("seed", "threads", "store", "scheduler")
 OUTPUT_FLAGS = ("out", "plot", "json")
 
@@ -103,6 +105,7 @@ class Invocation:
     flags: dict[str, Any]
     cleanup: ExitStack
     model_warnings: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)  # of the model that was loaded last
 
     @property
     def as_json(self) -> bool:
@@ -123,9 +126,8 @@ class Invocation:
 
     def load(self, path: str, *, quiet: bool = False, changes: dict[str, Any] | None = None) -> Model:
         """The model under the flags. Its warnings go to standard error, and into the JSON."""
-        from pompdsl.language.settings import members
         from pompdsl.model.loading import load
-        from pompdsl.model.model import system_of
+        from pompdsl.model.model import behind
 
         options = {name: self.flags.get(name) for name in ("data", "covariates", "process", "step")}
         own = changes is None
@@ -134,15 +136,15 @@ class Invocation:
         if self.flags.get("params"):
             from pompdsl.inference.core.saved_params import read_params
 
-            model = model.with_params(read_params(self.flags["params"], system_of(model))).with_params(
-                changes
-            )
+            model = model.with_params(read_params(self.flags["params"], behind(model))).with_params(changes)
+        whole, model = model, model if self.flags.get("unit") is None else model.unit(self.flags["unit"])
         for name in self.fixed if own else ():
-            members(system_of(model).resolved, name)
-        for found in model.warnings:
+            behind(model).members(name)
+        self.diagnostics = list(whole.warnings)
+        for found in whole.warnings:
             self.model_warnings.append(f"line {found.line}: {found.message}")
             if not quiet:
-                click.echo(found.render(system_of(model).resolved.source) + "\n", err=True)
+                click.echo(found.render(behind(model).resolved.source) + "\n", err=True)
         return model
 
     def running(self) -> dict[str, Any]:
@@ -238,23 +240,26 @@ def interval(text: str) -> tuple[float, float]:
 def moment(text: str, model: Model) -> float:
     """A number or a date, which must not be taken for a subtraction."""
     from pompdsl.inference.core.times import time_of_date
-    from pompdsl.model.model import system_of
+    from pompdsl.model.model import behind
 
-    system, text = system_of(model), text.strip()
-    is_date = _DATE.fullmatch(text) or (system.dataset.calendar and _PERIOD.fullmatch(text))
+    system, text = behind(model), text.strip()
+    is_date = _DATE.fullmatch(text) or (system.compiled.dataset.calendar and _PERIOD.fullmatch(text))
     return time_of_date(system, text) if is_date else number(text)
 
 
 def time_list(text: str, model: Model) -> list[float]:
     """FIRST:LAST, FIRST:LAST:STEP, or times with commas between them."""
     from pompdsl.data.time_axis import TimeAxis
-    from pompdsl.model.model import system_of
+    from pompdsl.model.model import behind
 
     if ":" not in text:
         return [moment(part, model) for part in text.split(",")]
     parts = text.split(":")
     first, last = (moment(part, model) for part in parts[:2])
-    if len(parts) == 2 and (own := TimeAxis.of(system_of(model).dataset).between(first, last)) is not None:
+    if (
+        len(parts) == 2
+        and (own := TimeAxis.of(behind(model).compiled.dataset).between(first, last)) is not None
+    ):
         return own.tolist()
     step, *extra = [number(part) for part in parts[2:]] or [1.0]
     if extra or not step > 0 or not 0 <= (last - first) / step < 1e7:

@@ -38,11 +38,11 @@ class Assembly:
         except TableError as problem:
             self.diagnostics.append(error(problem.code, span, problem.message, problem.hint))
 
-    def _has_errors(self) -> bool:
+    def has_errors(self) -> bool:
         return any(found.severity == "error" for found in self.diagnostics)
 
     def raise_errors(self) -> None:
-        if self._has_errors():
+        if self.has_errors():
             raise ModelError(self.model.source, self._distinct_diagnostics())
 
     def _distinct_diagnostics(self) -> tuple[Diagnostic, ...]:
@@ -66,6 +66,12 @@ class Assembly:
             warnings=self._distinct_diagnostics(),
         )
 
+    def count_missing(self, whole: Reading, unit: Assembly, part: Reading) -> None:
+        """Add the values that a unit found missing in its part of a table."""
+        counts = self._missing.setdefault(whole, {})
+        for name, count in unit._missing.get(part, {}).items():
+            counts[name] = count + (0 if part is whole else counts.get(name, 0))
+
     def add_data(self, sheet: Sheet, covariates: list[Covariate]) -> None:
         first = sheet.readings[0]
         rows = sheet.spread(first, first.first_rows(), -1)
@@ -86,13 +92,13 @@ class Assembly:
             with self.reporting(covariate.span):
                 self._add_data_column(sheet, covariate)
         for reading in sheet.readings:
-            if reading not in sheet.used and len(sheet.readings) > 1 and not self._has_errors():
+            if reading not in sheet.used and len(sheet.readings) > 1 and not self.has_errors():
                 reading.table.remarks.doubt(
                     "unused-table",
                     f"the model reads no column of {reading.table.label}, yet its times are observation times",
                     "Remove the statement, or observe one of its columns.",
                 )
-            self._describe(reading, sheet.calendar)
+            self.describe(reading, sheet.calendar)
 
     def add_covariates(self, sheet: Sheet, covariates: list[Covariate]) -> None:
         (reading,) = sheet.readings
@@ -103,7 +109,7 @@ class Assembly:
                 if covariate.name in self._denominators:
                     self._doubt_shifted(reading, covariate)
                     self._doubt_interpolated(reading, covariate)
-        self._describe(reading, sheet.calendar)
+        self.describe(reading, sheet.calendar)
 
     def _observe(self, sheet: Sheet, observation: Observation) -> None:
         name, distribution, dataset = observation.name, observation.draw.distribution, self._dataset
@@ -250,7 +256,7 @@ class Assembly:
                 " To keep this reading, add `observed at start`.",
             )
 
-    def _describe(self, reading: Reading, calendar: Calendar | None) -> None:
+    def describe(self, reading: Reading, calendar: Calendar | None) -> None:
         table, times, span = reading.table, reading.times, reading.source.span
         extent = f"{times[0]:.8g} to {times[-1]:.8g}"
         if calendar and reading.is_dated:

@@ -23,6 +23,7 @@ from pompdsl.data.roles import tallies_in
 from pompdsl.data.shapes.reading import Reading
 from pompdsl.data.shapes.selection import operands_in
 from pompdsl.data.shapes.series import Sheet, columns_read
+from pompdsl.data.shapes.units import no_unit_column
 from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import WHOLE_MODEL
 from pompdsl.language.model import Covariate, ResolvedModel, as_declared
@@ -42,7 +43,7 @@ def load_dataset(
     A list gives one table for each `data` statement. A covariate with no file of its own comes from
     `covariates` if that table has its column.
     """
-    return _Loader(model, data, covariates).load()
+    return Loader(model, data, covariates).load()
 
 
 def read_calendar(
@@ -51,14 +52,14 @@ def read_calendar(
     covariates: TableSource | None = None,
 ) -> Calendar | None:
     """The calendar that `load_dataset` will give. The tables are read only if the statements leave it open."""
-    loader = _Loader(model, data, covariates)
+    loader = Loader(model, data, covariates)
     if not loader.axis.calendar:
         loader.read_tables()
     loader.assembly.raise_errors()
     return loader.axis.calendar
 
 
-def _with_given(tables: Sequence[DataSource], data: GivenData) -> list[tuple[DataSource, TableSource | None]]:
+def with_given(tables: Sequence[DataSource], data: GivenData) -> list[tuple[DataSource, TableSource | None]]:
     """Each statement that has a table, with the one given for it. A single one goes to the first that lacks a file."""
     sources = list(tables) or [_UNSTATED]
     given: list[TableSource | None] = [None] * len(sources)
@@ -74,7 +75,7 @@ def _with_given(tables: Sequence[DataSource], data: GivenData) -> list[tuple[Dat
     return [(source, table) for source, table in pairs if table is not None or source.file is not None]
 
 
-def _request(source: DataSource, names: Sequence[str]) -> Request:
+def request_for(source: DataSource, names: Sequence[str]) -> Request:
     operands = list(operands_in(source.where))
     tested = [operand.name for operand in operands if isinstance(operand, Column)]
     times = [name for name in source.time.names if name and not (source.cells and name == HEADER)]
@@ -92,13 +93,15 @@ def _request(source: DataSource, names: Sequence[str]) -> Request:
     )
 
 
-def _open(source: DataSource, given: TableSource | None, request: Request, folder: Path | None) -> Table:
+def open_source(
+    source: DataSource, given: TableSource | None, request: Request, folder: Path | None
+) -> Table:
     if given is None and source.file is not None:
         return open_table(source.file, request, folder)
     return open_table(given, request, noun=request.told_by)
 
 
-class _Loader:
+class Loader:
     def __init__(
         self,
         model: ResolvedModel,
@@ -108,12 +111,14 @@ class _Loader:
         if covariates is not None and not model.covariates:
             raise UsageError("A table of covariates was given, but the model has no `covariate` statement.")
         self.model, self.given_covariates = model, covariates
-        self.statements = _with_given(model.tables, data)
+        self.statements = with_given(model.tables, data)
         self.first = model.data or _UNSTATED
         self.folder = model.source.path.parent if model.source.path else None
         self.assembly = Assembly(model)
         self.reporting = self.assembly.reporting
         self.axis = Axis()
+        self.units = model.units.axis if model.units else None
+        self.unit_column = [model.units.index] if model.units else []
         self.data: list[Reading] = []
         self.own_covariates: list[Covariate] = []
         self.covariate_tables: list[tuple[Reading, list[Covariate]]] = []
@@ -124,22 +129,35 @@ class _Loader:
             self.axis.default_to_periods([source.time for source in model.tables])
 
     def load(self) -> Dataset:
-        self.read_tables()
+        self.lay_out()
         calendar, assembly = self.axis.calendar, self.assembly
-        if calendar is None and any(reading.is_dated for reading in self.data):
-            assembly.raise_errors()  # which say why the dates have no axis
-        laid_out = []
-        for reading in self.data:
-            with self.reporting(reading.source.span):
-                reading.lay_out(calendar, at_end=self.observed_at_end(reading))
-                laid_out.append(reading)
-        if laid_out and len(laid_out) == len(self.statements):
-            assembly.add_data(Sheet(self.model, laid_out, calendar), self.own_covariates)
+        if self.data and len(self.data) == len(self.statements):
+            assembly.add_data(Sheet(self.model, self.data, calendar), self.own_covariates)
         for reading, group in self.covariate_tables:
             with self.reporting(group[0].span):
-                reading.lay_out(calendar, at_end=reading.source.time.observed == "end")
                 assembly.add_covariates(Sheet(self.model, [reading], calendar), group)
         return assembly.finished(calendar)
+
+    def lay_out(self) -> None:
+        """Read the tables, and keep those whose rows could be given their times."""
+        self.read_tables()
+        calendar = self.axis.calendar
+        if calendar is None and any(reading.is_dated for reading in self.data):
+            self.assembly.raise_errors()  # which say why the dates have no axis
+
+        def is_laid_out(reading: Reading) -> bool:
+            with self.reporting(reading.source.span):
+                at_end = (
+                    self.observed_at_end(reading)
+                    if reading in self.data
+                    else reading.source.time.observed == "end"
+                )
+                reading.lay_out(calendar, at_end=at_end)
+                return True
+            return False
+
+        self.data = list(filter(is_laid_out, self.data))
+        self.covariate_tables = [each for each in self.covariate_tables if is_laid_out(each[0])]
 
     def read_tables(self) -> None:
         """As far as their stamps, which settle the calendar."""
@@ -149,7 +167,9 @@ class _Loader:
         names = columns_read(self.model, [*self.model.observations, *self.own_covariates])
         for source, given in self.statements:
             with self.reporting(source.span):
-                table = _open(source, given, _request(source, names), self.folder)
+                table = open_source(
+                    source, given, request_for(source, [*names, *self.unit_column]), self.folder
+                )
                 self.data.append(self.read_data(table, source, names))
                 if given is not None and len(self.statements) > 1 and self.has_everything(self.data[-1]):
                     self.statements, self.data = [(source, given)], self.data[-1:]
@@ -196,7 +216,9 @@ class _Loader:
             raise TableError(
                 "no-times-in-header", message, f"Name them, as in `cells {as_name([*names, 'x'][0])}`."
             )
-        reading = Reading(table, source, self.model.indexes)
+        reading = Reading(table, source, self.model.indexes, self.units)
+        if self.units and not reading.units:
+            raise no_unit_column(reading.table, self.unit_column[0])
         time = source.time
         if not (time.unit or time.period or time.plain) and holds_dates(
             reading.table, reading.time_columns[0]
@@ -219,13 +241,13 @@ class _Loader:
         for source, group in groups.items():
             stated = source or DataSource(None, self.first.time, WHOLE_MODEL)
             request = replace(
-                _request(stated, columns_read(self.model, group)),
+                request_for(stated, [*columns_read(self.model, group), *self.unit_column]),
                 decimal_if_unclear=self.first.decimal,
                 encoding=stated.encoding or self.first.encoding,
                 told_by="covariate",
             )
             with self.reporting(group[0].span):
-                table = _open(stated, given, request, self.folder)
+                table = open_source(stated, given, request, self.folder)
                 held = [each for each in group if any(map(table.has, columns_read(self.model, [each])))]
                 if source is None and self.statements and (len(groups) > 1 or held):
                     group = held
@@ -240,7 +262,7 @@ class _Loader:
             if not all(name and table.has(name) for name in time.names):
                 time = TimeColumn(table.names[guess_time_column(table, statement)])
             source = DataSource(None, time, WHOLE_MODEL)
-        reading = Reading(table, replace(source, span=group[0].span), self.model.indexes)
+        reading = Reading(table, replace(source, span=group[0].span), self.model.indexes, self.units)
         table, time, column, axis = reading.table, source.time, reading.time_columns[0], self.axis
         holds = holds_dates(table, column) or (bool(axis.unit) and holds_date_numbers(table, column))
         if time.unit or time.period or time.others or (holds and not time.plain):

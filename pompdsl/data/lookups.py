@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +17,11 @@ from pompdsl.data.files.cells import Cell, as_text, folded, squeezed
 from pompdsl.data.files.numerals import read_numbers
 from pompdsl.data.files.opening import open_table
 from pompdsl.data.files.table import Request, Table
-from pompdsl.data.load import GivenData
-from pompdsl.data.problems import TableError, as_name, counted, listed, rows_named
+from pompdsl.data.load import GivenData, open_source, request_for, with_given
+from pompdsl.data.problems import Remarks, TableError, as_name, counted, listed, rows_named
+from pompdsl.data.shapes.rows import Rows
 from pompdsl.data.shapes.selection import operands_in, select_rows
+from pompdsl.data.shapes.units import no_unit_column, require_units
 from pompdsl.errors import PompError
 from pompdsl.language import limits
 from pompdsl.language.facts import NO_DATES, Axis, Doubt, Unanswered, Week
@@ -56,11 +58,52 @@ class FileReader:
         with _answering():
             table, rows = self._open(source, (index,))
             labels = tuple(dict.fromkeys(_labels_in(table, table.find(index), rows)))
-            for label in (label for label in labels if squeezed(label) in _TOTALS and len(labels) > 1):
-                message = f"`{label}` in {table.label} looks like the sum of the others, but is a label of `{index}`"
-                hint = f'To leave it out, add `where {as_name(index)} != "{label}"` after the file\'s name.'
-                table.remarks.doubt("total-label", message, hint)
+            _doubt_totals(table, labels, index)
             return labels, _doubts(table)
+
+    def units(self, tables: tuple[DataSource, ...], index: str) -> tuple[Labels, tuple[Doubt, ...]]:
+        labels: dict[str, None] = {}
+        doubts: list[Doubt] = []
+        for source, given in with_given(tables, self.data):
+            try:
+                kept = Rows(open_source(source, given, request_for(source, [index]), self.folder), source, {})
+                if not (table := kept.table).has(index):
+                    raise no_unit_column(table, index)
+                cells = table.cells(table.find(index), kept.positions)
+                firsts = kept.positions[np.unique(cells.codes, return_index=True)[1]]
+                labels |= dict.fromkeys(_labels_in(table, table.find(index), firsts.tolist()))
+            except TableError as problem:
+                raise Unanswered(problem.code, problem.message, problem.hint) from None
+            table.remarks = Remarks()  # the rest is said when the table is read
+            _doubt_totals(table, tuple(labels), index)
+            _doubt_spellings(table, tuple(labels), index)
+            doubts += _doubts(table)
+        if not labels:
+            hint = f'Name the data, like `data "cases.csv" by week`, or give the labels: `unit {index} = a, b, c`.'
+            raise Unanswered("no-data", f"there are no data to take the labels of `{index}` from", hint)
+        return tuple(labels), tuple(doubts)
+
+    def pairs(self, source: DataSource, family: str, units: Axis) -> tuple[np.ndarray, tuple[Doubt, ...]]:
+        """A table with a row for each pair may leave out those whose value is 0."""
+        with _answering():
+            table, rows = self._open(source, (family, units.name or ""), matrix=True)
+            rank = {label: place for place, label in enumerate(units.labels)}
+            matrix = np.zeros((len(rank), len(rank)))
+            if not table.has(family) or _is_label(family, units):
+                for keys, label, numbers in _square_columns(table, rows, family, units, units):
+                    matrix[[rank[side] for (side,) in keys], rank[label]] = numbers
+                return matrix, _doubts(table)
+            written = [
+                cell
+                for k in _label_columns(table, family, [units] * 2)
+                for cell in table.cells(k, rows).distinct
+            ]
+            _require_units(table, units, written, every=False)
+            found = _long(table, rows, family, [replace(units, is_unit=False)] * 2)
+            for (one, other), value in found.items():
+                matrix[rank[one], rank[other]] = value
+            _doubt_one_way(table, family, found)
+            return matrix, _doubts(table)
 
     def values(
         self, source: DataSource, family: str, axes: tuple[Axis, ...]
@@ -119,6 +162,39 @@ def _answering() -> Iterator[None]:
         yield
     except TableError as problem:
         raise Unanswered(problem.code, problem.message, _for_from(problem.hint)) from None
+
+
+def _doubt_totals(table: Table, labels: Labels, index: str) -> None:
+    for label in (label for label in labels if squeezed(label) in _TOTALS and len(labels) > 1):
+        message = f"`{label}` in {table.label} looks like the sum of the others, but is a label of `{index}`"
+        hint = f'To leave it out, add `where {as_name(index)} != "{label}"` after the file\'s name.'
+        table.remarks.doubt("total-label", message, hint)
+
+
+def _doubt_spellings(table: Table, labels: Labels, index: str) -> None:
+    firsts: dict[str, str] = {}
+    for label in labels:
+        if (first := firsts.setdefault(folded(label), label)) != label:
+            message = f"`{first}` and `{label}` in {table.label} are taken for different units"
+            table.remarks.doubt("extra-unit", message, f"If they are the same {index}, spell them alike.")
+
+
+def _doubt_one_way(table: Table, family: str, found: Found) -> None:
+    pairs = [(one, other) for one, other in found if one != other]
+    if pairs and not any((other, one) in found for one, other in pairs):
+        one, other = pairs[0]
+        table.remarks.doubt(
+            "one-way-pairs",
+            f"{table.label} gives each pair once, so `{family}[{other},{one}]` is 0",
+            "If the values hold both ways, give each pair in both orders. If not, add `# ignore: one-way-pairs`.",
+        )
+
+
+def _require_units(table: Table, axis: Axis, written: Sequence[Cell], *, every: bool = True) -> None:
+    if axis.is_unit:
+        matched = _matched(written, axis)
+        others = (_as_label(cell) for cell, label in zip(written, matched, strict=True) if label is None)
+        require_units(table, axis, filter(None, matched) if every else axis.labels, others)
 
 
 def _for_from(hint: str) -> str:
@@ -210,7 +286,8 @@ def _long(table: Table, rows: list[int], family: str, axes: Sequence[Axis]) -> F
     if len(axes) == 1 and axes[0].name is None and len(rows) == len(axes[0].labels):
         keys = _numbered_rows(table, rows, column, axes[0])
     elif axes:
-        columns = zip(_label_columns(table, family, axes), axes, strict=True)
+        columns = list(zip(_label_columns(table, family, axes), axes, strict=True))
+        _require_units(table, axes[0], table.cells(columns[0][0], rows).distinct)
         keys = list(zip(*(_matched(table.cells(k, rows), axis) for k, axis in columns), strict=True))
     places = _places(table, family, [(key, row) for key, row in zip(keys, rows, strict=True)])
     return dict(zip(places, _numbers(table, column, list(places.values())), strict=True))
@@ -248,6 +325,15 @@ def _numbers(table: Table, column: int, rows: list[int]) -> list[float]:
 
 
 def _square(table: Table, rows: list[int], family: str, down: Axis, across: Axis) -> Found:
+    columns = _square_columns(table, rows, family, down, across)
+    return {
+        (*key, label): x for keys, label, numbers in columns for key, x in zip(keys, numbers, strict=True)
+    }
+
+
+def _square_columns(
+    table: Table, rows: list[int], family: str, down: Axis, across: Axis
+) -> Iterator[tuple[Iterable[Labels], str, list[float]]]:
     """The first subscript runs down the side, and the second along the top."""
     header: Sequence[Cell] = table.names
     if not any(header) and (len(rows), len(header)) == (len(down.labels), len(across.labels)):
@@ -263,6 +349,8 @@ def _square(table: Table, rows: list[int], family: str, down: Axis, across: Axis
         twice = next(label for label in columns if tops.count(label) > 1)
         raise TableError("bad-lookup", f"{table.label} has two columns for `{twice}`", "Delete one.")
     if absent := [label for label in across.labels if label not in columns]:
+        if columns:
+            _require_units(table, across, header)
         found = f"its columns are {listed(filter(None, map(as_text, header)))}"
         if not any(header):
             found = f"it has {counted(len(rows), 'row')} of {counted(len(header), 'number')}, with no labels"
@@ -273,11 +361,14 @@ def _square(table: Table, rows: list[int], family: str, down: Axis, across: Axis
         raise TableError("bad-lookup", message, hint)
     sides = _sides(table, rows, tops, down, across)
     places = _places(table, family, [((label,), row) for label, row in zip(sides, rows, strict=True)])
-    return {
-        (*key, label): value
-        for label, column in columns.items()
-        for key, value in zip(places, _numbers(table, column, list(places.values())), strict=True)
-    }
+    if None in tops:
+        side = max(
+            (k for k, top in enumerate(tops) if top is None),
+            key=lambda k: _matched(table.cells(k, rows), down) == sides,
+        )
+        _require_units(table, down, table.cells(side, rows).distinct)
+    for label, column in columns.items():
+        yield places, label, _numbers(table, column, list(places.values()))
 
 
 def _has_all(cells: Sequence[Cell], axis: Axis) -> bool:

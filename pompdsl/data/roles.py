@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 from pompdsl.language.model import Count, Covariate, Observation, ResolvedModel, State, formulas_in
 
 
@@ -14,6 +16,7 @@ def tallies_in(model: ResolvedModel, observation: Observation) -> list[Count | S
     ]
 
 
+@lru_cache(maxsize=1)  # each unit asks again
 def denominators(model: ResolvedModel) -> dict[str, list[Observation]]:
     """The covariates that only observations use, and only at their own times, with those observations."""
     others = model.inputs_of([*model.process_formulas(), *model.initial_formulas()])

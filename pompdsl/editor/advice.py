@@ -16,6 +16,7 @@ from pompdsl.language.distributions import DISTRIBUTIONS
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.splitting import NAME
 from pompdsl.language.resolving.calling.calls import FUNCTIONS
+from pompdsl.model.panel import Panel
 
 _MOST_LINES = 12
 _FILE = re.compile(r"""^[^#\n]*?\b(?:data|from)[ \t]+["'“]([^"'”\n]+)""", re.MULTILINE)
@@ -39,6 +40,8 @@ def hover(document: Document, name: str, span: Span) -> str | None:
         heading += ", " + ("positive" if part.positive else "in a simplex" if part.simplex else domain)
     lines += [quote(one.span) for one in outline.statements if name in _moved_by(one)]
     if system := document.system:
+        if declaration.kind == "unit" and isinstance(system, Panel):
+            lines += [f"# {label}" for label in system.labels[:_MOST_LINES]]
         values = system.values()
         values |= system.derived_of(values)
         lines += [

@@ -9,7 +9,8 @@ from pompdsl.editor.outline import Outline
 from pompdsl.errors import PompError
 from pompdsl.language.diagnostics import WHOLE_MODEL, Diagnostic, ModelError, Source
 from pompdsl.model.loading import build
-from pompdsl.model.model import system_of
+from pompdsl.model.model import behind
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import System
 
 
@@ -22,7 +23,7 @@ class Document:
         return Outline(self.source)
 
     @property
-    def system(self) -> System | None:
+    def system(self) -> System | Panel | None:
         """None while the model has errors."""
         return self._checked[0]
 
@@ -31,7 +32,7 @@ class Document:
         return self._checked[1]
 
     @cached_property
-    def _checked(self) -> tuple[System | None, list[Diagnostic]]:
+    def _checked(self) -> tuple[System | Panel | None, list[Diagnostic]]:
         try:
             model = build(self.source)
         except ModelError as problem:
@@ -42,4 +43,4 @@ class Document:
             logging.getLogger("pompdsl").exception("The checker failed")
             hint = "Please report this as a fault in pompdsl, with the model's text."
             return None, [Diagnostic("", "error", WHOLE_MODEL, f"the checker failed: {problem!r}", hint)]
-        return system_of(model), list(model.warnings)
+        return behind(model), list(model.warnings)

@@ -31,7 +31,7 @@ class Outline:
         self.declarations: dict[str, Declaration] = {}
         for statement in self.statements:
             for kind, target, part in _declared(statement):
-                is_column = kind in ("covariate", "observation") or any(
+                is_column = kind in ("covariate", "observation", "unit") or any(
                     isinstance(node, s.Lookup) for node in s.walk(part)
                 )
                 found = Declaration(kind, self._name_span(target), part, is_column)
@@ -113,3 +113,5 @@ def _declared(statement: s.Statement) -> Iterator[tuple[str, s.Reference | s.Tex
             yield "count", statement.target, statement
         case s.Index():
             yield "index", statement.name, statement
+        case s.Unit():
+            yield "unit", statement.name, statement

@@ -75,6 +75,34 @@ def to_arviz(
         }
         datasets[group] = dataset.assign_coords(labels)
 
+    return _assembled(datasets, shared)
+
+
+def stacked(dimension: str, parts: Mapping[str, InferenceData], attrs: Mapping[str, object]) -> InferenceData:
+    """The parts side by side along a new dimension, with NaN at the times that only others have."""
+    import xarray as xr
+
+    groups = [{name.strip("/"): each for name, each in _groups(part).items()} for part in parts.values()]
+    shared = groups[0].pop("").attrs | {name: _attribute(x) for name, x in attrs.items() if x is not None}
+    taken = {name for each in groups[0].values() for name in each.variables}
+    (name,) = _legal_names({dimension: dimension}, map(str, taken)).values()
+    datasets = {}
+    for group in groups[0]:
+        labels = xr.DataArray(list(parts), dims=name, attrs=_origin(dimension, name))
+        members = [each[group] for each in groups]
+        joined = xr.concat(members, labels, data_vars="all", join="outer").transpose(
+            *_SAMPLE_DIMS, ..., missing_dims="ignore"
+        )
+        for key, texts in joined.data_vars.items():
+            if texts.dtype.kind in "OU":
+                joined[key] = texts.astype(object).fillna("").astype(str)
+        datasets[group] = joined.assign_attrs(shared)
+    return _assembled(datasets, shared)
+
+
+def _assembled(datasets: Mapping[str, xr.Dataset], shared: dict[str, object]) -> InferenceData:
+    import xarray as xr
+
     if not version("arviz").startswith("0."):
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=shared), **datasets})
     with warnings.catch_warnings():
@@ -91,16 +119,18 @@ def to_arviz(
 
 def netcdf_bytes(inference_data: InferenceData) -> bytes:
     """HDF5 does not recover from a failed write, so it never meets the disk."""
-    import xarray as xr
-
     image = io.BytesIO()
-    if not hasattr(inference_data, "subtree"):
-        groups = {"/": xr.Dataset(attrs=inference_data.attrs), **dict(inference_data.items())}
-    else:
-        groups = {node.path: node.to_dataset(inherit=False) for node in inference_data.subtree}
-    for number, (name, dataset) in enumerate(groups.items()):
+    for number, (name, dataset) in enumerate(_groups(inference_data).items()):
         dataset.to_netcdf(image, mode="a" if number else "w", group=name, engine="h5netcdf")
     return image.getvalue()
+
+
+def _groups(inference_data: InferenceData) -> dict[str, xr.Dataset]:
+    import xarray as xr
+
+    if not hasattr(inference_data, "subtree"):
+        return {"/": xr.Dataset(attrs=inference_data.attrs), **dict(inference_data.items())}
+    return {node.path: node.to_dataset(inherit=False) for node in inference_data.subtree}
 
 
 def _distinct(dims: Sequence[str]) -> list[tuple[str, int]]:

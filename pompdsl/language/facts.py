@@ -9,6 +9,8 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
+import numpy as np
+
 from pompdsl.language.sources import DataSource
 
 Answer = TypeVar("Answer")
@@ -33,6 +35,8 @@ class Axis:
 
     name: str | None
     labels: tuple[str, ...]
+    is_unit: bool = False
+    is_complete: bool = False  # it has all the units of the data, so that no table should have others
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,12 @@ class Reader(Protocol):
     def values(
         self, source: DataSource, family: str, axes: tuple[Axis, ...]
     ) -> tuple[Mapping[tuple[str, ...], float], tuple[Doubt, ...]]: ...
+
+    def units(self, tables: tuple[DataSource, ...], index: str) -> tuple[tuple[str, ...], tuple[Doubt, ...]]:
+        """The labels in the data."""
+
+    def pairs(self, source: DataSource, family: str, units: Axis) -> tuple[np.ndarray, tuple[Doubt, ...]]:
+        """A row and a column for each unit."""
 
     def time_of(self, date: str) -> float | None:
         """None while the axis is still to be read."""

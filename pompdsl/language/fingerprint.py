@@ -19,8 +19,9 @@ _IGNORED = {
         "splits",
         "answers",
         "breaks",
+        "units",
     },
-    Constant: {"value"},
+    Constant: {"value", "hidden"},
     Parameter: {"default", "search", "prior"},
     Covariate: {"source", "interpolated", "gaps_missing"},
 }

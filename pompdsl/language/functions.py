@@ -15,6 +15,8 @@ from typing import Any, ClassVar
 import numpy as np
 import sympy
 
+from pompdsl.language.units import Across
+
 TIME = sympy.Symbol("t")
 STEP = sympy.Symbol("dt")
 SLACK = 1e-9  # how far rounding may leave a subscript from a whole number, or a day from its start
@@ -194,7 +196,7 @@ class CovariateLag(sympy.Function):
     """CovariateLag(covariate, delay): its value that long ago. The delay uses constants and parameters."""
 
 
-LOOKED_UP = (Lag, Previous, CountLag, Interval, CovariateLag)
+LOOKED_UP = (Lag, Previous, CountLag, Interval, CovariateLag, Across)
 
 
 def count_ago(count: sympy.Symbol, intervals: int) -> sympy.Expr:

@@ -10,7 +10,8 @@ from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation
 # This module imports nothing else of ours, so that colouring a file does not load sympy. Tests keep these
 # lists in step with the grammar and the tables.
 STATEMENTS = (
-    "data covariate column start process index const param let state noise next history count every reject"
+    "data covariate column start process index unit const param let state noise next history count every "
+    "reject"
 )
 CLAUSES = (
     "at by from since where encoding sheet decimal stepwise extend step positive simplex search prior resets "

@@ -10,6 +10,7 @@ EXPRESSION_DEPTH = 128  # levels once it is resolved, when `a - b` has two and a
 SUBSCRIPTS = 8
 LOOPS = 8  # `for`s in force at once
 INDEX_LENGTH = 100_000
+PAIRED_UNITS = 10_000  # in a model with a table of pairs, or a sum over units
 VARIABLES = 100_000  # with strata written out
 STATES = 10_000  # with strata and stages written out
 ARROWS = 100_000  # arrows and events

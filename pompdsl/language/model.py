@@ -7,8 +7,8 @@ of the statements: by family name and then position, unless its field says other
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeVar
 
@@ -21,6 +21,7 @@ from pompdsl.language.distributions import DISTRIBUTIONS, Distribution
 from pompdsl.language.functions import CountLag, CovariateLag, Lag, Previous
 from pompdsl.language.parsing.syntax import Statement
 from pompdsl.language.sources import DataSource, TimeColumn
+from pompdsl.language.units import Across, Units
 
 ProcessKind = Literal["euler", "discrete", "gillespie", "ode"]
 Rule = Literal["arrows", "next", "derivative", "constant"]
@@ -79,6 +80,7 @@ class Variable:
 @dataclass(frozen=True, kw_only=True)
 class Constant(Variable):
     value: Formula  # of other constants
+    hidden: bool = False  # made for a model with units, and not by its author
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -252,6 +254,7 @@ class Process:
 
 
 Named = TypeVar("Named", bound=Variable)
+Part = TypeVar("Part")
 
 
 def as_declared(variables: Iterable[Named]) -> list[Named]:
@@ -294,6 +297,7 @@ class ResolvedModel:
     breaks: tuple[
         tuple[Formula, ...], ...
     ] = ()  # the times of each `piecewise` and `spline`, which should rise
+    units: Units | None = None  # with them, all the rest describes one unit, and has the first one's numbers
 
     @property
     def data(self) -> DataSource | None:
@@ -386,6 +390,15 @@ class ResolvedModel:
         return self.terms(Lag, Previous, CountLag, Delayed)
 
     @cached_property
+    def couplings(self) -> tuple[Across, ...]:
+        """Every sum through which a unit reads the others."""
+        return tuple(sorted(self.terms(Across), key=str))
+
+    @property
+    def is_coupled(self) -> bool:
+        return bool(self.couplings)
+
+    @cached_property
     def delays(self) -> tuple[Delayed, ...]:
         return tuple(sorted((term for term in self.memory_terms if isinstance(term, Delayed)), key=str))
 
@@ -422,6 +435,7 @@ class ResolvedModel:
                 isinstance(self.variables.get(symbol), Constant | Parameter | Let)
                 for symbol in self.inputs(let.symbol)
             )
+            and not (self.is_coupled and self.terms_reaching([let.value], Across))
         )
 
     @cached_property
@@ -433,3 +447,28 @@ class ResolvedModel:
         return self.process.kind == "ode" or not (
             self.arrows or self.reactions or self.moves or self.noises or drawn
         )
+
+
+def with_expressions(model: ResolvedModel, change: Callable[[Formula], Formula]) -> ResolvedModel:
+    """With `change` applied to every formula, and to the ends of each domain."""
+
+    def changed(part: Part) -> Part:
+        new: object = part
+        if isinstance(part, Formula):
+            new = change(part)
+        elif isinstance(part, tuple):
+            new = tuple(map(changed, part))
+        elif isinstance(part, dict):
+            new = {key: changed(value) for key, value in part.items()}
+        elif is_dataclass(part) and type(part).__module__ == __name__:
+            parts = {
+                each.name: changed(getattr(part, each.name))
+                for each in fields(part)
+                if each.name != "answers"
+            }
+            if isinstance(part, Parameter):
+                parts |= {end: change(Formula(parts[end], part.span)).expr for end in ("low", "high")}
+            new = replace(part, **parts)  # type: ignore[type-var]
+        return new  # type: ignore[return-value]
+
+    return changed(model)

@@ -18,7 +18,7 @@ from pompdsl.language.values import Values
 
 def members(model: ResolvedModel, name: str) -> list[Constant | Parameter]:
     """The constant or parameter of this name, or every member of the family of this name."""
-    settable: list[Constant | Parameter] = [*model.constants, *model.parameters]
+    settable: list[Constant | Parameter] = [*(c for c in model.constants if not c.hidden), *model.parameters]
     compact = name.replace(", ", ",") if isinstance(name, str) else name
     found = [v for v in settable if v.name in (name, compact)] or [v for v in settable if v.family == name]
     if found:
@@ -48,15 +48,27 @@ def spelt_out(model: ResolvedModel, given: Mapping[str, Any] | None) -> dict[str
         if name in derived and all(parameter.name in dict(entries) for parameter in model.parameters):
             continue
         family = members(model, name)
-        try:
-            numbers = np.broadcast_to(np.ravel(np.asarray(value, float)), len(family))
-        except (TypeError, ValueError):
-            wanted = "a number" if len(family) == 1 else f"one number or {len(family)}"
-            raise UsageError(f"`{name}` needs {wanted}, not {value!r}.") from None
-        if np.isnan(numbers).any() or (np.isinf(numbers).any() and isinstance(family[0], Parameter)):
-            raise UsageError(f"`{name}` must be a finite number, not {value!r}.")
-        flat |= {member.name: float(number) for member, number in zip(family, numbers, strict=True)}
+        numbers = numbers_for(name, value, len(family), finite=isinstance(family[0], Parameter))
+        flat |= {member.name: number for member, number in zip(family, numbers, strict=True)}
     return flat
+
+
+def numbers_for(name: str, value: Any, count: int, *, finite: bool) -> list[float]:
+    if type(value) is float and math.isfinite(value):
+        return [value] * count
+    try:
+        numbers = np.broadcast_to(np.ravel(np.asarray(value, float)), count)
+    except (TypeError, ValueError):
+        wanted = "a number" if count == 1 else f"one number or {count}"
+        raise UsageError(f"`{name}` needs {wanted}, not {value!r}.") from None
+    if np.isnan(numbers).any() or (finite and np.isinf(numbers).any()):
+        raise UsageError(f"`{name}` must be a finite number, not {value!r}.")
+    return list(numbers.tolist())
+
+
+def outside_domain(name: str, value: float, low: float, high: float, in_simplex: bool) -> UsageError:
+    domain = "positive" if (low, high) == (0, math.inf) or in_simplex else f"in ({low:g}, {high:g})"
+    return UsageError(f"`{name}` is declared {domain}, so it cannot be {value:g}.")
 
 
 def complete(model: ResolvedModel, given: Mapping[str, float]) -> dict[str, float]:
@@ -68,20 +80,15 @@ def complete(model: ResolvedModel, given: Mapping[str, float]) -> dict[str, floa
     for parameter in model.parameters:
         low, high = float(values.of(parameter.low)), float(values.of(parameter.high))
         if not low <= result[parameter.name] <= (math.inf if parameter.simplex else high):
-            domain = (
-                "positive" if (low, high) == (0, math.inf) or parameter.simplex else f"in ({low:g}, {high:g})"
-            )
-            raise UsageError(
-                f"`{parameter.name}` is declared {domain}, so it cannot be {result[parameter.name]:g}."
-            )
+            raise outside_domain(parameter.name, result[parameter.name], low, high, bool(parameter.simplex))
     for simplex in {parameter.simplex for parameter in model.parameters if parameter.simplex}:
-        result |= _on_simplex(
+        result |= on_simplex(
             {name: result[name] for name in simplex}, [name for name in simplex if name in given]
         )
     return result
 
 
-def _on_simplex(fractions: dict[str, float], chosen: Iterable[str]) -> dict[str, float]:
+def on_simplex(fractions: dict[str, float], chosen: Iterable[str]) -> dict[str, float]:
     """If only some members were chosen, they keep their values and the others share what is left."""
     kept = {name: fractions[name] for name in chosen}
     if len(kept) == len(fractions):

@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
+import sympy
+
 from pompdsl.checks.driver import run_checks
+from pompdsl.checks.units import run_unit_checks
 from pompdsl.codegen.compiled import CompiledModel
 from pompdsl.data.files.opening import TableSource
 from pompdsl.data.load import GivenData, load_dataset, read_calendar
 from pompdsl.data.lookups import FileReader
+from pompdsl.data.units import load_units
 from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import Diagnostic, ModelError, Source
 from pompdsl.language.facts import Facts
 from pompdsl.language.frontend import read_source, resolve, source_from_text
 from pompdsl.language.model import ResolvedModel
 from pompdsl.language.settings import column_constants, with_constants
+from pompdsl.language.unit_settings import UnitSettings
+from pompdsl.language.unit_values import UnitValues, constants_of, numbers_of, single_unit
 from pompdsl.model.model import Model
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, Recipe, System
 from pompdsl.resources import shipped
 
@@ -56,15 +64,56 @@ def build(
     step: str | float | None = None,
 ) -> Model:
     resolved = resolve_with_files(source, data, covariates, process=process, step=step)
+    if resolved.units:
+        return Model(
+            _panel(
+                Recipe(source, process, step, answers=resolved.answers), resolved, data, covariates, params
+            )
+        )
     as_set = with_constants(resolved, params)
     recipe = Recipe(source, process, step, answers=resolved.answers, settled=column_constants(as_set))
     dataset = load_dataset(as_set, data, covariates)
     diagnostics = run_checks(as_set, dataset)
-    if any(found.severity == "error" for found in diagnostics):
-        raise ModelError(source, diagnostics)
+    _raise_errors(source, diagnostics)
     compiled = CompiledModel(resolved, dataset)
     compiled.program()
     return Model(System(recipe, compiled, diagnostics).with_params(params or {}))
+
+
+def _panel(
+    recipe: Recipe, resolved: ResolvedModel, data: GivenData, covariates: TableSource | None, params: Params
+) -> Panel:
+    settings = UnitSettings(resolved)
+    chosen = settings.spelt_out(params)
+    values = UnitValues(
+        resolved, settings.columns({n: x for n, x in chosen.items() if n in settings.constants})
+    )
+
+    def as_set(place: int) -> ResolvedModel:
+        return single_unit(
+            resolved, numbers_of(resolved, values, place) | constants_of(resolved, values, place)
+        )
+
+    read = load_units(resolved, data, covariates, as_set)
+    diagnostics = run_unit_checks(resolved, values, read)
+    _raise_errors(recipe.source, diagnostics)
+    compiled = CompiledModel(resolved, next(iter(read.datasets.values())))
+    if not resolved.is_coupled:
+        compiled.program()
+    used = column_constants(resolved)
+    settled = {
+        outward: float(values.column(sympy.Symbol(name))[rank or 0])
+        for outward, (name, rank) in settings.constants.items()
+        if name in used
+    }
+    return Panel(replace(recipe, settled=settled), compiled, read, diagnostics, None, settings).with_params(
+        chosen
+    )
+
+
+def _raise_errors(source: Source, diagnostics: list[Diagnostic]) -> None:
+    if any(found.severity == "error" for found in diagnostics):
+        raise ModelError(source, diagnostics)
 
 
 def load(

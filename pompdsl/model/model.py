@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pompdsl.arguments import finite_number, whole_number
+from pompdsl.data.dataset import Dataset
 from pompdsl.engine import components
 from pompdsl.errors import UsageError
 from pompdsl.explain.diagram import diagram
@@ -21,6 +22,7 @@ from pompdsl.explain.summary import Summary, summarise
 from pompdsl.export.numpy_form.script import numpy_script
 from pompdsl.export.r.script import r_script
 from pompdsl.language.values import Values
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.runs.seeds import choose_seed
 
@@ -31,10 +33,33 @@ if TYPE_CHECKING:
 class Model:
     """A checked model with its data. Get one from `pompdsl.load` or `pompdsl.compile`. It never changes."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System | Panel) -> None:
         self._system = system
         self.warnings = system.warnings
         _holders[id(system)] = self
+
+    @property
+    def _single(self) -> System:
+        if isinstance(self._system, Panel):
+            raise self._system.refusal()
+        if self._system.resolved.is_coupled:
+            raise UsageError("This unit depends on the others, so it cannot be run alone.")
+        return self._system
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """The labels of the `unit` statement. A single series has none."""
+        return self._system.labels if isinstance(self._system, Panel) else ()
+
+    def unit(self, label: str | int) -> Model:
+        """One unit of a panel as a single series, with its own data and values."""
+        if not isinstance(panel := self._system, Panel):
+            raise UsageError(f"{self.name} is a single series: it has no `unit` statement.")
+        if panel.is_coupled:
+            raise UsageError(
+                f"No {panel.index} of {self.name} can be taken alone, since each depends on the others."
+            )
+        return model_of(panel.unit(str(label)))
 
     @property
     def name(self) -> str:
@@ -80,9 +105,17 @@ class Model:
         """The times and the observations, as they were read."""
         import pandas as pd
 
-        data = self._system.dataset
-        columns = {name: data.observations.get(name, np.empty(0)) for name in self.observation_names}
-        return pd.DataFrame({data.time_name: data.times, **columns})
+        def columns(data: Dataset) -> dict[str, np.ndarray]:
+            observed = {name: data.observations.get(name, np.empty(0)) for name in self.observation_names}
+            return {data.time_name: data.times, **observed}
+
+        if not isinstance(panel := self._system, Panel):
+            return pd.DataFrame(columns(panel.dataset))
+        parts = [columns(each) for each in panel.datasets.values()]
+        labels = np.repeat(panel.labels, [len(each.times) for each in panel.datasets.values()])
+        return pd.DataFrame(
+            {panel.index: labels} | {n: np.concatenate([p[n] for p in parts]) for n in parts[0]}
+        )
 
     def with_params(self, params: Mapping[str, ArrayLike]) -> Model:
         """The same model with other values for some parameters or constants. Nothing is recompiled."""
@@ -109,7 +142,7 @@ class Model:
         return "\n".join(annotated_assembly(program, name) for name in program.functions_for(component))
 
     def summary(self, infected: Sequence[str] | None = None) -> Summary:
-        return summarise(self._system.resolved, self._system.dataset, self._system.values(), infected)
+        return summarise(self._single.resolved, self._single.dataset, self._single.values(), infected)
 
     def equations(self, format: Literal["latex", "markdown"] = "latex") -> str:
         """As a LaTeX document or as Markdown."""
@@ -121,21 +154,21 @@ class Model:
 
     def to_numpy_script(self) -> str:
         """The same model and data as a plain NumPy and SciPy script, with a particle filter."""
-        return numpy_script(self._system.resolved, self._system.dataset, self._system.values())
+        return numpy_script(self._single.resolved, self._single.dataset, self._single.values())
 
     def to_r(self) -> str:
         """An R pomp script for the same model and data."""
-        return r_script(self._system.resolved, self._system.dataset, self._system.values())
+        return r_script(self._single.resolved, self._single.dataset, self._single.values())
 
     def rinit(self, n: int = 1, *, params: Params = None, seed: int | None = None) -> dict[str, np.ndarray]:
         """Initial states for n particles, by name."""
-        values, times = self._system.values(params), self._system.dataset.times
-        start, _ = self._system.compiled.planner.start_and_step(
-            Values(self._system.resolved, values),
+        values, times = self._single.values(params), self._single.dataset.times
+        start, _ = self._single.compiled.planner.start_and_step(
+            Values(self._single.resolved, values),
             times if len(times) else np.ones(1),
-            self._system.dataset.opening,
+            self._single.dataset.opening,
         )
-        return components.rinit(self._system.compiled, values, whole_number(n, "n"), start, choose_seed(seed))
+        return components.rinit(self._single.compiled, values, whole_number(n, "n"), start, choose_seed(seed))
 
     def rprocess(
         self,
@@ -151,7 +184,7 @@ class Model:
         if end < start:
             raise UsageError(f"The process runs forwards, so it cannot go from {start:g} to {end:g}.")
         return components.rprocess(
-            self._system.compiled, self._system.values(params), states, start, end, choose_seed(seed)
+            self._single.compiled, self._single.values(params), states, start, end, choose_seed(seed)
         )
 
     def dmeasure(
@@ -164,7 +197,7 @@ class Model:
     ) -> np.ndarray:
         """Each particle's log density of the observations. One that is left out counts as missing."""
         return components.dmeasure(
-            self._system.compiled, self._system.values(params), observed, states, finite_number(time, "time")
+            self._single.compiled, self._single.values(params), observed, states, finite_number(time, "time")
         )
 
     def rmeasure(
@@ -173,7 +206,7 @@ class Model:
         """Simulated observations for each particle, by name."""
         time = finite_number(time, "time")
         return components.rmeasure(
-            self._system.compiled, self._system.values(params), states, time, choose_seed(seed)
+            self._single.compiled, self._single.values(params), states, time, choose_seed(seed)
         )
 
     def __repr__(self) -> str:
@@ -187,9 +220,13 @@ class Model:
             for label, names in parts.items()
             if names
         )
-        return f"<Model {self.name}: {listed}; {len(self._system.dataset.times)} times>"
+        if isinstance(panel := self._system, Panel):
+            size = f"{len(panel.labels)} {'coupled ' * panel.is_coupled}units, {len(panel.times)}"
+        else:
+            size = str(len(panel.dataset.times))
+        return f"<Model {self.name}: {listed}; {size} times>"
 
-    def __reduce__(self) -> tuple[type[Model], tuple[System]]:
+    def __reduce__(self) -> tuple[type[Model], tuple[System | Panel]]:
         return Model, (self._system,)
 
     def _repr_html_(self) -> str:
@@ -199,18 +236,28 @@ class Model:
 _holders: weakref.WeakValueDictionary[int, Model] = weakref.WeakValueDictionary()
 
 
-def model_of(system: System) -> Model:
+def model_of(system: System | Panel) -> Model:
     """For a result to hand back: the very model that the user gave, if the system is still that one's."""
     return _holders.get(id(system)) or Model(system)
 
 
-def system_of(model: Model) -> System:
+def behind(model: Model) -> System | Panel:
     """What stands behind a user's model."""
     if not isinstance(model, Model):
         raise UsageError(
             f"Expected a model from pompdsl.load or pompdsl.compile, not {type(model).__name__}."
         )
     return model._system
+
+
+def system_of(model: Model) -> System:
+    """For a method that serves a single series: it refuses a model with units."""
+    behind(model)
+    return model._single
+
+
+def panel_of(model: Model) -> Panel | None:
+    return panel if isinstance(panel := behind(model), Panel) else None
 
 
 def with_data(model: Model) -> System:

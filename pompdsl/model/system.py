@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import pickle
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -37,6 +38,16 @@ class Recipe:
     answers: Mapping[Hashable, object] = field(default_factory=dict)  # what was read from files
     settled: Mapping[str, float] = field(default_factory=dict)  # the constants that went into the data
 
+    @property
+    def name(self) -> str:
+        return self.source.path.stem if self.source.path else "model"
+
+    @property
+    def identity(self) -> str:
+        """The same only for recipes that give the same resolved model."""
+        rewrites = [(function.__qualname__, arguments) for function, arguments in self.rewrites]
+        return digest(repr((self.source, self.process, self.step, rewrites)), pickle.dumps(self.answers))
+
     def resolve(self) -> ResolvedModel:
         resolved = resolve(
             self.source, process=self.process, step=self.step, facts=Facts(None, dict(self.answers))
@@ -46,8 +57,25 @@ class Recipe:
         return resolved
 
 
-def _names(*groups: Sequence[Variable]) -> tuple[str, ...]:
+def names_of(*groups: Sequence[Variable]) -> tuple[str, ...]:
     return tuple(variable.name for group in groups for variable in as_declared(group))
+
+
+def data_bytes(data: Dataset, observed: Sequence[str]) -> Iterator[bytes]:
+    """All of a dataset that bears on the likelihood."""
+    columns = [data.observations.get(name, np.empty(0)) for name in sorted(observed)]
+    tables = [part for _, table in sorted(data.covariates.items()) for part in (table.times, table.values)]
+    for array in (data.times, *columns, *tables, *data.digested()):
+        yield np.where(np.isnan(array), np.nan, array + 0.0).tobytes()
+
+
+def require_settled(recipe: Recipe, values: Mapping[str, float]) -> None:
+    for name, value in recipe.settled.items():
+        if values.get(name, value) != value:
+            raise UsageError(
+                f"A `column` was computed with `{name}` = {value:g} when the data were read, so it cannot "
+                "change now. Give the value when loading the model: `--set`, or `params=` in `load`."
+            )
 
 
 class System:
@@ -67,8 +95,7 @@ class System:
 
     @property
     def name(self) -> str:
-        path = self.recipe.source.path
-        return path.stem if path else "model"
+        return self.recipe.name
 
     @property
     def text(self) -> str:
@@ -77,16 +104,8 @@ class System:
     @cached_property
     def fingerprint(self) -> str:
         """The same for models with the same likelihood, whatever their comments, values, search ranges and priors."""
-        data = self.dataset
-        columns = [data.observations.get(name, np.empty(0)) for name in sorted(self.observation_names)]
-        tables = [
-            part for _, table in sorted(data.covariates.items()) for part in (table.times, table.values)
-        ]
-        arrays = (
-            np.where(np.isnan(array), np.nan, array + 0.0).tobytes()
-            for array in (data.times, *columns, *tables, *data.digested())
-        )
-        return digest(meaning(self.resolved), self.compiled.code or "", *arrays)
+        data = data_bytes(self.dataset, self.observation_names)
+        return digest(meaning(self.resolved), self.compiled.code or "", *data)
 
     @cached_property
     def guidance(self) -> str:
@@ -94,16 +113,16 @@ class System:
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
-        return _names(self.resolved.parameters)
+        return names_of(self.resolved.parameters)
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:
         """The states, then the counts."""
-        return _names(self.resolved.states, self.resolved.counts)
+        return names_of(self.resolved.states, self.resolved.counts)
 
     @cached_property
     def observation_names(self) -> tuple[str, ...]:
-        return _names(self.resolved.observations)
+        return names_of(self.resolved.observations)
 
     @property
     def params(self) -> dict[str, float]:
@@ -131,6 +150,10 @@ class System:
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (self.recipe, self.dataset, self.compiled.code, self.warnings, self.chosen)
 
+    def members(self, name: str) -> list[str]:
+        """The constants or parameters that a name, or a family's name, stands for."""
+        return [each.name for each in settings.members(self.resolved, name)]
+
     def choose(self, params: Params) -> dict[str, float]:
         given = settings.spelt_out(self.resolved, params)
         # A new value for part of a simplex rescales the rest, so their earlier values cannot stand.
@@ -147,19 +170,14 @@ class System:
 
     def _complete(self, chosen: Mapping[str, float]) -> dict[str, float]:
         values = settings.complete(self.resolved, chosen)
-        for name, value in self.recipe.settled.items():
-            if values.get(name, value) != value:
-                raise UsageError(
-                    f"A `column` was computed with `{name}` = {value:g} when the data were read, so it cannot "
-                    "change now. Give the value when loading the model: `--set`, or `params=` in `load`."
-                )
+        require_settled(self.recipe, values)
         return values
 
     def parameters_of(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return {name: values[name] for name in self.parameter_names}
 
     def constants_of(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: values[name] for name in _names(self.resolved.constants)}
+        return {name: values[name] for name in names_of([c for c in self.resolved.constants if not c.hidden])}
 
     def derived_of(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The `let`s of parameters and constants. The values may be arrays."""
@@ -222,18 +240,7 @@ def _rebuild(
     chosen: Mapping[str, float],
 ) -> System:
     """A worker resolves and generates each model once, however many tasks bring it."""
-    key = (
-        repr(
-            (
-                recipe.source,
-                recipe.process,
-                recipe.step,
-                recipe.answers,
-                [(f.__qualname__, a) for f, a in recipe.rewrites],
-            )
-        ),
-        code,
-    )
+    key = (recipe.identity, code)
     compiled = _rebuilt.get(key)
     if compiled is None:
         if len(_rebuilt) >= _REBUILT_KEPT:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from pompdsl.data.dataset import CovariateTable, Dataset
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.errors import UsageError
-from pompdsl.language.model import ResolvedModel
+from pompdsl.language.model import ResolvedModel, as_declared
 from pompdsl.plots.panels import (
     ACCENT_COLOUR,
     DATA_COLOUR,
@@ -20,6 +21,7 @@ from pompdsl.plots.panels import (
     mark_times,
     panels,
 )
+from pompdsl.plots.units import Overview, small_multiples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,6 +59,26 @@ def plot_data(model: ResolvedModel, data: Dataset) -> Figure:
     if keys:
         figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys), frameon=False)
     return figure
+
+
+def plot_units(model: ResolvedModel, datasets: Mapping[str, Dataset]) -> Figure:
+    """The first observed column in each unit."""
+    first = next(iter(datasets.values()))
+    if not first.observations:
+        raise UsageError("There is nothing to plot: the model has no data. Name a table with --data FILE.")
+    name, *others = (each.name for each in as_declared(model.observations))
+    title = f"The data of {model.source.label}, as read"
+    if others or first.covariates:
+        title += " (--unit shows the other columns)" * (not model.is_coupled)
+
+    def draw(axes: Axes, unit: str) -> None:
+        data = datasets[unit]
+        _draw_observed(axes, data.times, data.observations[name], data.censored.get(name))
+
+    def overview() -> Overview:
+        return Overview(name, [(each.times, each.observations[name]) for each in datasets.values()])
+
+    return small_multiples(title, name, list(datasets), draw, TimeAxis.of(first), overview)
 
 
 def _grouped(names: list[str]) -> list[list[str]]:

@@ -7,6 +7,7 @@ import click
 from pompdsl.cli.common import MODEL_FLAGS, Invocation, shared
 
 if TYPE_CHECKING:
+    from pompdsl.model.panel import Panel
     from pompdsl.model.system import System
 
 
@@ -16,13 +17,15 @@ if TYPE_CHECKING:
 def command(invocation: Invocation, model: str) -> int:
     """Look for mistakes in a model and its data, without running it. --plot draws the data as read."""
     from pompdsl.language.diagnostics import ModelError
-    from pompdsl.model.model import system_of
+    from pompdsl.model.model import behind
+    from pompdsl.model.panel import Panel
 
     system = None
     try:
         loaded = invocation.load(model, quiet=True)
-        system = system_of(loaded)
-        source, diagnostics, read = system.resolved.source, list(loaded.warnings), system.dataset.summary
+        system = behind(loaded)
+        source, diagnostics = system.resolved.source, invocation.diagnostics
+        read = system.data.summary if isinstance(system, Panel) else system.dataset.summary
     except ModelError as problem:
         source, diagnostics, read = problem.source, problem.diagnostics, ""
         invocation.model_warnings += [
@@ -51,9 +54,13 @@ def command(invocation: Invocation, model: str) -> int:
     return int(errors > 0)
 
 
-def _draw(system: System, invocation: Invocation) -> None:
+def _draw(system: System | Panel, invocation: Invocation) -> None:
     if invocation.flags["plot"]:
         from pompdsl.export.files import write_figure
-        from pompdsl.plots.data import plot_data
+        from pompdsl.model.system import System
+        from pompdsl.plots.data import plot_data, plot_units
 
-        write_figure(plot_data(system.resolved, system.dataset), invocation.flags["plot"])
+        if isinstance(system, System):
+            write_figure(plot_data(system.resolved, system.dataset), invocation.flags["plot"])
+        else:
+            write_figure(plot_units(system.resolved, system.datasets), invocation.flags["plot"])

@@ -22,6 +22,7 @@ from pompdsl.cli.common import Invocation, count_option, given, shared
     type=click.Choice(["particle", "kalman", "direct"]),
     help="kalman is exact for a linear Gaussian model; direct never resamples. Default: particle.",
 )
+@count_option("--block-size", "For coupled units: how many are resampled together. Default: 1.")
 @click.option(
     "--states", is_flag=True, help="Add the states' means and 95% bands to the output and the plot."
 )

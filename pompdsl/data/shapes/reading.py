@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pompdsl.data.calendars.axis import Calendar
 from pompdsl.data.calendars.guessing import guess_from_repeats
 from pompdsl.data.calendars.timeline import unused_columns
 from pompdsl.data.files.cells import as_text
 from pompdsl.data.files.numerals import read_bounds, read_numbers
 from pompdsl.data.files.table import Table
 from pompdsl.data.observed import require_possible
-from pompdsl.data.problems import TableError, as_name, counted, rows_named
+from pompdsl.data.problems import Remarks, TableError, as_name, counted, rows_named
 from pompdsl.data.shapes import sums
 from pompdsl.data.shapes.patterns import code_for_missing
 from pompdsl.data.shapes.rows import Indexes, Rows
 from pompdsl.data.shapes.selection import also_where, as_literal
 from pompdsl.data.shapes.strata import indexes_in, ranks_in_index
+from pompdsl.data.shapes.units import unit_ranks
 from pompdsl.language.distributions import Distribution
+from pompdsl.language.facts import Axis
 from pompdsl.language.sources import DataSource
 
 MOST_VALUES = 20_000_000  # in the strata of one column, where the table has fewer rows than that
@@ -46,11 +50,27 @@ class Values:
 
 
 class Reading(Rows):
-    def __init__(self, table: Table, source: DataSource, indexes: Indexes) -> None:
-        super().__init__(table, source, indexes)
+    def __init__(self, table: Table, source: DataSource, indexes: Indexes, units: Axis | None = None) -> None:
+        super().__init__(table, source, indexes, units)
+        self._whole: tuple[Reading, np.ndarray] | None = None  # that these rows are a part of
+        self._columns: dict[tuple[int | None, Purpose], tuple[np.ndarray, np.ndarray] | TableError] = {}
         self.problems: list[TableError] = []  # that need not stop the reading
         self._families: dict[tuple[int | None, tuple[str, ...], Purpose], Values] = {}
         self._ranks: dict[str, np.ndarray] = {}
+
+    def by_unit(self, count: int, calendar: Calendar | None) -> list[Reading]:
+        """Once it is laid out. A table with no column for the units serves each of them whole."""
+        if not self.units:
+            return [self] * count
+        ranks = unit_ranks(self.table, self.positions, self.units)
+        parts = []
+        for rows in np.split(np.argsort(ranks, kind="stable"), np.cumsum(np.bincount(ranks))[:-1]):
+            part = copy(self)
+            part.table, part.problems, part._families, part._ranks = copy(self.table), [], {}, {}
+            part.table.remarks, part._whole = Remarks(), (self, rows)
+            part._keep(rows, calendar)
+            parts.append(part)
+        return parts
 
     def locate(
         self, family: str, labels: Sequence[str], indexes: Indexes
@@ -113,6 +133,20 @@ class Reading(Rows):
         return Values(lows := gather(low), lows if high is low else gather(high), rows)
 
     def _cells(self, column: int | None, purpose: Purpose) -> tuple[np.ndarray, np.ndarray]:
+        """A unit's are read with all the others', so that every cell is judged alike."""
+        if not self._whole:
+            return self._parsed(column, purpose)
+        whole, rows = self._whole
+        if (column, purpose) not in whole._columns:
+            try:
+                whole._columns[column, purpose] = whole._parsed(column, purpose)
+            except TableError as problem:
+                whole._columns[column, purpose] = problem
+        if isinstance(found := whole._columns[column, purpose], TableError):
+            raise found.with_traceback(None)
+        return (low := found[0][rows]), low if found[1] is found[0] else found[1][rows]
+
+    def _parsed(self, column: int | None, purpose: Purpose) -> tuple[np.ndarray, np.ndarray]:
         table, positions = self.table, self.positions
         if column is None:
             low = high = np.ones(len(positions))

@@ -16,7 +16,9 @@ from pompdsl.data.files.table import Table
 from pompdsl.data.problems import TableError, as_name, counted, likewise, rows_named
 from pompdsl.data.shapes import sums
 from pompdsl.data.shapes.selection import also_where, leaving_out, operands_in, select_rows
+from pompdsl.data.shapes.units import unit_ranks
 from pompdsl.data.shapes.wide import melt, suggest_melting
+from pompdsl.language.facts import Axis
 from pompdsl.language.sources import Column, DataSource, TimeColumn
 
 MOST_TIMES = 1_000_000  # that `gaps` or `tally` may add
@@ -32,10 +34,13 @@ class Rows:
     ends: np.ndarray
     at_end: bool
 
-    def __init__(self, table: Table, source: DataSource, indexes: Indexes) -> None:
+    def __init__(self, table: Table, source: DataSource, indexes: Indexes, units: Axis | None = None) -> None:
         self.source, self.indexes = source, indexes
         self.table, where = melt(table, source) if source.cells else (table, source.where)
         self.positions = select_rows(self.table, where, source.time.order)
+        self.units = units if units and self.table.has(units.name or "") else None
+        if self.units:
+            self.positions = self.positions[unit_ranks(self.table, self.positions, self.units) >= 0]
 
     @cached_property
     def time_columns(self) -> list[int]:
@@ -110,7 +115,8 @@ class Rows:
         table = self.table
         if self.source.cells:
             return np.asarray(table.rows[self.positions])
-        columns = [table.find(index) for index in self.indexes if table.has(index)]
+        named = [*self.indexes, *([self.units.name or ""] if self.units else [])]
+        columns = [table.find(index) for index in named if table.has(index)]
         if self.source.summed:
             columns += [each for each in self._labels if not looks_like_number(table.columns[each][0])]
         blocks = np.zeros(len(self.positions), np.int64)
@@ -166,6 +172,13 @@ class Rows:
                 stamps = self._filled(stamps, step)
             self.starts, self.ends = axis(stamps), axis(step.after(stamps))
         self.at_end, self.times = at_end, self.ends if at_end else self.starts
+
+    def _keep(self, rows: np.ndarray, calendar: Calendar | None) -> None:
+        """Only these of the rows that are laid out. Where gaps are filled, they keep the whole table's times."""
+        self.positions, self._slots = self.positions[rows], self._slots[rows]
+        if not (self.fills_with_zero or self.source.gaps == "missing"):
+            self.stamps, self._slots = _distinct(self.stamps[self._slots])
+            self.lay_out(calendar, at_end=self.at_end)
 
     def _periods_of_tally(
         self, times: np.ndarray, calendar: Calendar | None

@@ -30,16 +30,21 @@ def indexes_in(
     return tuple(chosen)
 
 
-def ranks_in_index(
-    table: Table, source: DataSource, positions: np.ndarray, index: str, labels: Sequence[str]
-) -> np.ndarray:
-    """For each row, the place of its label in the index. Case and spacing may differ, and 01 is 1."""
-    column = table.find(index)
+def ranks_among(table: Table, column: int, positions: np.ndarray, labels: Sequence[str]) -> np.ndarray:
+    """For each row, the place of its label, or -1. Case and spacing may differ, and 01 is 1."""
     exact = {tidy(label): rank for rank, label in enumerate(labels)}
     loose = {_loosely(label): rank for rank, label in enumerate(labels)}
     loose = loose if len(loose) == len(labels) else {}
     cells = table.cells(column, positions)
-    ranks = cells.map(lambda cell: exact.get(tidy(as_text(cell)), loose.get(_loosely(cell), -1)), np.int64)
+    return cells.map(lambda cell: exact.get(tidy(as_text(cell)), loose.get(_loosely(cell), -1)), np.int64)
+
+
+def ranks_in_index(
+    table: Table, source: DataSource, positions: np.ndarray, index: str, labels: Sequence[str]
+) -> np.ndarray:
+    """For each row, the place of its label in the index, which must have it."""
+    column = table.find(index)
+    ranks, cells = ranks_among(table, column, positions, labels), table.cells(column, positions)
     if len(strange := positions[ranks < 0]):
         unknown = table.cells(column, strange).distinct
         text = as_text(unknown[0])

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pompdsl.errors import UsageError
-from pompdsl.language import settings
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import System
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def loglik_in(frame: pd.DataFrame, besides: Collection[str] = ()) -> np.ndarray 
     return None
 
 
-def settable_columns(system: System, columns: Iterable[str]) -> dict[str, str]:
+def settable_columns(system: System | Panel, columns: Iterable[str]) -> dict[str, str]:
     """For each of the model's constants and parameters that the table gives, its column."""
     columns = list(columns)
     found: dict[str, str] = {}
@@ -90,8 +90,8 @@ def settable_columns(system: System, columns: Iterable[str]) -> dict[str, str]:
         if f"params.{column}" in columns:
             continue
         try:
-            family = settings.members(system.resolved, column.removeprefix("params."))
+            family = system.members(column.removeprefix("params."))
         except UsageError:
             continue
-        found |= {member.name: column for member in family if len(family) == 1 or member.name not in found}
+        found |= {member: column for member in family if len(family) == 1 or member not in found}
     return found

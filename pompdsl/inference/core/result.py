@@ -7,19 +7,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.export import files
-from pompdsl.export.arviz_export import InferenceData, Variable, to_arviz
-from pompdsl.model.model import Model, system_of
+from pompdsl.export.arviz_export import InferenceData, Variable, stacked, to_arviz
+from pompdsl.model.model import Model, behind
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import System
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -31,11 +33,27 @@ class Result(ABC):
 
     @property
     def _system(self) -> System:
-        return system_of(self.model)
+        """For a model with units its Panel stands in, which has the same names and values but no `dataset`."""
+        return cast(System, behind(self.model))
+
+    @property
+    def _panel(self) -> Panel:
+        panel = behind(self.model)
+        assert isinstance(panel, Panel)
+        return panel
+
+    @property
+    def _sketched(self) -> str:
+        """What `_sketch` draws against time, if this kind of result has one."""
+        return ""
+
+    def _sketch(self, axes: Axes) -> None:
+        """The heart of the plot in one small panel, to stand beside other units'."""
+        raise NotImplementedError
 
     @property
     def _axis(self) -> TimeAxis:
-        return TimeAxis.of(self._system.dataset)
+        return TimeAxis.of(self._system.compiled.dataset)
 
     def _frame_by_time(self, times: np.ndarray, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
         return frame_of([(self._axis.name, times)], columns, self._axis.columns(times))
@@ -83,6 +101,11 @@ class Result(ABC):
     def __repr__(self) -> str:
         return "\n".join([self._describe(), *(f"warning: {warning}" for warning in self.warnings)])
 
+    def _stacked(self, units: Mapping[str, Result], **attrs: Any) -> InferenceData:
+        """The units' own, with a dimension for them."""
+        parts = {label: each.to_inference_data() for label, each in units.items()}
+        return stacked(self._panel.index, parts, {"seed": self.seed, **attrs})
+
     def _to_arviz(
         self,
         groups: Mapping[str, Mapping[str, Variable]],
@@ -90,18 +113,21 @@ class Result(ABC):
         **attrs: Any,
     ) -> InferenceData:
         """These groups, with the observed data along "time", and the model's source and the seed attached."""
-        data, groups = self._system.dataset, dict(groups)
+        subject, groups = behind(self.model), dict(groups)
+        data, names = subject.compiled.dataset, self.model.observation_names
+        own: dict[str, Any] = {"time": data.times}
+        if isinstance(subject, Panel):
+            own = {subject.index: list(subject.labels), "time": subject.times}
         if len(data.times) and data.observations:
-            groups["observed_data"] = {
-                name: (["time"], data.observations[name]) for name in self.model.observation_names
-            }
+            observed = subject.observations if isinstance(subject, Panel) else data.observations
+            groups["observed_data"] = {name: (list(own), observed[name]) for name in names}
         about = {
             "model_name": self.model.name,
             "model_source": self.model.text,
             "seed": self.seed,
             "time_name": data.time_name,
         }
-        coords = {"time": data.times, **(coords or {})}
+        coords = {**own, **(coords or {})}
         if data.calendar:
             about |= {"time_origin": data.origin, "time_unit": data.unit}
             groups["constant_data"] = {

@@ -12,11 +12,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pompdsl.data.files.cells import as_text
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import listing
 from pompdsl.inference.core.own_tables import as_frame, loglik_in, numbers_in, settable_columns
 from pompdsl.language import settings
+from pompdsl.language.diagnostics import closest
+from pompdsl.language.unit_values import UnitValues
 from pompdsl.language.values import Values
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import System
 
 if TYPE_CHECKING:
@@ -50,7 +54,7 @@ def _from_bare_pairs(text: str) -> dict[str, float] | None:
     return pairs or None
 
 
-def _own_entry(entries: list[Any], system: System, path: str) -> Any:
+def _own_entry(entries: list[Any], system: System | Panel, path: str) -> Any:
     """Of the several models in a comparison or a store."""
     entries = [entry for entry in entries if isinstance(entry, dict) and not entry.get("baseline")]
     for key in ("fingerprint", "name"):
@@ -63,7 +67,7 @@ def _own_entry(entries: list[Any], system: System, path: str) -> Any:
     return entries[0]
 
 
-def _from_json(text: str, system: System, path: str) -> dict[str, Any]:
+def _from_json(text: str, system: System | Panel, path: str) -> dict[str, Any]:
     try:
         found = json.loads(text)
     except (ValueError, RecursionError) as problem:
@@ -81,7 +85,7 @@ def _from_json(text: str, system: System, path: str) -> dict[str, Any]:
     return {name: value for group in groups or [found] for name, value in group.items() if value is not None}
 
 
-def _from_pairs(frame: pd.DataFrame, system: System) -> dict[str, Any] | None:
+def _from_pairs(frame: pd.DataFrame, system: System | Panel) -> dict[str, Any] | None:
     """A column of names and one of values."""
     numeric = [name for name, column in frame.items() if column.dtype.kind in "fiu"]
     labels = [
@@ -95,7 +99,32 @@ def _from_pairs(frame: pd.DataFrame, system: System) -> dict[str, Any] | None:
     return dict(zip(map(str, frame[labels[0]]), numbers_in(frame, (named or numeric)[0]), strict=True))
 
 
-def _from_table(frame: pd.DataFrame, system: System, path: str) -> dict[str, Any]:
+def _from_units(frame: pd.DataFrame, panel: Panel, path: str) -> dict[str, Any] | None:
+    """A row for each unit. Those of other units are passed over, and a blank cell changes nothing."""
+    index = next((name for name in frame.columns if name.casefold() == panel.index.casefold()), None)
+    columns = list(dict.fromkeys(settable_columns(panel, frame.columns).values()))
+    if index is None or not columns:
+        return None
+    labels = frame[index].map(as_text)
+    known = labels.isin(panel.labels)
+    if not known.any():
+        raise UsageError(
+            f"{path} has no row for any {panel.index} of {panel.name}: it has {listing(labels)}."
+        )
+    absent = set(panel.labels) - set(labels)
+    for other in labels[~known][:20] if absent else ():
+        if meant := closest(other, absent):
+            raise UsageError(f"{path} has a row for `{other}`, and none for `{meant}`. Spell them alike.")
+    table = frame.assign(**{name: numbers_in(frame, name) for name in columns})[columns].set_index(labels)
+    try:
+        return dict(panel.settings.spelt_out(table[known.to_numpy()]))
+    except UsageError as problem:
+        raise UsageError(f"In {path}: {problem}") from None
+
+
+def _from_table(frame: pd.DataFrame, system: System | Panel, path: str) -> dict[str, Any]:
+    if isinstance(system, Panel) and (rows := _from_units(frame, system, path)) is not None:
+        return rows
     if (pairs := _from_pairs(frame, system)) is not None:
         return pairs
     if {"model", "fingerprint"} <= set(frame.columns):
@@ -119,8 +148,10 @@ def _from_table(frame: pd.DataFrame, system: System, path: str) -> dict[str, Any
     return {name: numbers_in(frame, column)[row] for name, column in columns.items()}
 
 
-def _without_implied(system: System, values: dict[str, float]) -> dict[str, float]:
+def _without_implied(system: System | Panel, values: dict[str, float]) -> dict[str, float]:
     """A constant that follows from the others is left to do so, in case one of those is changed next."""
+    if isinstance(system, Panel):
+        return _without_implied_in_units(system, values)
     for constant in system.resolved.constants:
         if constant.name in values and constant.value.expr.free_symbols:
             implied = float(Values(system.resolved, system.chosen | values).of(constant.value.expr))
@@ -129,7 +160,18 @@ def _without_implied(system: System, values: dict[str, float]) -> dict[str, floa
     return values
 
 
-def read_params(path: str | os.PathLike[str], system: System) -> dict[str, float]:
+def _without_implied_in_units(panel: Panel, values: dict[str, float]) -> dict[str, float]:
+    for constant in panel.resolved.constants:
+        if constant.value.expr.free_symbols:
+            known = UnitValues(panel.resolved, panel.settings.columns(panel.chosen | values))
+            for label, implied in zip(panel.labels, known.column(constant.value.expr), strict=True):
+                name = panel.outward(constant.name, label)
+                if math.isclose(implied, values.get(name, math.nan), rel_tol=1e-12):
+                    del values[name]
+    return values
+
+
+def read_params(path: str | os.PathLike[str], system: System | Panel) -> dict[str, float]:
     """Whatever the file has of the model's parameters and constants. From a table, the best row."""
     path = os.fspath(path)
     text = _text_of(path)
@@ -148,7 +190,12 @@ def read_params(path: str | os.PathLike[str], system: System) -> dict[str, float
             f"{path} has no value for any parameter or constant of {system.name} ({names}).{seen}"
         )
     try:
-        values = _without_implied(system, settings.spelt_out(system.resolved, known))
+        spelt = (
+            system.settings.spelt_out(known)
+            if isinstance(system, Panel)
+            else settings.spelt_out(system.resolved, known)
+        )
+        values = _without_implied(system, spelt)
         system.values(values)
     except UsageError as problem:
         raise UsageError(f"In {path}: {problem}") from None

@@ -11,12 +11,13 @@ import numpy as np
 
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.errors import UsageError
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import System
 
 
-def time_of_date(system: System, written: str | date | np.datetime64) -> float:
+def time_of_date(system: System | Panel, written: str | date | np.datetime64) -> float:
     """A date, or the label of one of the data's periods."""
-    axis = TimeAxis.of(system.dataset)
+    axis = TimeAxis.of(system.compiled.dataset)
     if not axis.calendar:
         raise UsageError(f"{written} is a date, but this model's times are plain numbers.")
     try:
@@ -35,7 +36,7 @@ def _is_date(written: object) -> bool:
     )
 
 
-def checked_times(system: System, times: Iterable[Any]) -> np.ndarray:
+def checked_times(system: System | Panel, times: Iterable[Any]) -> np.ndarray:
     try:
         given = [time_of_date(system, one) if _is_date(one) else one for one in times]
         array = np.array(given, float)

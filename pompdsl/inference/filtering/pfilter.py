@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Unpack
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Unpack
 
 import numpy as np
 
@@ -13,25 +14,24 @@ from pompdsl.arguments import finite_number, fraction, one_of, whole_number
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.engine.swarm import Swarm
 from pompdsl.errors import UsageError
-from pompdsl.inference.core.likelihood import Estimate, log_mean_exp, pooled, with_verdict
+from pompdsl.inference.core.likelihood import Estimate, pooled
 from pompdsl.inference.core.precision import FEWEST_REPS, Goal, particle_bytes, refine, steps_per_particle
-from pompdsl.inference.core.result import Result
+from pompdsl.inference.core.unit_tasks import UnitRunner, map_units, unit_seed
 from pompdsl.inference.filtering import filter_warnings
 from pompdsl.inference.filtering.direct import direct_task, direct_warnings
+from pompdsl.inference.filtering.filter_result import ByState, FilterResult, pooled_conditional, series_result
 from pompdsl.inference.filtering.filter_summaries import Genealogy, Moments
 from pompdsl.inference.filtering.kalman import kalman_task
-from pompdsl.model.model import Model, model_of, with_data
+from pompdsl.inference.filtering.panel_filter import PanelFilterResult, panel_result
+from pompdsl.model.model import Model, behind
+from pompdsl.model.panel import Panel, datasets_of
 from pompdsl.model.system import Params, System
-from pompdsl.plots import paths as plots_paths
 from pompdsl.runs.options import RunOptions, run_options
-from pompdsl.runs.runner import Control, Outcome, Runner, Task
+from pompdsl.runs.runner import Control, Evaluation, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed, generator
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+__all__ = ["FilterResult", "failure_warnings", "filter_task", "pfilter", "pooled_conditional"]
 
-ByState = dict[str, np.ndarray]
 _PROGRESS_UPDATES = 20
 _WORK_WORTH_SHOWING = 2e7  # particle-steps
 _MOST_WORK, _MOST_DEFAULT_RUNS = (
@@ -39,126 +39,6 @@ _MOST_WORK, _MOST_DEFAULT_RUNS = (
     20,
 )  # for a precision: particle-steps, or so many default runs if that is more
 _PARTICLES = 10_000
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class FilterResult(Result):
-    """`se` is 0 for an exact likelihood, and None where replicates cannot give one.
-
-    Unless it is `reliable`, `se` cannot be taken at its word, and the warnings say why.
-    `conditional_loglik` sums to `loglik`; `ess` is the mean over replicates; `failures` counts, for each
-    time, the replicates in which every weight was zero. Quantiles have a row for each of `quantile_levels`,
-    and `trajectories` one for each ancestral line.
-    """
-
-    loglik: float
-    se: float | None
-    reliable: bool = True
-    precision: float | None = None
-    precision_reached: bool | None = None
-    replicates: np.ndarray
-    particles: int
-    method: str = "particle"
-    params: dict[str, float]
-    constants: dict[str, float]
-    times: np.ndarray
-    conditional_loglik: np.ndarray
-    ess: np.ndarray
-    failures: np.ndarray
-    filtered_mean: ByState = field(default_factory=dict)
-    predicted_mean: ByState = field(default_factory=dict)
-    quantile_levels: tuple[float, ...] = ()
-    filtered_quantiles: ByState = field(default_factory=dict)
-    predicted_quantiles: ByState = field(default_factory=dict)
-    trajectories: ByState = field(default_factory=dict)
-    _conditional_by_replicate: np.ndarray
-    _ess_by_replicate: np.ndarray
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each time."""
-        columns = {"conditional_loglik": self.conditional_loglik, "ess": self.ess, "failures": self.failures}
-        for kind in ("filtered", "predicted"):
-            for name, mean in getattr(self, f"{kind}_mean").items():
-                columns[f"{name}_{kind}_mean"] = mean
-                for level, row in zip(
-                    self.quantile_levels, getattr(self, f"{kind}_quantiles").get(name, ()), strict=False
-                ):
-                    columns[f"{name}_{kind}_q{100 * level:g}"] = row
-        return self._frame_by_time(self.times, columns)
-
-    def plot(self) -> Figure:
-        data = self._system.dataset
-        return plots_paths.filter_diagnostics(
-            f"{self.model.name}: log likelihood {with_verdict(self.loglik, self.se, self.reliable)}",
-            self._axis,
-            self.times,
-            self._conditional_by_replicate,
-            self._ess_by_replicate if self.particles else None,
-            {name: data.observations[name] for name in self.model.observation_names},
-            self.filtered_mean,
-            self.filtered_quantiles,
-        )
-
-    def to_inference_data(self) -> Any:
-        """Replicates are the draws of `sample_stats`, and trajectories those of `posterior`."""
-        by_time = ["chain", "draw", "time"]
-        groups: dict[str, dict[str, Any]] = {
-            "sample_stats": {
-                "loglik": (["chain", "draw"], self.replicates[None]),
-                "conditional_loglik": (by_time, self._conditional_by_replicate[None]),
-                "ess": (by_time, self._ess_by_replicate[None]),
-            },
-            "posterior": {name: (by_time, lines[None]) for name, lines in self.trajectories.items()},
-            "constant_data": {},
-        }
-        for kind in ("filtered", "predicted"):
-            for statistic, dims in (("mean", ["time"]), ("quantiles", ["quantile", "time"])):
-                for name, values in getattr(self, f"{kind}_{statistic}").items():
-                    groups["constant_data"][f"{name}_{kind}_{statistic}"] = (dims, values)
-        present = {group: members for group, members in groups.items() if members}
-        about = {
-            "loglik": self.loglik,
-            "se": self.se,
-            "reliable": self.reliable,
-            "particles": self.particles,
-            "params": self.params,
-        }
-        return self._to_arviz(
-            present, {"quantile": list(self.quantile_levels)}, method=f"pfilter ({self.method})", **about
-        )
-
-    def _describe(self) -> str:
-        lines = [f"Log likelihood of {self.model.name}: {with_verdict(self.loglik, self.se, self.reliable)}"]
-        if self.method == "kalman":
-            lines.append("By the Kalman filter")
-        if self.particles:
-            unit = "independent paths" if self.method == "direct" else "particles"
-            reps, worst = len(self.replicates), int(np.argmin(self.ess))
-            lines.append(
-                f"{reps:,} replicate{'s' * (reps > 1)} of {self.particles:,} {unit}, seed {self.seed}"
-            )
-            place = self._axis.text(self.times[worst])
-            lines.append(f"Lowest effective sample size: {self.ess[worst]:,.1f} at {place}")
-        return "\n".join(lines)
-
-    def _fields(self) -> dict[str, Any]:
-        keys = (
-            "loglik",
-            "se",
-            "reliable",
-            "precision",
-            "precision_reached",
-            "replicates",
-            "particles",
-            "method",
-            "params",
-            "constants",
-            "times",
-            "conditional_loglik",
-            "ess",
-            "failures",
-        )
-        return {key: getattr(self, key) for key in keys}
 
 
 def filter_task(system: System, task: Task, control: Control) -> Outcome:
@@ -191,7 +71,7 @@ def failure_task(system: System, task: Task, control: Control) -> Outcome:
     return {"text": filter_warnings.describe_failure(swarm)}
 
 
-def failure_warnings(runner: Runner, tasks: list[Task], ess: np.ndarray) -> list[str]:
+def failure_warnings(runner: Runner | UnitRunner, tasks: list[Task], ess: np.ndarray) -> list[str]:
     failed = np.flatnonzero((ess == 0).any(axis=1))
     if not len(failed):
         return []
@@ -202,6 +82,9 @@ def failure_warnings(runner: Runner, tasks: list[Task], ess: np.ndarray) -> list
         if len(failed) == len(ess)
         else f"{len(failed)} of {len(ess)} replicates failed. In the first: {text}"
     ]
+
+
+_FILTERS = {"particle": filter_task, "kalman": kalman_task, "direct": direct_task}
 
 
 def _summaries(system: System, outcomes: list[Outcome], levels: tuple[float, ...]) -> dict[str, ByState]:
@@ -217,16 +100,6 @@ def _summaries(system: System, outcomes: list[Outcome], levels: tuple[float, ...
     return found
 
 
-def pooled_conditional(conditional: np.ndarray) -> np.ndarray:
-    """The steps of the replicates' combined log likelihood. After all have failed, the plain combination."""
-    if len(conditional) == 1:
-        return conditional[0].copy()
-    running = log_mean_exp(np.cumsum(conditional, axis=1))
-    with np.errstate(invalid="ignore"):
-        steps = np.diff(running, prepend=0.0)
-    return np.where(np.isnan(steps), log_mean_exp(conditional), steps)
-
-
 def _refuse_extras(method: str, summaries: bool, lines: int) -> None:
     if lines and method != "particle":
         raise UsageError(f"Trajectories come from the particle filter; the {method} method has none.")
@@ -236,20 +109,17 @@ def _refuse_extras(method: str, summaries: bool, lines: int) -> None:
         )
 
 
-def _goal(precision: float | None, effort: float, method: str, steps: int, size: int) -> Goal | None:
+def _check_goal(precision: float | None, effort: float, method: str) -> None:
     for name, value in (("precision", 1.0 if precision is None else precision), ("effort", effort)):
         if finite_number(value, name) <= 0:
             raise UsageError(f"{name} must be above 0, not {value!r}.")
     if precision is None:
         if effort != 1:
             raise UsageError("effort limits the work for a stated precision, so give the precision too.")
-        return None
-    if method == "direct":
+    elif method == "direct":
         raise UsageError(
             "The direct method cannot work to a precision. Use the particle filter, the default."
         )
-    work = effort * max(_MOST_WORK, _MOST_DEFAULT_RUNS * FEWEST_REPS * _PARTICLES * steps)
-    return Goal(float(precision), work, steps, size, all_or_nothing=True)
 
 
 def _out_of_reach(goal: Goal, estimate: Estimate, effort: float) -> str:
@@ -263,6 +133,140 @@ def _out_of_reach(goal: Goal, estimate: Estimate, effort: float) -> str:
     return f"{opening} It would take --effort {more:.2g} (effort= in Python), or thereabouts."
 
 
+@dataclass(frozen=True)
+class _Request:
+    method: str
+    exact: bool
+    particles: int
+    reps: int
+    means: bool
+    levels: tuple[float, ...]
+    lines: int
+    precision: float | None
+    effort: float
+    least_work: float = _MOST_WORK
+
+
+@dataclass(frozen=True)
+class _Series:
+    """The filters of a single series, or of one unit."""
+
+    runner: Runner | UnitRunner
+    system: System
+    values: dict[str, float]
+    seed: int
+    request: _Request
+
+    @cached_property
+    def _bytes(self) -> int:
+        generations = len(self.system.dataset.times) if self.request.lines else 0
+        return particle_bytes(self.system, generations) if self.request.method == "particle" else 0
+
+    def _task(self, count: int, rep: int) -> Task:
+        request = self.request
+        drawing = (
+            FEWEST_REPS if request.precision and not request.exact else request.reps
+        )  # give trajectories
+        return {
+            "values": self.values,
+            "particles": count or 1,
+            "seed": derive_seed(self.seed, "pfilter", rep, *([count] if count > request.particles else [])),
+            "means": request.means,
+            "levels": list(request.levels),
+            "trajectories": len(range(rep, request.lines, drawing)) if rep < drawing else 0,
+        }
+
+    def tasks(self, count: int, numbers: range) -> list[Task]:
+        at_once = min(len(numbers), self.runner.threads)
+        what = f"{at_once} filter(s) of {count:,} particles at once"
+        check_memory(self._bytes * count * at_once, what, "Use fewer particles or threads.")
+        return [self._task(count, rep) for rep in numbers]
+
+    def result(self, first: list[Outcome] | None = None) -> FilterResult:
+        """`first` are the outcomes of the first round, if it has been run."""
+        system, values, request, goal = self.system, self.values, self.request, None
+        method, particles, exact = request.method, request.particles, request.exact
+
+        def run_filters(count: int, numbers: range) -> list[Outcome]:
+            if first and (count, numbers.start) == (particles, 0):
+                return first
+            label = f"Filtering with {count:,}" if request.precision else "Filtering"
+            return self.runner.map(_FILTERS[method], self.tasks(count, numbers), label)
+
+        if request.precision and not exact:
+            steps = steps_per_particle(system, values)
+            work = max(request.least_work, _MOST_DEFAULT_RUNS * FEWEST_REPS * _PARTICLES * steps)
+            goal = Goal(
+                float(request.precision), request.effort * work, steps, self._bytes, all_or_nothing=True
+            )
+            refined = refine(run_filters, values, self.seed, goal, particles, request.reps)
+            estimate, outcomes, reached = refined.estimate, refined.filters, refined.reached
+        else:
+            outcomes, reached = run_filters(particles, range(request.reps)), True
+            estimate = pooled(values, outcomes, 0 if exact else particles, self.seed)
+        conditional, ess = (np.array([each[key] for each in outcomes]) for key in ("conditional", "ess"))
+        warnings, reliable = [], estimate.reliable
+        if (method == "particle" or exact) and not ess.all():
+            tasks = [self._task(estimate.particles, rep) for rep in range(len(outcomes))]
+            warnings += failure_warnings(self.runner, tasks, ess)
+        if method == "direct" and not exact:
+            doubts = direct_warnings(system, particles, conditional, ess)
+            warnings, reliable = warnings + doubts, not doubts and estimate.se is not None
+        else:
+            warnings += filter_warnings.reliability(system, estimate, conditional, ess)
+        if goal and not reached:
+            warnings.append(_out_of_reach(goal, estimate, request.effort))
+        return replace(
+            series_result(system, estimate, conditional, ess),
+            warnings=tuple(warnings),
+            reliable=reliable,
+            precision=request.precision and float(request.precision),
+            precision_reached=reached if request.precision else None,
+            method="exact" if exact and method != "kalman" else method,
+            quantile_levels=request.levels,
+            **_summaries(system, outcomes, request.levels),  # type: ignore[arg-type]
+        )
+
+
+def _by_units(runner: Runner, panel: Panel, values: dict[str, float], request: _Request) -> PanelFilterResult:
+    count, reps, precision = len(panel.labels), request.reps, request.precision
+    own = replace(
+        request, precision=precision and precision / math.sqrt(count), least_work=_MOST_WORK / count
+    )
+
+    series = {
+        label: _Series(UnitRunner(runner, label), panel.unit(label), part, unit_seed(runner.seed, label), own)
+        for label, part in panel.by_unit(values).items()
+    }
+    tasks = [
+        (label, task) for label, each in series.items() for task in each.tasks(own.particles, range(reps))
+    ]
+    outcomes = map_units(runner, _FILTERS[request.method], tasks, "Filtering")
+    units = {
+        label: series[label].result(outcomes[k * reps : (k + 1) * reps]) for k, label in enumerate(series)
+    }
+    return panel_result(panel, values, runner.seed, units, precision)
+
+
+def _by_blocks(
+    runner: Runner, panel: Panel, values: dict[str, float], request: _Request, size: int
+) -> FilterResult:
+    raise UsageError("Coupled units, and blocks of units, cannot be filtered.")
+
+
+def _block_size(subject: System | Panel, given: int | None) -> int:
+    if given is None:
+        return 1
+    if not isinstance(subject, Panel):
+        raise UsageError(f"A block is made of units, but {subject.name} has no `unit` statement.")
+    size = min(whole_number(given, "block_size"), len(subject.labels))
+    if size > 1 and any(len(each.times) < len(subject.times) for each in subject.datasets.values()):
+        raise UsageError(
+            "The units of a block need the same times. These are independent, so leave the size out."
+        )
+    return size
+
+
 @run_options()
 def pfilter(
     model: Model,
@@ -272,6 +276,7 @@ def pfilter(
     method: str = "particle",
     precision: float | None = None,
     effort: float = 1.0,
+    block_size: int | None = None,
     params: Params = None,
     means: bool = False,
     quantiles: Sequence[float] = (),
@@ -288,80 +293,37 @@ def pfilter(
 
     `method` "kalman" is exact for a linear Gaussian model. "direct" averages over `particles` independent
     paths with no resampling, which serves only for very short series.
+
+    The units of a panel are filtered one by one. Coupled units get the block filter, which is approximate unless
+    `block_size` is their number. The result then has `unit_loglik` and `unit_se`.
     """
-    filters = {"particle": filter_task, "kalman": kalman_task, "direct": direct_task}
-    system = with_data(model)
-    values, times = system.values(params), system.dataset.times
-    exact = one_of(method, "method", filters) == "kalman" or system.is_deterministic
+    subject = behind(model)
+    subject.require_data()
+    values = subject.values(params)
+    exact = one_of(method, "method", _FILTERS) == "kalman" or subject.is_deterministic
     particles, reps = whole_number(particles, "particles"), whole_number(reps, "reps")
-    particles, reps = (1, 1) if exact else (particles, reps)
     levels = tuple(fraction(level, "A quantile's level") for level in np.ravel(quantiles).tolist())
     lines = whole_number(trajectories, "trajectories", 0)
     _refuse_extras(method, bool(means or levels), lines)
-    check_memory(32 * reps * (len(times) + 50), f"{reps:,} replicates", "Use fewer.")
-    size = particle_bytes(system, len(times) if lines else 0) if method == "particle" else 0
-    goal = _goal(precision, effort, method, steps_per_particle(system, values), size)
-    reps = max(reps, FEWEST_REPS) if goal and not exact else reps
-    drawing = FEWEST_REPS if goal and not exact else reps  # the replicates that give trajectories
-    with Runner(system, "pfilter", **run) as runner:
-
-        def task_of(count: int, rep: int) -> Task:
-            return {
-                "values": values,
-                "particles": count or 1,
-                "seed": derive_seed(runner.seed, "pfilter", rep, *([count] if count > particles else [])),
-                "means": bool(means or levels),
-                "levels": list(levels),
-                "trajectories": len(range(rep, lines, drawing)) if rep < drawing else 0,
-            }
-
-        def run_filters(count: int, numbers: range) -> list[Outcome]:
-            at_once = min(len(numbers), runner.threads)
-            what = f"{at_once} filter(s) of {count:,} particles at once"
-            check_memory(size * count * at_once, what, "Use fewer particles or threads.")
-            label = f"Filtering with {count:,}" if goal else "Filtering"
-            return runner.map(filters[method], [task_of(count, rep) for rep in numbers], label)
-
-        if goal and not exact:
-            refined = refine(run_filters, values, runner.seed, goal, particles, reps)
-            estimate, outcomes, reached = refined.estimate, refined.filters, refined.reached
-        else:
-            outcomes, reached = run_filters(particles, range(reps)), True
-            estimate = pooled(values, outcomes, 0 if exact else particles, runner.seed)
-        conditional, ess = (
-            np.array([outcome[key] for outcome in outcomes]) for key in ("conditional", "ess")
-        )
-        runner.record(estimate.as_evaluation("pfilter" if method == "particle" else method))
-        tasks = [task_of(estimate.particles, rep) for rep in range(len(outcomes))]
-        warnings = failure_warnings(runner, tasks, ess) if method == "particle" or exact else []
-    reliable = estimate.reliable
-    if method == "direct" and not exact:
-        doubts = direct_warnings(system, particles, conditional, ess)
-        warnings, reliable = warnings + doubts, not doubts and estimate.se is not None
-    else:
-        warnings += filter_warnings.reliability(system, estimate, conditional, ess)
-    if goal and not reached:
-        warnings.append(_out_of_reach(goal, estimate, effort))
-    return FilterResult(
-        model=model_of(system),
-        seed=runner.seed,
-        warnings=tuple(warnings),
-        loglik=estimate.loglik,
-        se=estimate.se,
-        reliable=reliable,
-        precision=goal.precision if goal else None,
-        precision_reached=reached if goal else None,
-        replicates=estimate.replicates,
-        particles=estimate.particles,
-        method="exact" if exact and method != "kalman" else method,
-        params=system.parameters_of(values),
-        constants=system.constants_of(values),
-        times=times,
-        conditional_loglik=pooled_conditional(conditional),
-        ess=ess.mean(axis=0),
-        failures=(ess == 0).sum(axis=0),
-        quantile_levels=levels,
-        _conditional_by_replicate=conditional,
-        _ess_by_replicate=ess,
-        **_summaries(system, outcomes, levels),  # type: ignore[arg-type]
+    _check_goal(precision, effort, method)
+    particles, reps = (1, 1) if exact else (particles, max(reps, FEWEST_REPS) if precision else reps)
+    request = _Request(
+        method, exact, particles, reps, bool(means or levels), levels, lines, precision, effort
     )
+    size = _block_size(subject, block_size)
+    count = sum(len(each.times) + 50 for each in datasets_of(subject))
+    check_memory(32 * reps * count, f"{reps:,} replicates", "Use fewer.")
+    with Runner(subject, "pfilter", **run) as runner:
+        if not isinstance(subject, Panel):
+            result = _Series(runner, subject, values, runner.seed, request).result()
+        elif subject.is_coupled or size > 1:
+            result = _by_blocks(runner, subject, values, request, size)
+        else:
+            result = _by_units(runner, subject, values, request)
+        if not getattr(result, "approximate", False) or size == 1:
+            name = "pfilter" if method == "particle" else method
+            reps = len(result.replicates)
+            runner.record(
+                Evaluation(values, result.loglik, result.se, result.particles, reps, name, runner.seed)
+            )
+    return result

@@ -15,18 +15,24 @@ from pompdsl.engine.run import Run, check_memory
 from pompdsl.errors import UsageError
 from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import text_table
+from pompdsl.inference.core.by_unit import long_frame, unit_warnings
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.core.times import checked_times
+from pompdsl.inference.core.unit_tasks import map_units, unit_seed
 from pompdsl.kernels.layout import BLOCK
-from pompdsl.model.model import Model, model_of, system_of
+from pompdsl.language.units import with_unit
+from pompdsl.model.model import Model, behind, model_of
+from pompdsl.model.panel import Panel, datasets_of
 from pompdsl.model.system import Params, System
 from pompdsl.plots import paths as plots_paths
+from pompdsl.plots.units import Overview, draw_paths, small_multiples
 from pompdsl.runs.options import RunOptions, run_options
 from pompdsl.runs.runner import Control, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _PATHS_PER_TASK = 2048
@@ -69,14 +75,20 @@ class Simulation(Result):
         }
         return self._to_arviz(groups, {axis: self.times}, method="simulate", params=self.params)
 
+    def _series(self) -> dict[str, list[np.ndarray]]:
+        """For each name, the paths of each unit."""
+        return {name: [paths] for name, paths in (self.states | self.observations).items()}
+
     def _describe(self) -> str:
         rows = []
-        for name, paths in (self.states | self.observations).items():
-            present, final = paths[~np.isnan(paths)], paths[~np.isnan(paths[:, -1]), -1]
+        for name, parts in self._series().items():
+            present = np.concatenate([paths[~np.isnan(paths)] for paths in parts])
+            final = np.concatenate([paths[~np.isnan(paths[:, -1]), -1] for paths in parts])
             spread = (present.min(), present.mean(), present.max()) if len(present) else (None,) * 3
             rows.append((name, *spread, final.mean() if len(final) else None))
         first, last = self._axis.texts(self.times[[0, -1]])
         span = f"{len(self.times)} times from {first} to {last}"
+        span += f", over {len(self.model.units):,} units" * bool(self.model.units)
         table = text_table(("", "least", "mean", "most", "mean at the end"), rows)
         return f"{self.n:,} simulation{'s' * (self.n > 1)} of {self.model.name} at {span} (seed {self.seed})\n{table}"
 
@@ -89,6 +101,41 @@ class Simulation(Result):
             "params": self.params,
             "constants": self.constants,
         }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PanelSimulation(Simulation):
+    """Names are like `I[London]`, with NaN at times that only other units have. `units` has each one's own."""
+
+    units: dict[str, Simulation]
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each unit, simulation and time."""
+        return long_frame(self._panel, self.units)
+
+    def plot(self) -> Figure:
+        name, datasets = (*self.model.observation_names, *self.model.state_names)[0], self._panel.datasets
+        paths = {label: (each.observations | each.states)[name] for label, each in self.units.items()}
+
+        def draw(axes: Axes, label: str) -> None:
+            data = datasets[label]
+            observed = (data.times, data.observations[name]) if name in data.observations else None
+            draw_paths(axes, self.units[label].times, paths[label], observed)
+
+        def overview() -> Overview:
+            lines = [(each.times, paths[label][0]) for label, each in self.units.items()]
+            return Overview(f"{name} in the first", lines)
+
+        title = f"{self.model.name}: {self.n:,} simulation{'s' * (self.n > 1)}"
+        title += ", with the data in black" * any(name in each.observations for each in datasets.values())
+        return small_multiples(title, name, list(paths), draw, self._axis, overview)
+
+    def to_inference_data(self) -> InferenceData:
+        return self._stacked(self.units, params=self.params)
+
+    def _series(self) -> dict[str, list[np.ndarray]]:
+        parts = [each._series() for each in self.units.values()]
+        return {name: [paths for part in parts for paths in part[name]] for name in parts[0]}
 
 
 def simulate_task(system: System, task: Task, control: Control) -> Outcome:
@@ -113,6 +160,75 @@ def _warnings(system: System, times: np.ndarray, paths: Mapping[str, np.ndarray]
     yield from infinite_warnings(system, times, paths)
 
 
+def _tasks(values: dict[str, float], times: np.ndarray | None, n: int, seed: int) -> list[Task]:
+    return [
+        {
+            "values": values,
+            "times": times,
+            "n": min(_PATHS_PER_TASK, n - first),
+            "seed": derive_seed(seed, "simulate", first),
+        }
+        for first in range(0, n, _PATHS_PER_TASK)
+    ]
+
+
+def _simulation(
+    system: System, values: dict[str, float], times: np.ndarray, seed: int, outcomes: list[Outcome]
+) -> Simulation:
+    names = (*system.state_names, *system.observation_names)
+    paths = {name: np.concatenate([outcome.pop(name) for outcome in outcomes]) for name in names}
+    return Simulation(
+        model=model_of(system),
+        seed=seed,
+        warnings=tuple(_warnings(system, times, paths)),
+        params=system.parameters_of(values),
+        constants=system.constants_of(values),
+        times=times,
+        states={name: paths[name] for name in system.state_names},
+        observations={name: paths[name] for name in system.observation_names},
+    )
+
+
+def _simulate_units(
+    runner: Runner, panel: Panel, values: dict[str, float], times: np.ndarray | None, n: int
+) -> PanelSimulation:
+    by_unit = panel.by_unit(values)
+    panel.require_uncoupled("simulate")
+    seeds = {label: unit_seed(runner.seed, label) for label in by_unit}
+    tasks = [(label, task) for label, own in by_unit.items() for task in _tasks(own, times, n, seeds[label])]
+    done, each = map_units(runner, simulate_task, tasks, "Simulating"), len(tasks) // len(by_unit)
+    outcomes = [done[first : first + each] for first in range(0, len(done), each)]
+    units = {
+        label: _simulation(
+            panel.unit(label),
+            own,
+            panel.datasets[label].times if times is None else times,
+            seeds[label],
+            parts,
+        )
+        for (label, own), parts in zip(by_unit.items(), outcomes, strict=True)
+    }
+
+    def named(kind: str) -> dict[str, np.ndarray]:
+        return {
+            with_unit(name, label): panel.spread(paths, label) if times is None else paths
+            for label, unit in units.items()
+            for name, paths in getattr(unit, kind).items()
+        }
+
+    return PanelSimulation(
+        model=model_of(panel),
+        seed=runner.seed,
+        warnings=tuple(unit_warnings(panel, {label: unit.warnings for label, unit in units.items()})),
+        params=panel.parameters_of(values),
+        constants=panel.constants_of(values),
+        times=panel.times if times is None else times,
+        states=named("states"),
+        observations=named("observations"),
+        units=units,
+    )
+
+
 @run_options(without="store")
 def simulate(
     model: Model,
@@ -123,39 +239,25 @@ def simulate(
     **run: Unpack[RunOptions],
 ) -> Simulation:
     """Simulate n times, at the data's times or at `times`."""
-    system = system_of(model)
-    n, values = whole_number(n, "n"), system.values(params)
-    if times is None and not len(system.dataset.times):
+    subject = behind(model)
+    n, values, datasets = whole_number(n, "n"), subject.values(params), datasets_of(subject)
+    if times is None and not len(datasets[0].times):
         raise UsageError(
             "The model has no data to take times from. Give them with --times 1:52 (times= in Python)."
         )
-    chosen = None if times is None else checked_times(system, times)
-    moments = system.dataset.times if chosen is None else chosen
-    names = (*system.state_names, *system.observation_names)
+    chosen = None if times is None else checked_times(subject, times)
+    moments = (
+        (subject.times if isinstance(subject, Panel) else datasets[0].times) if chosen is None else chosen
+    )
+    columns = len(datasets) * (len(subject.state_names) + len(subject.observation_names))
+    spare = BLOCK if subject.resolved.is_coupled else BLOCK / len(datasets)
     check_memory(
-        16 * (n + BLOCK) * len(moments) * len(names),
+        int(16 * (n + spare) * len(moments) * columns),
         f"{n:,} simulations at {len(moments):,} times",
         "Ask for fewer.",
     )
-    with Runner(system, "simulate", **run) as runner:
-        tasks = [
-            {
-                "values": values,
-                "times": chosen,
-                "n": min(_PATHS_PER_TASK, n - first),
-                "seed": derive_seed(runner.seed, "simulate", first),
-            }
-            for first in range(0, n, _PATHS_PER_TASK)
-        ]
-        outcomes = runner.map(simulate_task, tasks, "Simulating")
-    paths = {name: np.concatenate([outcome.pop(name) for outcome in outcomes]) for name in names}
-    return Simulation(
-        model=model_of(system),
-        seed=runner.seed,
-        warnings=tuple(_warnings(system, moments, paths)),
-        params=system.parameters_of(values),
-        constants=system.constants_of(values),
-        times=moments,
-        states={name: paths[name] for name in system.state_names},
-        observations={name: paths[name] for name in system.observation_names},
-    )
+    with Runner(subject, "simulate", **run) as runner:
+        if isinstance(subject, Panel):
+            return _simulate_units(runner, subject, values, chosen, n)
+        outcomes = runner.map(simulate_task, _tasks(values, chosen, n, runner.seed), "Simulating")
+    return _simulation(subject, values, moments, runner.seed, outcomes)

@@ -12,6 +12,7 @@ from pompdsl.language import limits
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.splitting import Layout, Piece
+from pompdsl.language.parsing.syntax_errors import explain
 from pompdsl.language.problems import Problems
 
 Part = TypeVar("Part", bound=s.Node)
@@ -220,6 +221,10 @@ class Builder:
         name = self._word(tree.children[1])
         return s.Index(self._span(tree), s.Reference(name.span, name.value), self._parts(tree))
 
+    def _unit(self, tree: Tree) -> s.Unit:
+        index = self._index(tree)
+        return s.Unit(index.span, index.name, index.labels)
+
     def _declare(self, tree: Tree) -> s.Declarations:
         keyword: Any = str(tree.children[0])
         definitions = self._definitions(tree, keyword)
@@ -275,6 +280,16 @@ class Builder:
         targets, defaults = self._build(left), self._build(right)
         targets = _as_tuple(targets)
         defaults = _as_tuple(defaults) * (len(targets) if right.data == "lookup" else 1)
+        return s.Parameter(self._span(tree), targets, defaults, **self._parameter_clauses(clauses))
+
+    def _parameter_with_prior(self, tree: Tree) -> s.Parameter:
+        target, *clauses = _branches(tree)
+        if not any(clause.children[0] == "prior" for clause in clauses):
+            position = self._piece.start + (_words(clauses[0])[0].start_pos or 0)
+            self._problems.abandon(*explain(self._layout, self._piece, position))
+        return s.Parameter(self._span(tree), (self._build(target),), (), **self._parameter_clauses(clauses))
+
+    def _parameter_clauses(self, clauses: list[Tree]) -> dict[str, Any]:
         fields: dict[str, Any] = {}
         seen: dict[str, Tree] = {}
         for clause in clauses:
@@ -285,7 +300,7 @@ class Builder:
             else:
                 self._once(seen, "domain", clause, "the domain")
                 fields["domain" if values else str(clause.children[-1])] = values or True
-        return s.Parameter(self._span(tree), targets, defaults, **fields)
+        return fields
 
     # The process and its observation
 

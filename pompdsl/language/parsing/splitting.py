@@ -31,7 +31,7 @@ _LOOK_ALIKES = {
 _MARKS = re.compile(r'`[^`\n]*`|"[^"\n]*"|[()\[\];]|\n\s*|\Z')
 _UNFINISHED = re.compile(r"(?:[-+*/%^<>=~,:→≤≥≠]|\b(?:and|or|not|if|else|at))\Z")
 _DECLARATION = re.compile(
-    r"(?:const|param|let|state|noise|next|count|index|covariate|column|history|process|data|start|every|d/dt)"
+    r"(?:const|param|let|state|noise|next|count|index|unit|covariate|column|history|process|data|start|every|d/dt)"
     r' +(?!(?:for|in|if|else|and|or|to|at|over|with|positive|search|prior|resets|tolerance)\b)[\w`"]'
     r"|reject +if\b"
 )

@@ -161,7 +161,7 @@ class Function(Node):
 
 @dataclass(frozen=True)
 class Parameter(Node):
-    """One target and its default, or the several of `(a, b) = (1, 2)`."""
+    """One target and its default, or the several of `(a, b) = (1, 2)`. A prior may stand in for a default."""
 
     targets: tuple[Reference, ...]
     defaults: tuple[Expression, ...]
@@ -273,6 +273,14 @@ class Process(Statement):
 
 @dataclass(frozen=True)
 class Index(Statement):
+    name: Reference
+    labels: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Unit(Statement):
+    """With no labels, they are those of the data's column of that name."""
+
     name: Reference
     labels: tuple[Expression, ...]
 

@@ -18,6 +18,7 @@ _FORMS = {
     "start": "start 0",
     "process": "process euler step 1/12",
     "index": "index age = child, adult",
+    "unit": "unit town",
     "const": "const N = 763, mu = 0.02",
     "param": "param rho = 0.9 in (0, 1) search 0.5 to 1",
     "let": "let R0 = Beta/gamma",

@@ -167,6 +167,15 @@ def nest(function: Callable[..., sympy.Expr], values: Sequence[sympy.Expr]) -> s
     return function(nest(function, values[:middle]), nest(function, values[middle:]))
 
 
+def rebuilt(expression: sympy.Expr, arguments: Iterable[sympy.Expr]) -> sympy.Expr:
+    """The same operation on other arguments."""
+    if expression.is_Add:
+        return add(arguments)
+    if expression.is_Mul:
+        return multiply(arguments)
+    return power(*arguments) if expression.is_Pow else expression.func(*arguments)
+
+
 def depth(expression: sympy.Expr) -> int:
     levels, layer = 0, set(expression.args)
     while layer:

@@ -7,10 +7,19 @@ from collections.abc import Iterator, Sequence
 from pompdsl.language import limits
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.parsing import syntax as s
-from pompdsl.language.resolving.lookups import index_labels
-from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, Family, Kind, Label, Member, Names
-from pompdsl.language.resolving.calling.own_functions import declare_functions
 from pompdsl.language.problems import Abandoned
+from pompdsl.language.resolving.calling.own_functions import declare_functions
+from pompdsl.language.resolving.lookups import index_labels, unit_labels
+from pompdsl.language.resolving.names import (
+    DESCRIPTIONS,
+    Bindings,
+    Family,
+    Kind,
+    Label,
+    Member,
+    Names,
+    is_whole,
+)
 from pompdsl.language.resolving.strata import Strata
 
 _RESERVED = {"t": "the time", "dt": "the length of a step"}
@@ -29,9 +38,12 @@ def declare(statements: Sequence[s.Statement], names: Names, strata: Strata) -> 
     ]
     declare_functions(statements, names)
     for statement in statements:
-        if isinstance(statement, s.Index):
+        if isinstance(statement, s.Index | s.Unit):
             try:
-                _add_index(names, strata, statement)
+                if isinstance(statement, s.Index):
+                    _add_index(names, strata, statement)
+                elif names.units and names.units.statement == statement:
+                    _add_units(names, strata, statement, statements)
             except Abandoned:
                 words = (node.name for node in s.walk(statement) if isinstance(node, s.Reference))
                 names.doubtful.update(words)
@@ -90,6 +102,21 @@ def _add_family(names: Names, kind: Kind, target: s.Reference) -> bool:
 
 
 def _add_index(names: Names, strata: Strata, statement: s.Index) -> None:
+    name, labels = statement.name.name, _labels_of(names, strata, statement)
+    names.indexes[name] = tuple(labels.values())
+    names.ranks[name] = {label: rank for rank, label in enumerate(labels)}
+
+
+def _add_units(names: Names, strata: Strata, statement: s.Unit, statements: Sequence[s.Statement]) -> None:
+    assert names.units
+    labels = tuple(_labels_of(names, strata, statement)) or unit_labels(names, statement, statements)
+    names.units.labels, names.units.is_numbered = labels, all(map(is_whole, labels))
+    filters = (each.table.where for each in statements if isinstance(each, s.Data))
+    names.units.is_complete = not statement.labels and not any(filters)
+    names.labels.update(labels)
+
+
+def _labels_of(names: Names, strata: Strata, statement: s.Index | s.Unit) -> dict[str, Label]:
     name, problems = statement.name, names.problems
     family = names.families.get(name.name)
     if earlier := names.index_spans.get(name.name) or (family and family.first.span):
@@ -107,10 +134,9 @@ def _add_index(names: Names, strata: Strata, statement: s.Index) -> None:
         if len(labels) > limits.INDEX_LENGTH:
             problems.refuse_size(item.span, "this index has too many labels", limits.INDEX_LENGTH, _SMALLER)
     strata.spend(len(labels), statement.span)
-    names.indexes[name.name] = tuple(labels.values())
-    names.ranks[name.name] = {label: rank for rank, label in enumerate(labels)}
     names.index_spans[name.name] = name.span
     names.labels.update(labels)
+    return labels
 
 
 def _index_labels(names: Names, strata: Strata, item: s.Expression) -> Sequence[Label]:

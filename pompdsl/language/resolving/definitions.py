@@ -4,22 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import sympy
 
 from pompdsl.language import model
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.distributions import SHARING
-from pompdsl.language.functions import number
+from pompdsl.language.functions import Pick, number
 from pompdsl.language.parsing import syntax as s
-from pompdsl.language.resolving import places
+from pompdsl.language.problems import Abandoned, counted
+from pompdsl.language.resolving import arithmetic, places
+from pompdsl.language.resolving.coupling.scope import UnitScope
 from pompdsl.language.resolving.declaring import Declared
 from pompdsl.language.resolving.draws import resolve_draw
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.lookups import family_values
-from pompdsl.language.resolving.names import Label, Member
-from pompdsl.language.problems import Abandoned, counted
+from pompdsl.language.resolving.names import Cell, Label, Member
 from pompdsl.language.resolving.sharing import Sharing, resolve_sharing
 from pompdsl.language.resolving.tables import covariate_table
 
@@ -38,6 +41,7 @@ class Definitions:
         self._declared = declared
         self._loops: Sequence[s.Loop] = ()
         self._looked_up: dict[Span, Mapping[tuple[str, ...], float]] = {}
+        self._unsettled: list[str] = []
 
     def add(self, statement: s.Statement) -> None:
         self._loops = statement.loops
@@ -61,15 +65,46 @@ class Definitions:
         return [member for target in targets for member in self._declared.get(target.span, ())]
 
     def _entry(self, value: s.Expression, member: Member, place: places.Place) -> model.Formula:
+        units = self._translator.names.units
+        if units and member.target.span not in units.own_targets:
+            units = None
         if isinstance(value, s.Lookup):
             key = member.target.span
             if key not in self._looked_up:
                 self._looked_up[key] = family_values(
                     self._translator.names, value, self._declared[key], self._loops
                 )
-            return model.Formula(number(self._looked_up[key][member.labels]), value.span)
+            if not units:
+                return model.Formula(number(self._looked_up[key][member.labels]), value.span)
+            column = np.array([self._looked_up[key][label, *member.labels] for label in units.labels])
+            if member.kind not in ("const", "param"):
+                return model.Formula(units.column(f"{member.family}_given", column, value.span), value.span)
+            units.columns[member.name] = column
+            return model.Formula(number(column[0]), value.span)
+        if units and _levels(value) > len(member.cell.shape):
+            return self._by_unit(value, member, place, units)
         entry = self._translator.strata.pick(value, member.cell, member.target)
         return self._translator.formula(entry, member.bindings, place, member)
+
+    def _by_unit(
+        self, value: s.Expression, member: Member, place: places.Place, units: UnitScope
+    ) -> model.Formula:
+        """From a list with an item for each unit."""
+        translator, cell, count = self._translator, member.cell, len(units.labels)
+        if not count:
+            raise Abandoned
+        cells = (Cell((), (row, *cell.offsets), (count, *cell.shape)) for row in range(count))
+        entries = s.List(
+            value.span, tuple(translator.strata.pick(value, each, member.target) for each in cells)
+        )
+        values = [each.expr for each in translator.formulas(entries, member.bindings, place, member)]
+        if not all(each.is_Number for each in values):
+            return model.Formula(Pick(units.place(), sympy.S.Zero, *values), value.span)
+        column = np.array(values, float)
+        if place not in (places.CONSTANT, places.DEFAULT):
+            return model.Formula(units.column(f"{member.family}_given", column, value.span), value.span)
+        units.columns[member.name] = column
+        return model.Formula(values[0], value.span)
 
     def _sharings(self, node: s.Call, targets: Sequence[s.Reference], place: places.Place) -> list[Sharing]:
         """One for each pass of the `for`, if the distribution is one that draws several values."""
@@ -116,6 +151,9 @@ class Definitions:
             self.variables[member.name] = variable
 
     def _parameters(self, node: s.Parameter) -> None:
+        if not node.defaults:
+            self._from_prior(node)
+            return
         if len(node.targets) != len(node.defaults):
             message = (
                 f"this gives {counted(len(node.defaults), 'value')} for {counted(len(node.targets), 'name')}"
@@ -130,6 +168,52 @@ class Definitions:
                     default=self._entry(default, member, places.DEFAULT),
                     simplex=simplexes.get(member, ()),
                 )
+
+    def _from_prior(self, node: s.Parameter) -> None:
+        """The default is the prior's mean, and the domain, unless it is given, is the prior's."""
+        if node.simplex:
+            hint = "Give their defaults together: `param (a, b) = (0.3, 0.7) in simplex`."
+            self._problems.abandon("wrong-shape", node.span, "the members of a simplex need defaults", hint)
+        for member in self._members(*node.targets):
+            clauses = self._clauses(node, member)
+            prior: model.Draw = clauses["prior"]
+            if not prior.arguments:
+                raise Abandoned
+            support = prior.distribution.support
+            clauses = {"low": number(support.low), "high": number(support.high)} | clauses
+            self.variables[member.name] = model.Parameter(
+                **member.identity, **clauses, default=model.Formula(prior.mean, prior.span)
+            )
+            self._unsettled.append(member.name)
+
+    def settle_defaults(self) -> None:
+        """A default that comes from a prior takes the other parameters at their own. There must be no cycle."""
+
+        def settled(expression: sympy.Expr) -> sympy.Expr:
+            if not expression.is_Symbol:
+                return (
+                    arithmetic.rebuilt(expression, map(settled, expression.args))
+                    if expression.args
+                    else expression
+                )
+            variable = self.variables.get(expression.name)
+            if isinstance(variable, model.Parameter):
+                return settled(variable.default.expr)
+            return settled(variable.value.expr) if isinstance(variable, model.Let) else expression
+
+        for name in self._unsettled:
+            parameter = self.variables[name]
+            assert isinstance(parameter, model.Parameter)
+            try:
+                default = replace(parameter.default, expr=settled(parameter.default.expr))
+            except arithmetic.Undefined:
+                message, hint = (
+                    f"the prior of `{name}` has no mean to start from",
+                    "Give a default after `=`.",
+                )
+                self._problems.add("undefined-value", parameter.span, message, hint)
+            else:
+                self.variables[name] = replace(parameter, default=default)
 
     def _simplexes(self, node: s.Parameter, members: Sequence[Member]) -> dict[Member, tuple[str, ...]]:
         """One simplex for each pass of the `for`, unless that would leave a member on its own."""
@@ -176,6 +260,10 @@ class Definitions:
                 draw=marginals.get(member) or resolve_draw(translator, node.draw, member.bindings, place),
                 tolerance=translator.optional(node.tolerance, member.bindings, places.TOLERANCE),
             )
+
+
+def _levels(value: s.Expression) -> int:
+    return 1 + _levels(value.items[0]) if isinstance(value, s.List) else 0
 
 
 def _passes(members: Sequence[Member]) -> list[Sequence[Member]]:

@@ -16,11 +16,11 @@ from pompdsl.language.diagnostics import Span
 from pompdsl.language.model import Formula
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.building import refuse_nesting
+from pompdsl.language.problems import Abandoned
 from pompdsl.language.resolving import arithmetic
 from pompdsl.language.resolving.arithmetic import ONE, ZERO
 from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, Cell, Label, Member, Names
 from pompdsl.language.resolving.places import Place
-from pompdsl.language.problems import Abandoned
 from pompdsl.language.resolving.strata import Strata
 
 _NUMBERS = {"pi": sympy.Float(math.pi), "inf": sympy.oo}
@@ -67,9 +67,11 @@ class Translator(ABC):
     ) -> Formula:
         return self._placed(lambda: [self.value(node, bindings)], node.span, place, owner)[0]
 
-    def formulas(self, node: s.Expression, bindings: Bindings, place: Place) -> list[Formula]:
+    def formulas(
+        self, node: s.Expression, bindings: Bindings, place: Place, owner: Member | None = None
+    ) -> list[Formula]:
         """Those of a list or a family; none for anything else."""
-        return self._placed(lambda: self.several(node, bindings) or [], node.span, place, None)
+        return self._placed(lambda: self.several(node, bindings) or [], node.span, place, owner)
 
     def _placed(
         self, translate: Callable[[], list[sympy.Expr]], span: Span, place: Place, owner: Member | None

@@ -12,6 +12,7 @@ from pompdsl.language.diagnostics import Span
 from pompdsl.language.facts import Facts
 from pompdsl.language.parsing import syntax
 from pompdsl.language.problems import Problems
+from pompdsl.language.resolving.coupling.scope import UnitScope
 
 Kind = Literal["const", "param", "covariate", "let", "noise", "state", "count", "observation"]
 Role = Literal["value", "state", "observation", "index"]  # what a use asks of a name
@@ -91,6 +92,7 @@ class Names:
     lagged_as_counts: set[str] = field(default_factory=set)  # states that reset, where no steps are counted
     labels_unknown: bool = False  # an index's file could not be read
     state_count: int = 0
+    units: UnitScope | None = None
     unknown: dict[str, dict[Span, tuple[syntax.Reference, Role]]] = field(default_factory=dict)
 
     def note_unknown(self, reference: syntax.Reference, role: Role) -> None:

@@ -11,21 +11,24 @@ from pompdsl.language.diagnostics import WHOLE_MODEL
 from pompdsl.language.facts import Facts
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.parser import Parsed
+from pompdsl.language.problems import Abandoned, Problems
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.arithmetic import ordering
 from pompdsl.language.resolving.calling.calls import FullTranslator
 from pompdsl.language.resolving.columns import derived_columns
+from pompdsl.language.resolving.coupling.separating import with_units
+from pompdsl.language.resolving.coupling.stripping import strip_units
+from pompdsl.language.resolving.coupling.translating import UnitTranslator
 from pompdsl.language.resolving.declaring import Declared, declare
 from pompdsl.language.resolving.definitions import Definitions
 from pompdsl.language.resolving.dependencies import check_dependencies
 from pompdsl.language.resolving.dynamics import Dynamics
 from pompdsl.language.resolving.names import Names
-from pompdsl.language.problems import Abandoned, Problems
 from pompdsl.language.resolving.processes import resolve_process
 from pompdsl.language.resolving.tables import data_source
 from pompdsl.language.resolving.undeclared import report_undeclared
 
-Single = TypeVar("Single", s.Start, s.Process)
+Single = TypeVar("Single", s.Start, s.Process, s.Unit)
 
 
 def resolve_statements(
@@ -40,8 +43,12 @@ def resolve_statements(
         hint = "Write its states and how they change, or start from a ready model with `pompdsl new`."
         problems.add("empty-model", WHOLE_MODEL, "the model has no statements", hint)
     names = Names(problems, facts, doubtful=set(parsed.unread))
-    translator = FullTranslator(names)
+    if unit := _single(problems, statements, s.Unit):
+        statements = strip_units(names, unit, statements)
+    translator = UnitTranslator(names, names.units) if names.units else FullTranslator(names)
     declared = declare(statements, names, translator.strata)
+    if isinstance(translator, UnitTranslator):
+        translator.check_pairs()
     names.lagged_as_counts = _lagged_as_counts(statements, declared)
     definitions = Definitions(translator, declared)
     dynamics = Dynamics(translator)
@@ -51,8 +58,8 @@ def resolve_statements(
             definitions.add(statement)
         all_flows_known &= dynamics.add(statement)
 
-    variables = [*definitions.variables.values(), *dynamics.counts(check_moves=all_flows_known)]
-    states = tuple(map(dynamics.complete, _sorted(variables, model.State)))
+    counts = list(dynamics.counts(check_moves=all_flows_known))
+    states = tuple(map(dynamics.complete, _sorted(definitions.variables.values(), model.State)))
     _check_stages(problems, states)
     dynamics.check_assignments()
     dynamics.check_reactions()
@@ -72,6 +79,9 @@ def resolve_statements(
     check_dependencies(problems, translator.sites)
     report_undeclared(names, statements, tuple(tables), columns)
     problems.raise_if_any()
+    definitions.settle_defaults()
+    problems.raise_if_any()
+    variables = [*definitions.variables.values(), *counts]
     resolved = model.ResolvedModel(
         source=problems.source,
         statements=statements,
@@ -106,7 +116,7 @@ def resolve_statements(
         problems.refuse_size(
             translator.delayed[-1][1], what, limits.STATES, "Use fewer strata or shorter lags."
         )
-    return resolved
+    return with_units(problems, names.units, resolved, translator.sites) if names.units else resolved
 
 
 def _lagged_as_counts(statements: Sequence[s.Statement], declared: Declared) -> set[str]:

@@ -11,6 +11,7 @@ import sympy
 from pompdsl.language import limits
 from pompdsl.language.diagnostics import Span, closest
 from pompdsl.language.parsing import syntax as s
+from pompdsl.language.problems import Abandoned, counted, listing
 from pompdsl.language.resolving.names import (
     DESCRIPTIONS,
     Bindings,
@@ -23,7 +24,6 @@ from pompdsl.language.resolving.names import (
     is_whole,
     member_name,
 )
-from pompdsl.language.problems import Abandoned, counted, listing
 
 _SMALLER = "Use fewer or shorter indexes."
 
@@ -97,6 +97,12 @@ class Strata:
     def _domain(self, node: s.Expression, bindings: Bindings) -> Sequence[Label]:
         if (labels := self.axis(node, bindings)) is not None:
             return labels
+        if self._names.units and self._names.units.is_index(node):
+            index = self._names.units.index
+            hint = (
+                f"Other units can only be added up, like `sum(I[v] for v in {index})`, or named: `I[label]`."
+            )
+            self._problems.abandon("bad-unit", node.span, f"this cannot run over `{index}`", hint)
         if isinstance(node, s.List):
             return [self.label(item, bindings) for item in node.items]
         if (

@@ -10,8 +10,8 @@ from typing import TypeVar
 from pompdsl.language import limits
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.building import refuse_nesting
-from pompdsl.language.resolving.names import Bindings, Names
 from pompdsl.language.problems import listing
+from pompdsl.language.resolving.names import Bindings, Names
 from pompdsl.language.resolving.strata import Strata
 
 Part = TypeVar("Part", bound=s.Node)
@@ -77,13 +77,13 @@ def written_out(
         for variable, label in bindings.items()
     }
     given = {
-        name.value: _replaced(argument, labels, set(), names)
+        name.value: replaced(argument, labels, set(), names)
         for name, argument in zip(function.arguments, arguments, strict=True)
     }
-    return _replaced(function.value, given, used | given.keys(), names)
+    return replaced(function.value, given, used | given.keys(), names)
 
 
-def _replaced(node: Part, values: Mapping[str, s.Expression], taken: set[str], names: Names) -> Part:
+def replaced(node: Part, values: Mapping[str, s.Expression], taken: set[str], names: Names) -> Part:
     """With these values for these names. A `for` whose variable is `taken` gets another."""
     if isinstance(node, s.Generator):
         loops = []
@@ -91,18 +91,20 @@ def _replaced(node: Part, values: Mapping[str, s.Expression], taken: set[str], n
             variable = loop.variable
             while variable in taken:
                 variable += "'"
-            domain = _replaced(loop.domain, values, taken, names)
-            if variable != loop.variable:
+            domain = replaced(loop.domain, values, taken, names)
+            if variable == loop.variable:
+                values = {name: value for name, value in values.items() if name != variable}
+            else:
                 values = {**values, loop.variable: s.Reference(loop.span, variable)}
-            condition = loop.condition and _replaced(loop.condition, values, taken, names)
+            condition = loop.condition and replaced(loop.condition, values, taken, names)
             loops.append(s.Loop(loop.span, variable, domain, condition))
-        return replace(node, body=_replaced(node.body, values, taken, names), loops=tuple(loops))
+        return replace(node, body=replaced(node.body, values, taken, names), loops=tuple(loops))
     parts: dict[str, object] = {}
     for field, part in vars(node).items():
         if isinstance(part, s.Node):
-            parts[field] = _replaced(part, values, taken, names)
+            parts[field] = replaced(part, values, taken, names)
         elif isinstance(part, tuple) and part and isinstance(part[0], s.Node):
-            parts[field] = tuple(_replaced(item, values, taken, names) for item in part)
+            parts[field] = tuple(replaced(item, values, taken, names) for item in part)
     if not isinstance(node, s.Reference) or node.name not in values:
         return replace(node, **parts)  # type: ignore[arg-type]
     value = values[node.name]

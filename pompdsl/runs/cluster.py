@@ -1,11 +1,16 @@
 """Reaching a Dask scheduler by its address."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from pompdsl.errors import PompError, UsageError
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def connect(address: str, timeout: float = 10.0) -> Any:
+
+def connect(address: str, timeout: float = 10.0) -> Client:
     """A Dask client, which the caller closes (it is a context manager)."""
     # Given no address, Dask would quietly start a cluster of its own.
     if not isinstance(address, str) or not address.strip():

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from distributed import KilledWorker, WorkerPlugin
+from distributed import KilledWorker, Worker, WorkerPlugin
 
 from pompdsl.errors import PompError, UsageError
 from pompdsl.runs import remote
@@ -28,15 +28,17 @@ class ModelDelivery(WorkerPlugin):
         self.name = name
         self.pickled = pickled
 
-    def setup(self, worker: Any) -> None:
+    def setup(self, worker: Worker) -> None:
         remote.delivered[self.name] = self.pickled
 
-    def teardown(self, worker: Any) -> None:
+    def teardown(self, worker: Worker) -> None:
         if worker.status.name == "running":  # a closing worker may share its process with others
             remote.delivered.pop(self.name, None)
 
 
 class DaskDispatcher(Dispatcher):
+    executor: Any  # a client and its futures behave as those of concurrent.futures, without being them
+
     def __init__(self, client: Any) -> None:
         if client.asynchronous:
             raise UsageError("The Dask client must be an ordinary one, not asynchronous.")

@@ -5,10 +5,9 @@ import sys
 import uuid
 import warnings
 from collections import deque
-from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
 from queue import Empty, SimpleQueue
-from typing import Any
 
 import pompdsl
 from pompdsl.errors import PompError, UsageError
@@ -18,7 +17,7 @@ from pompdsl.runs.tasks import Batch, RunnableModel
 POLL_SECONDS = 0.05
 
 
-def dispatcher_for(executor: Any) -> "Dispatcher":
+def dispatcher_for(executor: Executor) -> "Dispatcher":
     distributed = sys.modules.get("distributed")  # whoever holds a client has imported it
     if distributed is not None and isinstance(executor, distributed.Client):
         from pompdsl.runs.dask_dispatcher import DaskDispatcher
@@ -36,7 +35,7 @@ def dispatcher_for(executor: Any) -> "Dispatcher":
 class Dispatcher:
     """Feeds batches to any concurrent.futures executor, a bounded number of tasks at a time."""
 
-    def __init__(self, executor: Any) -> None:
+    def __init__(self, executor: Executor) -> None:
         self.executor = executor
         self.broken = False
         self._parcels: dict[int, tuple[RunnableModel, remote.Parcel]] = {}
@@ -45,8 +44,8 @@ class Dispatcher:
         """Return when the batch is done or stopped, or the executor has broken."""
         name = uuid.uuid4().hex
         waiting = deque(batch.wanted)
-        flying: dict[Any, int] = {}
-        landed: SimpleQueue[Any] = SimpleQueue()
+        flying: dict[Future, int] = {}
+        landed: SimpleQueue[Future] = SimpleQueue()
         try:
             while True:
                 while waiting and waiting[0] < batch.cutoff and len(flying) < self.capacity():
@@ -77,7 +76,7 @@ class Dispatcher:
         """Enough that no worker waits for the driver. Executors have no public way to tell their size."""
         return 2 * (getattr(self.executor, "_max_workers", None) or 512)
 
-    def submit(self, batch: Batch, name: str, index: int) -> Any:
+    def submit(self, batch: Batch, name: str, index: int) -> Future:
         task = pickle.dumps(batch.tasks[index])
         return self.executor.submit(remote.run_task, name, batch.work, self.parcel(batch.model), task)
 
@@ -91,17 +90,17 @@ class Dispatcher:
         """Send the model ahead if the executor allows, and return what each task must still carry."""
         return parcel
 
-    def prefetch(self, futures: list[Any]) -> dict[Any, bytes]:
+    def prefetch(self, futures: list[Future]) -> dict[Future, bytes]:
         """Replies that are cheaper to fetch together than one by one."""
         return {}
 
-    def reply(self, future: Any) -> bytes | None:
+    def reply(self, future: Future) -> bytes | None:
         try:
             return future.result()
         except CancelledError as error:
             raise PompError("The executor was shut down before the work was finished.") from error
 
-    def cancel(self, name: str, futures: list[Any]) -> None:
+    def cancel(self, name: str, futures: list[Future]) -> None:
         for future in futures:
             future.cancel()
         remote.stop_tasks(name)  # reaches the workers that live in this process
@@ -109,7 +108,7 @@ class Dispatcher:
     def close(self) -> None:
         """The executor is the user's, and stays open."""
 
-    def _submit_or_explain(self, batch: Batch, name: str, index: int) -> Any:
+    def _submit_or_explain(self, batch: Batch, name: str, index: int) -> Future:
         try:
             return self.submit(batch, name, index)
         except BrokenExecutor:
@@ -117,7 +116,7 @@ class Dispatcher:
         except RuntimeError as error:
             raise UsageError(f"The executor does not accept work: {error}.") from error
 
-    def _collect(self, batch: Batch, flying: dict[Any, int], futures: list[Any]) -> None:
+    def _collect(self, batch: Batch, flying: dict[Future, int], futures: list[Future]) -> None:
         fetched = self.prefetch(futures)
         broken = None
         for future in futures:
@@ -141,11 +140,11 @@ class Dispatcher:
 class ThreadDispatcher(Dispatcher):
     """Threads share our memory, so nothing is pickled and tasks report to the batch themselves."""
 
-    def submit(self, batch: Batch, name: str, index: int) -> Any:
+    def submit(self, batch: Batch, name: str, index: int) -> Future:
         return self.executor.submit(batch.run, index, 1)
 
 
-def _drain(landed: SimpleQueue) -> list[Any]:
+def _drain(landed: SimpleQueue) -> list[Future]:
     futures = []
     with suppress(Empty):
         futures.append(landed.get(timeout=POLL_SECONDS))

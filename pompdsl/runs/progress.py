@@ -1,8 +1,13 @@
 """The progress bar of a run, on standard error."""
 
+from __future__ import annotations
+
 import sys
 import time
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 QUIET_SECONDS = 0.5
 REDRAW_SECONDS = 0.1
@@ -14,8 +19,8 @@ class ProgressBar:
     def __init__(self, shown: bool | None) -> None:
         self._shown = shown
         self._next_draw = time.monotonic() + (0 if shown else QUIET_SECONDS)
-        self._bar: Any = None
-        self._row: Any = None
+        self._bar: Progress | None = None
+        self._row: TaskID | None = None
         self._stage: object = None
 
     def due(self) -> bool:
@@ -30,7 +35,7 @@ class ProgressBar:
         if self._bar is None:
             self._bar = _new_bar()
             self._bar.start()
-        if stage is not self._stage:
+        if self._row is None or stage is not self._stage:
             if self._row is not None:
                 self._bar.remove_task(self._row)
             self._stage, self._row = stage, self._bar.add_task(label, total=total, completed=done)
@@ -50,7 +55,7 @@ def _stderr_is_terminal() -> bool:
         return False
 
 
-def _new_bar() -> Any:
+def _new_bar() -> Progress:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 

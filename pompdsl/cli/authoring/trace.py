@@ -13,7 +13,9 @@ from pompdsl.cli.common import COUNT_OR_ZERO, MODEL_FLAGS, OUTPUT_FLAGS, Invocat
 @click.option("--since", metavar="TIME", help="Show nothing before this time, unless it ends in a fault.")
 @click.option("--until", metavar="TIME", help="Stop at this time.")
 @click.option("--times", metavar="1:52", help="The observation times. Default: the data's.")
-def command(invocation: Invocation, model: str, steps: int | None, times: str | None, **limits: str | None) -> int:
+def command(
+    invocation: Invocation, model: str, steps: int | None, times: str | None, **limits: str | None
+) -> int:
     """Follow one particle step by step: each let, rate, draw and state."""
     loaded = invocation.load(model)
     result = pompdsl.trace(

@@ -54,7 +54,7 @@ def test_regimes_mixed_in_one_block(used, large_lanes):
 @pytest.mark.parametrize("alike", [False, True])
 def test_leaving_a_compartment(n, hazard, alike):
     name, argument = ("leave_alike", float(hazard)) if alike else ("leave", [hazard])
-    draws = run_kernel(f"binomial.{name}", [n], argument, size=50_000)
+    draws = run_kernel(f"sampling.binomial.{name}", [n], argument, size=50_000)
     assert_follows(
         n - draws if hazard > 1 else draws,
         stats.binom(n, np.exp(-hazard) if hazard > 1 else -np.expm1(-hazard)),

@@ -20,7 +20,7 @@ from pompdsl.inference.fitting.finishing.probes import (
 
 _MOST_ROUNDS, _MOST_REFRAMINGS = 60, 2
 _ROUGH_NOISE, _FINE_NOISE, _PROBING_NOISE = 1.4, 0.9, 0.15  # the sd of one reading
-_FINE_RADIUS = 0.6
+_FINE_RADIUS, _MANY_PAIRS = 0.6, 72
 # Averaging over a sphere, and noise that varies from place to place, each move the apparent top a little.
 _SMOOTHING, NOISE_BIAS = 0.05, 0.015
 
@@ -145,7 +145,9 @@ class Finish:
         # Where it costs little, the readings are better than they need be.
         size = max(gauge.spread / noise**2, min(4 * gauge.spread, self._allowance / (10 * self._most)))
         gauge.resize(min(size, work / (2.25 * self._fewest)))
-        return int(np.clip(work / (2.25 * gauge.size), self._fewest, self._most))
+        # A large filter's noise has heavy tails, which many readings tame better than larger ones do.
+        most = max(self._most, min(_MANY_PAIRS, gauge.size // 10))
+        return int(np.clip(work / (2.25 * gauge.size), self._fewest, most))
 
     def _scale(self, chosen: np.ndarray) -> None:
         """Give these coordinates columns of their own, from how fast the surface falls along each."""
@@ -248,10 +250,13 @@ class Finish:
             ):
                 self._near, self._measured, self._findings = False, False, None
                 return
-            if self._measured and self._shortfall <= (min(self._aim, 0.01) if self._exact else self._aim):
+            aim = min(self._aim, 0.01) if self._exact else self._aim if calm < 3 else self._enough
+            if self._measured and self._shortfall <= aim:
                 return
             if bias > self._aim / 2 or not found.confirmed:
-                radius *= 0.4 if self._exact else 0.75
+                # On too small a sphere the slope would be lost in noise, with all the work that is left.
+                smallest = math.sqrt(4 * count * gauge.spread / (self._enough * (gauge.objective.left + 1)))
+                radius = max(radius * (0.4 if self._exact else 0.75), min(radius, smallest))
                 if radius < 0.003 and self._measured:
                     return
 

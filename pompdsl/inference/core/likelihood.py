@@ -21,9 +21,8 @@ from pompdsl.runs.seeds import derive_seed
 
 # The limits for ten replicates, within which the truth is inside two standard errors more than 9 times in 10.
 _MOST_VARIANCE = 0.8
-_MOST_HIDDEN_VARIANCE = (
-    0.3  # where the weights show under a tenth of it: rare paths decide, and tails are heavy
-)
+_HARMLESS_VARIANCE = 0.03
+_TAILS = 2.0  # how much larger the errors are than normal replicates' would be, as on the boarding school
 _LEAST_ESS = 8.0
 _UNDERSTATED = (
     0.65  # a standard error below this fraction of the expected one misses one time in five or more
@@ -98,7 +97,13 @@ class Estimate:
 
     @cached_property
     def se(self) -> float | None:
-        return jackknife_se(self.replicates) if self.particles else 0.0
+        """By jackknife. Where rare paths decide, replicates that miss them agree too well, so it is raised."""
+        se = jackknife_se(self.replicates) if self.particles else 0.0
+        hidden = 0 < 10 * self.weight_variance < self.variance
+        if se and hidden and self.variance > _HARMLESS_VARIANCE and not self.is_spread:
+            spread = max(float(self.replicates.var(ddof=1)), self.summed_variance)
+            return max(se, _TAILS * math.sqrt(spread / len(self.replicates)))
+        return se
 
     @cached_property
     def variance(self) -> float:
@@ -125,8 +130,7 @@ class Estimate:
     @property
     def is_spread(self) -> bool:
         """Whether the mean likelihood rests on filters too rare to be among the replicates."""
-        most = _MOST_HIDDEN_VARIANCE if self.variance > 10 * self.weight_variance else _MOST_VARIANCE
-        return self.variance > most * _leeway(len(self.replicates))
+        return self.variance > _MOST_VARIANCE * _leeway(len(self.replicates))
 
     @property
     def is_noisy(self) -> bool:

@@ -11,7 +11,7 @@ from scipy import stats
 import pompdsl
 from pompdsl.cli.main import run
 from pompdsl.inference.core.allotment import allot
-from pompdsl.inference.core.likelihood import Estimate, estimate_points
+from pompdsl.inference.core.likelihood import Estimate, estimate_points, jackknife_se
 from pompdsl.inference.core.precision import estimate_precisely
 from pompdsl.model.model import system_of
 from pompdsl.runs.runner import Runner
@@ -40,6 +40,18 @@ def test_the_truth_is_within_two_standard_errors_or_they_are_called_unreliable(v
     held, reliable = verdicts(variance, times, shown)
     assert (held | ~reliable).mean() >= 0.9
     assert variance > 0.3 or times < 100 or reliable.mean() >= 0.88
+
+
+def test_replicates_that_miss_the_rare_paths_get_a_wider_standard_error():
+    # Each likelihood is the mean of 30 heavy-tailed weights, whose own mean is 1.
+    weights = np.random.default_rng(1).lognormal(-2, 2, (DATA_SETS, 10, 1, 30))
+    estimates = [
+        Estimate.of_filters({}, np.log(w.mean(axis=2)), np.full((10, 1), 500.0), 10_000, 1) for w in weights
+    ]
+    trusted = [each for each in estimates if each.reliable]
+    held = np.mean([abs(each.loglik) < 2 * each.se for each in trusted])
+    by_jackknife = np.mean([abs(each.loglik) < 2 * jackknife_se(each.replicates) for each in trusted])
+    assert len(trusted) > DATA_SETS / 2 and held >= 0.9 > by_jackknife
 
 
 def test_the_boarding_school_says_that_it_is_too_low(capsys):

@@ -11,9 +11,9 @@ import numpy as np
 
 from pompdsl.errors import UsageError
 from pompdsl.kernels.layout import ABOVE, BELOW, BETWEEN, IDENTITY, SIMPLEX
-from pompdsl.language import settings
 from pompdsl.language.model import Parameter
 from pompdsl.language.values import Values
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import System
 from pompdsl.runs.seeds import generator
 
@@ -24,11 +24,11 @@ _INSIDE = 1e-9  # how far a value on the end of its domain is moved in
 
 
 def settle(
-    system: System, params: Mapping[str, Any] | None, fixed: Fixed
+    system: System | Panel, params: Mapping[str, Any] | None, fixed: Fixed
 ) -> tuple[dict[str, float], list[str]]:
     """All values, and the names of the fixed parameters. `fixed` lists names, or maps them to values."""
     names = [fixed] if isinstance(fixed, str) else list(fixed or ())
-    held = {member.name for name in names for member in settings.members(system.resolved, name)}
+    held = {member for name in names for member in system.members(name)}
     chosen = system.with_params(params) if params is not None else system
     values = chosen.values(fixed if isinstance(fixed, Mapping) else None)
     return values, sorted(held.intersection(system.parameter_names))

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from pompdsl.inference.core.space import Fixed, settle
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.runs.runner import Runner
 
 
 def best_known(
-    runner: Runner, system: System, params: Params, fixed: Fixed, excluding: Collection[str]
+    runner: Runner, system: System | Panel, params: Params, fixed: Fixed, excluding: Collection[str]
 ) -> dict[str, float] | None:
     """Every constant and parameter. Values that the user chose prevail; None if the store adds nothing."""
     values, held = settle(system, params, fixed)

@@ -18,13 +18,13 @@ def _note(kind, value):
         file.write(f"{value}\n")
 
 
-def _watch_units():
-    """While there is a file named `hold`, a unit that has begun cannot end."""
+def _watch_tasks():
+    """While there is a file named `hold`, a search that has begun cannot end."""
     call_task = remote.call_task
 
     def watched(work, *arguments):
         outcome = call_task(work, *arguments)
-        if os.path.exists("hold"):
+        if os.path.exists("hold") and work.__name__ == "search_task":
             _note("held", os.getpid())
             wait_until(lambda: not os.path.exists("hold"), 600)
         _note("finished", work.__name__)
@@ -43,10 +43,10 @@ def dask_setup(worker):
         return compile_function(function, symbol, machine)
 
     compiler.compile_function = watched
-    _watch_units()
+    _watch_tasks()
 
 
 def pool_setup(folders):
     os.chdir(folders.get())
-    _watch_units()
+    _watch_tasks()
     _note("ready", os.getpid())

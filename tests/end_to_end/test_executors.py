@@ -45,7 +45,11 @@ def whole(result):
 def fit_and_kill_a_worker(model, executor, folders):
     """The first worker dies with a search in hand, once the second has finished one."""
     victim, survivor = folders
-    before = len(notes(survivor, "finished"))
+
+    def searches():
+        return notes(survivor, "finished").count("search_task")
+
+    before = searches()
     for folder in folders:  # so that each gets a search
         (folder / "hold").touch()
     with ThreadPoolExecutor(1) as background:
@@ -53,7 +57,7 @@ def fit_and_kill_a_worker(model, executor, folders):
             running = background.submit(fit, model, executor=executor)
             wait_until(lambda: notes(victim, "held") or running.done(), PATIENCE)
             (survivor / "hold").unlink()
-            wait_until(lambda: len(notes(survivor, "finished")) > before or running.done(), PATIENCE)
+            wait_until(lambda: searches() > before or running.done(), PATIENCE)
             assert not running.done(), running.result()
             os.kill(int(notes(victim, "held")[0]), signal.SIGKILL)
         finally:

@@ -38,6 +38,7 @@ def check_count_periods(subject: Subject) -> Iterator[Diagnostic]:
             yield from uneven
         if subject.start_and_step:
             yield from _empty_first_counts(series)
+            yield from _long_first_counts(series)
 
 
 def _edges(series: Observed) -> np.ndarray:
@@ -59,6 +60,28 @@ def _empty_first_counts(series: Observed) -> Iterator[Diagnostic]:
             hint = f"Start one period earlier{earlier}. That is the default when there is no `start`."
             opening = [subject.model.start.span] if subject.model.start else []
             yield warning("zero-first-count", tally.span, message, hint, opening)
+
+
+def _long_first_counts(series: Observed) -> Iterator[Diagnostic]:
+    """A count that runs `since last` also holds the time before its table begins."""
+    dataset, seen = series.subject.dataset, series.times[~np.isnan(series.values)]
+    if len(seen) < 3 or seen[0] == dataset.times[0]:
+        return
+    restarts = dataset.restart_times(series.name)
+    opens = restarts[restarts < seen[0]].max(initial=_edges(series)[0])
+    if seen[0] - opens <= _UNEVEN * (longest := np.diff(seen).max()):
+        return
+    for tally in series.tallies:
+        if isinstance(tally, Count) and tally.since_last == series.name and not tally.window:
+            message = (
+                f"at {series.when(seen[0])}, the first value of `{series.name}`, `{tally.name}` holds all since"
+                f" {series.when(opens)}: {shown(seen[0] - opens)}, against {shown(longest)} at most elsewhere"
+            )
+            hint = "Begin the data and the process together, with `where` and `start`."
+            if seen[0] == series.times[0] and not series.source.gaps:
+                hint = "If the time before was not observed, add `gaps missing` to its data statement."
+            hint += "\nIf the first value holds everything since the start, add `# ignore: uneven-counts`."
+            yield warning("uneven-counts", tally.span, message, hint)
 
 
 def _uneven_counts(series: Observed) -> Iterator[Diagnostic]:
@@ -86,7 +109,7 @@ def _uneven_counts(series: Observed) -> Iterator[Diagnostic]:
             f"If each row of the data covers {shown(shortest)}, {remedy}.\n"
             "If the first row holds everything since the start, add `# ignore: uneven-counts`."
         )
-        if too_long[1:].any():
+        if too_long[own][1:].any():
             message += f", because {series.provenance.label} has no row in between"
             hint = GAPS
         yield warning(

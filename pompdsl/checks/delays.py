@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,11 +11,13 @@ import sympy
 
 from pompdsl.checks.analysis.intervals import Intervals
 from pompdsl.checks.analysis.subject import Subject, shown
+from pompdsl.checks.data.reporting import WEEKLY_PATTERN
 from pompdsl.language import functions as f
 from pompdsl.language.delays import Delayed
 from pompdsl.language.diagnostics import Diagnostic, Span, error, warning
 from pompdsl.language.model import Count, Covariate, Formula
 
+_DELAYED = re.compile(r"\bdelayed\s*\(")
 _EVEN = 1e-6
 _MOST_CUT_OFF = 0.05  # of the delays
 
@@ -30,10 +33,8 @@ def check_delays(subject: Subject) -> Iterator[Diagnostic]:
 
 
 def _restarts(subject: Subject, count: sympy.Symbol) -> np.ndarray:
-    variable, dataset = subject.model.variables[count], subject.dataset
-    if isinstance(variable, Count) and variable.since_last in dataset.observations:
-        return dataset.times[~np.isnan(dataset.observations[variable.since_last])]
-    return dataset.times
+    variable = subject.model.variables[count]
+    return subject.dataset.restart_times(variable.since_last if isinstance(variable, Count) else None)
 
 
 def _count_lag(subject: Subject, term: Delayed | f.CountLag, span: Span) -> Iterator[Diagnostic]:
@@ -44,7 +45,8 @@ def _count_lag(subject: Subject, term: Delayed | f.CountLag, span: Span) -> Iter
     gaps = np.diff(times)
     usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
     odd = np.flatnonzero(np.abs(gaps - usual) > _EVEN * usual)
-    if isinstance(term, Delayed) and len(odd):
+    # With a list of weights, `delayed` has become a sum of lags.
+    if len(odd) and (isinstance(term, Delayed) or _DELAYED.search(subject.model.source.quote(span))):
         message = (
             f"`delayed` needs even intervals, but `{count.name}` covers {shown(usual)} as a rule, "
             f"and {shown(gaps[odd[0]])} before time {times[odd[0] + 1]:.10g}"
@@ -63,7 +65,7 @@ def _count_lag(subject: Subject, term: Delayed | f.CountLag, span: Span) -> Iter
 
 def _evening(subject: Subject, count: sympy.Symbol) -> str:
     if len(_restarts(subject, count)) < len(subject.dataset.times):
-        return "Leave `since last` off this count, so that it restarts at every row."
+        return f"Leave `since last` off this count, so that it restarts at every row.\n{WEEKLY_PATTERN}"
     if subject.dataset.period in ("months", "quarters", "years"):
         return f"Count time `in {subject.dataset.period}`, so that every period has the same length."
     return "Add `gaps missing` or `gaps zero` to the data statement, or `whole days` if clock times vary."

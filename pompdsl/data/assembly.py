@@ -16,6 +16,7 @@ from pompdsl.data.problems import TableError, as_name, counted, listed
 from pompdsl.data.roles import counts_trials, denominators
 from pompdsl.data.shapes.reading import Purpose, Reading
 from pompdsl.data.shapes.series import Series, Sheet
+from pompdsl.data.timetable import typical_interval
 from pompdsl.language.diagnostics import Diagnostic, ModelError, Span, error, printable, warning
 from pompdsl.language.model import Covariate, Observation, ResolvedModel
 
@@ -75,7 +76,7 @@ class Assembly:
     def add_data(self, sheet: Sheet, covariates: list[Covariate]) -> None:
         first = sheet.readings[0]
         rows = sheet.spread(first, first.first_rows(), -1)
-        opening = min(each.starts[0] for each in sheet.readings)
+        opening = min(map(_opening, sheet.readings))
         self._dataset = Dataset(
             _time_name(first.source.time.names, wide=bool(first.source.cells)),
             sheet.times,
@@ -83,7 +84,7 @@ class Assembly:
             rows=tuple(np.where(rows < 0, 0, first.table.rows[rows]).tolist()),
             period=first.period,
             observed_at_end=first.at_end,
-            opening=float(opening) if all(each.at_end for each in sheet.readings) else None,
+            opening=float(opening) if any(each.at_end for each in sheet.readings) else None,
         )
         for observation in self.model.observations:
             with self.reporting(observation.span):
@@ -125,6 +126,12 @@ class Assembly:
             dataset.censored[name] = np.where(limited, np.floor(series.high), np.nan)
             reading.table.remarks.note(f"read {counted(int(limited.sum()), 'value')} of `{name}` as censored")
         dataset.observations[name] = values
+        if bridged and len(uncounted := _uncounted(sheet, series)):
+            dataset.uncounted[name] = uncounted
+            reading.table.remarks.note(
+                f"the count also starts again at {counted(len(uncounted), 'time')} with no `{name}`, whose cases are"
+                " in no later row"
+            )
         dataset.provenance[name] = Provenance(
             reading.source,
             reading.table.label,
@@ -225,7 +232,7 @@ class Assembly:
         dataset = self._dataset
         for observation in self._denominators[covariate.name]:
             values = dataset.observations.get(observation.name)
-            is_trials = observation.draw.exprs.get("n") == covariate.symbol
+            is_trials = counts_trials(self.model, covariate, [observation])
             if (
                 values is None
                 or not is_trials
@@ -285,6 +292,23 @@ class Assembly:
         self.diagnostics += [warning(each.code, span, each.message, each.hint) for each in doubts.values()][
             ::-1
         ]
+
+
+def _opening(reading: Reading) -> float:
+    """When the period of the first row begins, or would if it were like the others."""
+    return float(
+        reading.starts[0] if reading.at_end else reading.times[0] - (typical_interval(reading.times) or 0)
+    )
+
+
+def _uncounted(sheet: Sheet, series: Series) -> np.ndarray:
+    """Beside other tables, `since last` bridges their times, and not what this one says was unobserved."""
+    reading, due = series.reading, series.dropped & series.in_table
+    unobserved = reading.source.gaps == "missing"
+    if not series.in_table.all() and (unobserved or reading.at_end):
+        due |= np.isclose(sheet.times, _opening(reading), rtol=0, atol=1e-9)
+        due |= series.in_table & ~series.has_row & unobserved
+    return np.asarray(sheet.times[due & np.isnan(series.low)])
 
 
 def _time_name(names: tuple[str, ...], *, wide: bool = False) -> str:

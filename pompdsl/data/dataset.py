@@ -62,10 +62,21 @@ class Dataset:
     # Where an observation cannot be made, or simulated, because a covariate such as the number tested is missing.
     unobservable: dict[str, np.ndarray] = field(default_factory=dict)
     provenance: dict[str, Provenance] = field(default_factory=dict)  # for the checks
+    # For an observation that a count runs `since last`: the times at which it is missing, though no later row holds
+    # the cases so far.
+    uncounted: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def restart_times(self, since_last: str | None) -> np.ndarray:
+        """Those at which a count starts again, if it runs `since last` this observation."""
+        if since_last not in self.observations:
+            return self.times
+        seen = self.times[~np.isnan(self.observations[since_last])]
+        return np.union1d(seen, self.uncounted.get(since_last, ()))
 
     def digested(self) -> list[np.ndarray]:
         """What bears on the likelihood besides the times, the observations and the covariates."""
         arrays = [self.censored.get(name, np.empty(0)) for name in sorted(self.observations) if self.censored]
+        arrays += [self.uncounted[name] for name in sorted(self.uncounted)]
         # An opening one median interval before the first time is the default start in any case.
         is_implied = self.opening is None or (
             len(self.times) > 1

@@ -303,7 +303,11 @@ def _needs_unit(reading: Reading, statement: str) -> TableError:
     hint = f"Give the unit that the model's rates use (days, weeks, months or years), as in: {statement}"
     if not reading.source.time.period and table.request.told_by == "data":
         guess = weeks_or_months(table, column, rows, None) or guess_time(table, column, rows)
-        hint = f"These look like {guess.what}. {guess.advice}" if guess and guess.period else hint
+        hint = (
+            f"These look like {guess.what}. {guess.advice}"
+            if guess and (guess.period or guess.yearless)
+            else hint
+        )
     return TableError(
         "dates-need-unit",
         f"{table.title(column)} in {table.label} holds dates, such as {as_text(table.columns[column][rows[0]])},"

@@ -85,7 +85,9 @@ class Interpreter:
         """All do, but one that runs `since last` an observation which the data lack at this time."""
         if not (isinstance(variable, Count) and variable.since_last):
             return True
-        return not np.isnan(self.data.observations[variable.since_last][self._at(time)]).any()
+        at = self._at(time)
+        is_dropped = np.isin(self.data.times[at], self.data.uncounted.get(variable.since_last, ())).any()
+        return bool(is_dropped) or not np.isnan(self.data.observations[variable.since_last][at]).any()
 
     def _at(self, time: float) -> Array:
         return np.abs(self.data.times - time) <= rounding_of(time)

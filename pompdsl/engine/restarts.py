@@ -22,7 +22,8 @@ def in_data(dataset: Dataset, column: np.ndarray, times: np.ndarray, elsewhere: 
 def _restarts_at(variable: State | Count, dataset: Dataset, times: np.ndarray) -> np.ndarray:
     """`since last` follows the data's pattern at the data's times. At any other time there is a report."""
     if isinstance(variable, Count) and variable.since_last in dataset.observations:
-        return ~np.isnan(in_data(dataset, dataset.observations[variable.since_last], times, 0.0))
+        due = np.isin(dataset.times, dataset.restart_times(variable.since_last))
+        return in_data(dataset, due, times, 1.0) > 0
     return np.ones(len(times), bool)
 
 

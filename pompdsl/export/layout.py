@@ -75,9 +75,8 @@ class Layout:
     def restarts_at(self, symbol: sympy.Expr) -> np.ndarray:
         """For each of the data's times, whether this count restarts after it."""
         count = self.model.variables[symbol]
-        if isinstance(count, Count) and count.since_last:
-            return ~np.isnan(self.dataset.observations[count.since_last])
-        return np.ones(len(self.dataset.times), bool)
+        since_last = count.since_last if isinstance(count, Count) else None
+        return np.isin(self.dataset.times, self.dataset.restart_times(since_last))
 
     def interval_of(self, symbol: sympy.Expr) -> float:
         times = self.dataset.times[self.restarts_at(symbol)]

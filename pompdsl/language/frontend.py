@@ -18,9 +18,9 @@ from pompdsl.language.model import Formula, ResolvedModel
 from pompdsl.language.parsing import syntax
 from pompdsl.language.parsing.decoding import decode, plain_lines
 from pompdsl.language.parsing.parser import parse
+from pompdsl.language.problems import Abandoned, Problems, listing
 from pompdsl.language.resolving.calling.calls import FullTranslator
 from pompdsl.language.resolving.names import Names
-from pompdsl.language.problems import Abandoned, Problems, listing
 from pompdsl.language.resolving.processes import KINDS
 from pompdsl.language.resolving.resolver import resolve_statements
 

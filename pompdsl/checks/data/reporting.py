@@ -13,7 +13,7 @@ from pompdsl.data.calendars.axis import DAY, weekdays_of
 from pompdsl.data.calendars.periods import Step
 from pompdsl.data.files.cells import folded
 from pompdsl.data.problems import counted, listed
-from pompdsl.data.shapes.patterns import absent_times, batched_weekdays, caught_up
+from pompdsl.data.shapes.patterns import absent_times, batched_weekdays, caught_up, trickling
 from pompdsl.language.diagnostics import Diagnostic
 from pompdsl.language.functions import Pick, Weekday
 from pompdsl.language.model import Count, Let, formulas_in
@@ -27,6 +27,10 @@ _MOST_DATES_NAMED = 6
 GAPS = (
     "If an absent row had no cases, add `gaps zero` to the data statement; if it was not observed,"
     " `gaps missing`; if its cases are in the next row, `gaps accumulate`."
+)
+WEEKLY_PATTERN = (
+    "Give the weekdays their own shares of the reports, as in `share[weekday(t)]`, or add the days up with"
+    " `as iso weeks summed`."
 )
 
 
@@ -98,6 +102,13 @@ def _batches(series: Observed) -> Diagnostic | None:
         "is missing": np.isnan(values) & ~absent & bool(series.restarting and source.gaps != "missing"),
         "has no row": absent & bool(series.restarting and not source.gaps),
     }
+    few = trickling(values) & (values > 0) & (not source.true_zeros and not _allows_for_zeros(series))
+    if few.sum() > kinds["is 0"].sum() / 2 and (
+        weekdays := batched_weekdays(every % 7 + 1, values, trickling(values))
+    ):
+        message = f"`{series.name}` in {series.provenance.label} is nearly 0 on {listed(_named(series, weekdays), 7)}"
+        hint = f"{WEEKLY_PATTERN}\nIf those days truly have so few cases, add `true zeros` to the data statement."
+        return series.warning("batched-reports", f"{message}, but the model treats all days alike", hint)
     for kind, idle in kinds.items():
         if not idle.any():
             continue
@@ -105,7 +116,11 @@ def _batches(series: Observed) -> Diagnostic | None:
         holidays = caught_up(values, idle | np.isnan(values)) & idle & ~np.isin(every % 7 + 1, weekdays)
         if weekdays or (holidays.any() and kind != "has no row"):
             always = idle[np.isin(every % 7 + 1, weekdays)].mean() > 0.8 if weekdays else True
-            return _batch_warning(series, kind, weekdays, every[holidays], always=bool(always))
+            # Zeros among large counts that neither explains need the same cure.
+            others = idle & trickling(values) & ~holidays & ~np.isin(every % 7 + 1, weekdays)
+            return _batch_warning(
+                series, kind, weekdays, every[holidays], always=bool(always), more=others.sum() > 1
+            )
     return None
 
 
@@ -116,17 +131,23 @@ def _allows_for_zeros(series: Observed) -> bool:
     return bool(series.observation.draw.zero) or any(each.expr.has(Weekday, Pick) for each in formulas)
 
 
+def _named(series: Observed, weekdays: list[int]) -> list[str]:
+    """As the table has them. A row that is observed at its end has the next day's `t`."""
+    if series.dates is None:
+        return [f"{counted(len(weekdays), 'day')} of every 7"] * bool(weekdays)
+    return [f"{_WEEKDAYS[day - 1 - (series.source.time.observed == 'end')]}s" for day in weekdays]
+
+
 def _batch_warning(
-    series: Observed, kind: str, weekdays: list[int], holidays: np.ndarray, *, always: bool
+    series: Observed, kind: str, weekdays: list[int], holidays: np.ndarray, *, always: bool, more: bool
 ) -> Diagnostic:
+    named = _named(series, weekdays)
     if series.dates is not None:
-        named = [f"{_WEEKDAYS[day - 1]}s" for day in weekdays]
         tests = ["weekday(t) >= 6"] if weekdays == [6, 7] else [f"weekday(t) == {day}" for day in weekdays]
         dates = [str(day) for day in (holidays - 3).astype("datetime64[D]")]
         tests += [f't == date("{day}")' for day in dates]
     else:
         tests = [f"t % 7 == {day - 1}" for day in weekdays] + [f"t == {day}" for day in holidays]
-        named = [f"{counted(len(weekdays), 'day')} of every 7"] * bool(weekdays)
         dates = [f"day {day}" for day in holidays]
     test = " or ".join(tests)
     by_time = not (series.calendar and series.calendar.by_months)
@@ -136,7 +157,7 @@ def _batch_warning(
         and (series.dates != series.dates.astype("datetime64[D]")).any()
     ):
         by_time = False
-    if len(holidays) > _MOST_DATES_NAMED or not by_time:
+    if len(holidays) > _MOST_DATES_NAMED or more or not by_time:
         test = "{x} == 0"
     elif not always or (kind == "is 0" and _has_reports(series, weekdays)):
         test = f"{{x}} == 0 and ({test})" if len(tests) > 1 else f"{{x}} == 0 and {test}"
@@ -146,6 +167,11 @@ def _batch_warning(
     )
     if kind == "has no row":
         hint = GAPS
+    elif any(tally.symbol in series.subject.model.count_lags for tally in series.tallies):
+        meant = (
+            "never reported, add `gaps missing`" if kind == "is missing" else "truly none, add `true zeros`"
+        )
+        hint = f"A delay needs a row for every day. {WEEKLY_PATTERN}\nIf they were {meant} to the data statement."
     elif kind == "is missing":
         hint = (
             f"If the next row holds them, {series.since_last}.\n"
@@ -194,6 +220,10 @@ def _absent(series: Observed) -> np.ndarray | None:
 
 def _omitted_zeros(series: Observed) -> Diagnostic | None:
     values, distribution = series.values, series.observation.draw.distribution
+    dataset = series.subject.dataset
+    for name, other in dataset.provenance.items():  # a row is left out only if all of its columns are 0
+        if name != series.name and other.source is series.source and not series.observation.labels:
+            values = np.fmax(values, dataset.observations[name][series.provenance.in_table])
     if series.source.gaps or not distribution.support.whole or len(values) < 6 or not (values > 0).all():
         return None
     absent = _absent(series)
@@ -205,7 +235,7 @@ def _omitted_zeros(series: Observed) -> Diagnostic | None:
         return None
     message = (
         f"{series.provenance.label} has no row for {counted(int(absent.sum()), 'time')}, the first after"
-        f" {series.when(series.times[(absent > 0).argmax()])}, and `{series.name}` is never 0: it looks as if the"
+        f" {series.when(series.times[(absent > 0).argmax()])}, and no row is all zeros: it looks as if the"
         " rows with no case were left out"
     )
     return series.warning("omitted-zeros", message, GAPS)

@@ -17,6 +17,8 @@ from pompdsl.language.model import Constant, Covariate, Formula, State, formulas
 
 def check_running_total(series: Observed) -> Iterator[Diagnostic]:
     source = series.source
+    if series.provenance.differenced:
+        yield from _past_in_first_rise(series)
     if source.not_cumulative or source.tally or series.provenance.differenced or not _can_fall(series):
         return
     values = series.values[series.has_row & ~np.isnan(series.values)]
@@ -32,7 +34,7 @@ def check_running_total(series: Observed) -> Iterator[Diagnostic]:
     if corrections := int(((steps < 0) & ~fresh).sum()):
         formula = f"missing if {rise} < 0 else {formula}"
     if fresh.any():
-        formula = f"{{x}} if {rise} < -3*{{x}} else {formula}"
+        formula = f"{{x}} if {rise} < {'-3*{x}' if corrections else 0} else {formula}"
     exceptions = [counted(corrections, "small correction")] * bool(corrections)
     exceptions += [counted(int(fresh.sum()), "fresh start")] * bool(fresh.any())
     exceptions += [counted(int(dropped.sum()), "stray zero")] * bool(dropped.any())
@@ -49,6 +51,25 @@ def check_running_total(series: Observed) -> Iterator[Diagnostic]:
         "If the values are not running totals, add `not cumulative` to the data statement."
     )
     yield series.warning("running-total", message, hint)
+
+
+def _past_in_first_rise(series: Observed) -> Iterator[Diagnostic]:
+    first, later = series.values[0], np.nan_to_num(series.values[1:8])
+    start = series.subject.start_and_step[0] if series.subject.start_and_step else -np.inf
+    if (
+        len(later) > 2
+        and first > 20 + 10 * later.max()
+        and series.times[0] - start < 2 * np.diff(series.times)[0]
+    ):
+        message = (
+            f"the first rise of `{series.name}` in {series.provenance.label} is {shown(first)}, and the next are at"
+            f" most {shown(later.max())}: it looks like the total from before the table begins"
+        )
+        hint = (
+            "Leave the starting value out of `change`, so that the first rise is missing.\n"
+            "If these all came in the first period, add `# ignore: running-total`."
+        )
+        yield series.warning("running-total", message, hint)
 
 
 def _can_fall(series: Observed) -> bool:

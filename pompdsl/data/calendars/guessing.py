@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pompdsl.data.calendars.compact import read_compact_dates
+from pompdsl.data.calendars.compact import has_yearless_dates, read_compact_dates
 from pompdsl.data.calendars.dates import holds_date_numbers, period_named
 from pompdsl.data.calendars.labels import Label, holds_full_dates, holds_years, read_label, read_year, written
 from pompdsl.data.calendars.periods import most_in_a_year, period_numbered, unit_of
@@ -72,7 +72,10 @@ def guess_time(table: Table, column: int, positions: Positions, unit: str | None
         months = {text[:6] for text in texts}
         return Guess("dates", f"by {written(table, column)} in days", certain=len(months) > 1)
     if read_compact_dates(table, column, as_indices(positions), None) is not None:
-        return Guess("dates", f"by {written(table, column)} in days", certain=True)
+        return Guess("dates", f"by {written(table, column)} in days", certain=len(texts[0]) <= 8)
+    if any(has_yearless_dates(table, column, as_indices(positions), worded=each) for each in (True, False)):
+        clause = f"by {written(table, column)} in days starting {_year_in_label(table) or 2020}"
+        return Guess("dates with no year", clause, yearless=True)
     if len(distinct) > _MOST_LABELS or holds_full_dates(table, column):
         return None
     if all(text.isdecimal() and len(text) <= 3 for text in texts):
@@ -124,7 +127,7 @@ def _labels_with_years(
         marked = next((period for period, mark in _MARKS.items() if mark.search(texts[0])), None)
         worded = any(map(month_number, re.findall(r"[^\W\d_]{3,}", texts[0])))
         hinted = marked or ("months" if worded else hinted)
-    elif not all(re.fullmatch(r"\d{4,6}|\d{4}\.\d\d?", text) for text in texts):
+    elif not all(re.fullmatch(r"\d{4,6}|\d{4}\.\d\d?|\d\d?\.(19|20)\d\d", text) for text in texts):
         return None
     hundredths = any(re.fullmatch(r"\d{4}\.0\d", text) for text in texts)
     candidates: list[Period] = [hinted] if hinted else ["quarters", "months", "iso weeks"]
@@ -221,9 +224,13 @@ def _without_year(
         return _labelled(table, [year_column, column], period, certain=certain)
     # Until the modeller gives the year, any with the same number of weeks keeps the rows evenly apart.
     long = ~np.isnat(period_numbered(_RECENT_YEARS, np.full(len(_RECENT_YEARS), 53), "epi weeks"))
-    in_label = re.search(r"(?<!\d)(19|20)\d\d(?!\d)", table.label.rpartition("/")[2])
-    year = int(in_label[0]) if in_label else 2017 if 53 not in numbers else int(_RECENT_YEARS[long][0])
+    year = _year_in_label(table) or (2017 if 53 not in numbers else int(_RECENT_YEARS[long][0]))
     return _labelled(table, [column], period, certain=certain, year=year)
+
+
+def _year_in_label(table: Table) -> int | None:
+    found = re.search(r"(?<!\d)(19|20)\d\d(?!\d)", table.label.rpartition("/")[2])
+    return int(found[0]) if found else None
 
 
 def _year_column(table: Table, column: int) -> int | None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pompdsl.data.calendars.compact import has_yearless_dates
 from pompdsl.data.calendars.dates import holds_date_numbers, parse_date, read_moments
 from pompdsl.data.calendars.periods import Step, most_in_a_year, period_holding, period_numbered, unit_of
 from pompdsl.data.files.cells import Cell, as_text, looks_like_date
@@ -152,6 +153,12 @@ def read_periods(
         if not table.request.line_list:
             _doubt_partial_periods(table, column, dates, period)
         return period_holding(dates, period)
+    if period == "months" and not year_column and has_yearless_dates(table, column, positions, worded=True):
+        raise TableError(
+            "bad-period",
+            f"{table.title(column)} in {table.label} holds days with no year, and not months",
+            f"Write `by {written(table, column)} in days starting 2020`, with the year of the first row.",
+        )
     hundredths = any(re.fullmatch(r"\d{4}\.0\d", as_text(cell)) for cell in table.columns[column].distinct)
     years, numbers, seasons = _labels(
         table, column, positions, lambda cell: read_label(cell, period, hundredths=hundredths), period
@@ -164,6 +171,15 @@ def read_periods(
         if time.starting is None or (years != _ABSENT).any():
             raise _no_year(table, column, int(positions[known & (years == _ABSENT)][0]), time)
         years[known] = time.starting + _years_passed(table, positions[known], numbers[known], blocks()[known])
+    elif year_column and not seasons.any() and (wrap := _wrap_within_a_year(years, numbers, blocks, period)):
+        row, is_season = wrap
+        if is_season and time.starting is not None:
+            years[known] += _in_second_year(table, years[known], numbers[known], period)
+            years[known] += time.starting - years[known][0]
+        else:
+            _doubt_wrap(
+                table, (year_column[0], column), positions[row], int(years[known][0]), period, is_season
+            )
     elif time.starting is not None and known.any() and (years[known][0] - time.starting) % 100:
         raise TableError(
             "bad-period",
@@ -181,6 +197,43 @@ def read_periods(
     if bad.any():
         raise _no_such_period(table, positions[bad], years[bad], numbers[bad], period)
     return np.where(known, starts, np.datetime64("NaT"))
+
+
+def _wrap_within_a_year(
+    years: np.ndarray, numbers: np.ndarray, blocks: Callable[[], np.ndarray], period: Period
+) -> tuple[int, bool] | None:
+    """A row at which the numbers begin again while the year stays, and whether that year names a season."""
+    most, steps = most_in_a_year(period), np.diff(numbers)
+    way = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
+    steps, same_year = way * steps, (np.diff(years) == 0) & (np.minimum(numbers[1:], numbers[:-1]) > 0)
+    falls = np.flatnonzero(same_year & (steps <= 2 * (most > 12) + 1 - most))
+    edges = np.flatnonzero(np.concatenate([[True], ~same_year | (steps < 0) | (steps > 4), [True]]))
+    for at in falls[:100].tolist():
+        place = int(np.searchsorted(edges, at + 1))
+        before, after = set(numbers[edges[place - 1] : at + 1]), set(numbers[at + 1 : edges[place + 1]])
+        shorter = min(len(before), len(after))
+        # Series that stand one under another begin again too, but go over the same numbers.
+        is_new = not before & after or (most > 12 and shorter == 1 and len(years) > edges[place + 1])
+        if is_new and len(before | after) >= min(most, 6) and blocks()[at] == blocks()[at + 1]:
+            return at + 1, shorter > 1 or most < 52
+    return None
+
+
+def _doubt_wrap(
+    table: Table, columns: tuple[int, int], position: int, first: int, period: Period, is_season: bool
+) -> None:
+    year, number = (as_text(table.columns[column][position]) for column in columns)
+    remedy = f"add `starting {first}`, with the calendar year of the first row"
+    cause = "that column names seasons"
+    if not is_season:
+        remedy = f"write `by {written(table, columns[1])} as {period} starting {first}`, with the first week's year"
+        cause = "that is the year of a day in the week, and not of the week"
+    table.remarks.doubt(
+        "rows-out-of-order",
+        f"{table.place(position)}: the {unit_of(period)} begin again at {number} while {table.title(columns[0])}"
+        f" stays {year}, so these rows are read as a year apart from those before them",
+        f"If {cause}, {remedy}. If the reading is right, add `# ignore: rows-out-of-order`.",
+    )
 
 
 def _doubt_partial_periods(table: Table, column: int, dates: np.ndarray, period: Period) -> None:
@@ -245,6 +298,13 @@ def _years_passed(table: Table, positions: np.ndarray, numbers: np.ndarray, bloc
             f"{table.place(positions[at])}: {numbers[at]} follows {numbers[at - 1]}, which `starting` takes"
             " for a new year",
             "Put the rows in order. If a year has passed, add `# ignore: rows-out-of-order`.",
+        )
+    if not falls.any() and numbers.max() > 50 and len(holes := np.flatnonzero(np.abs(steps) >= 10)) == 1:
+        table.remarks.doubt(
+            "rows-out-of-order",
+            f"{table.place(positions[holes[0]])}: {numbers[holes[0]]} follows {numbers[holes[0] - 1]} in the same"
+            " year, as it would in a season that was sorted by number",
+            "Move the autumn's rows to the top. If the summer is only absent, add `# ignore: rows-out-of-order`.",
         )
     passed, block = np.cumsum(falls), np.cumsum(opens) - 1
     # A block that lacks the autumn's rows begins in the year after the one that has them.

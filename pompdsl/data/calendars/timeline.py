@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pompdsl.data.calendars.axis import DAY
-from pompdsl.data.calendars.compact import read_compact_dates
-from pompdsl.data.calendars.dates import holds_dates, parse_date, period_named, read_moments
+from pompdsl.data.calendars.compact import read_compact_dates, read_yearless_dates
+from pompdsl.data.calendars.dates import Order, holds_dates, parse_date, period_named, read_moments
 from pompdsl.data.calendars.guessing import Guess, guess_time, weeks_or_months
 from pompdsl.data.calendars.labels import read_label, read_periods, read_year, written
 from pompdsl.data.calendars.periods import period_numbered
@@ -89,6 +89,8 @@ def read_stamps(
     if len(columns) > 1:
         return _dates_from_parts(table, columns, positions), None
     (column,) = columns
+    if time.starting is not None:
+        return _dates_from(time.starting, table, column, positions, time.order), None
     try:
         if not time.unit:
             numbers = read_numbers(table, column, positions, is_time=True)
@@ -102,7 +104,7 @@ def read_stamps(
             table.remarks.note(f"read `{first}` as {compact[0].astype('datetime64[D]')}")
             return compact, None
         guess = guess_time(table, column, positions, time.unit)
-        if guess and guess.period and problem.code in ("not-a-number", "not-a-date"):
+        if guess and (guess.period or guess.yearless) and problem.code in ("not-a-number", "not-a-date"):
             hint = f"These look like {guess.what}. {guess.advice}"
             raise TableError(problem.code, problem.message, hint) from None
         raise
@@ -119,6 +121,19 @@ def read_stamps(
     if time.whole_days:
         dates = dates.astype("datetime64[D]").astype(dates.dtype)
     return dates, period_named(table, column)
+
+
+def _dates_from(
+    year: int, table: Table, column: int, positions: np.ndarray, order: Order | None
+) -> np.ndarray:
+    if (dates := read_yearless_dates(table, column, positions, order, year)) is None:
+        raise TableError(
+            "not-a-date",
+            f"{_holding(table, column, positions)}, which is no daily or weekly series of days and months from {year}",
+            "`starting` is for rows in time order that have no year. Check that year, and add `day first` or"
+            " `month first`. For numbered weeks or months, add a clause such as `as epi weeks`.",
+        )
+    return dates
 
 
 def _holding(table: Table, column: int, positions: np.ndarray) -> str:

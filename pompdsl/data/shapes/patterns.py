@@ -44,7 +44,7 @@ def is_running_total(values: np.ndarray, name: str = "") -> bool:
     rises, falls = steps[steps > 0], -steps[(steps < 0) & ~fresh]
     enough = 2 if _CUMULATIVE.search(folded(name)) else 3 if len(steps) >= 12 and not len(falls) else 5
     return bool(
-        len(rises) >= max(enough, 6 * fresh.sum())
+        len(rises) >= max(enough, (3 if _falls_yearly(values) else 6) * fresh.sum())
         and 6 * len(falls) <= len(rises)
         and falls.sum() <= 0.1 * rises.sum()
     )
@@ -63,7 +63,22 @@ def dropouts(values: np.ndarray) -> np.ndarray:
 
 def restarts(values: np.ndarray) -> np.ndarray:
     """For each step of a running total, whether it drops back to nearly nothing."""
+    if _falls_yearly(values):
+        return np.asarray(np.diff(values) < 0)
     return np.asarray((values[1:] < values[:-1] / 4) & (values[:-1] > values.max(initial=0) / 10))
+
+
+def _falls_yearly(values: np.ndarray) -> bool:
+    """As totals for the year to date do, by quarter or by month."""
+    falls = np.flatnonzero(np.diff(values) < 0)
+    is_regular = len(falls) >= 3 and set(np.diff(falls).tolist()) in ({4}, {12})
+    return is_regular and bool(np.median(values[falls + 1] / np.maximum(values[falls], 1e-300)) < 0.5)
+
+
+def trickling(values: np.ndarray) -> np.ndarray:
+    """The days of a busy week that have hardly any of its reports."""
+    level = _around(np.nan_to_num(values), 3, np.mean)
+    return np.asarray((level >= 10) & (values < 0.1 * level))
 
 
 def absent_times(stamps: np.ndarray, step: Step | None = None) -> np.ndarray | None:

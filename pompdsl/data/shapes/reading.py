@@ -9,7 +9,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pompdsl.data.calendars.axis import Calendar
+from pompdsl.data.calendars.dates import read_moments
 from pompdsl.data.calendars.guessing import guess_from_repeats
+from pompdsl.data.calendars.labels import holds_full_dates
 from pompdsl.data.calendars.timeline import unused_columns
 from pompdsl.data.files.cells import as_text
 from pompdsl.data.files.numerals import read_bounds, read_numbers
@@ -115,7 +117,14 @@ class Reading(Rows):
         if purpose.observed and not adds:
             self._require_one_row(positions, slots, size, None)
         low, high = self._cells(column, purpose if not adds else replace(purpose, distribution=None))
-        if adds and column is not None and not source.tally:
+        if adds and purpose.differenced and (last := self._last_dates(slots, size)) is not None:
+            table.remarks.note(f"took the running totals on the last date of each of the {self.period}")
+            positions, slots, low, high = (
+                positions[last],
+                slots[last],
+                *([low[last]] * 2 if high is low else [low[last], high[last]]),
+            )
+        elif adds and column is not None and not source.tally:
             self._doubt_sums(column, indexes, slots, low, purpose)
         elif not (adds or purpose.observed):
             known = ~np.isnan(low)
@@ -131,6 +140,16 @@ class Reading(Rows):
             return gathered if self.fills_with_zero else np.where(rows < 0, np.nan, gathered)
 
         return Values(lows := gather(low), lows if high is low else gather(high), rows)
+
+    def _last_dates(self, slots: np.ndarray, size: int) -> np.ndarray | None:
+        """Which rows close their period, if it has several dates. Running totals add up over places, not days."""
+        column = self.time_columns[-1]
+        if not self.source.time.period or self.source.tally or not holds_full_dates(self.table, column):
+            return None
+        dates = read_moments(self.table, column, self.positions, self.source.time.order).view(np.int64)
+        latest = np.full(size, dates.min())
+        np.maximum.at(latest, slots, dates)
+        return None if (last := dates == latest[slots]).all() else last
 
     def _cells(self, column: int | None, purpose: Purpose) -> tuple[np.ndarray, np.ndarray]:
         """A unit's are read with all the others', so that every cell is judged alike."""
@@ -150,6 +169,7 @@ class Reading(Rows):
         table, positions = self.table, self.positions
         if column is None:
             low = high = np.ones(len(positions))
+            sums.doubt_tally(table, self.source, positions)
         elif self.source.censored and purpose.observed and purpose.whole:
             low, high = read_bounds(table, column, positions)
             if len(unbounded := positions[np.isinf(high)]):
@@ -188,6 +208,8 @@ class Reading(Rows):
         elif purpose.differenced and (np.diff(parts[parts > 0]) < 0).any() and not indexes:
             hint = "A running total that lacks a part falls, and then jumps. Complete the table, or narrow `where`."
             sums.doubt_parts(table, self.positions, labels, slots, hint)
+        elif purpose.differenced and not indexes:
+            sums.doubt_newcomers(table, self.positions, slots, values)
         if not (purpose.observed or purpose.trials) and table.request.told_by == "data":
             some = np.zeros(len(parts))
             some[slots] = values

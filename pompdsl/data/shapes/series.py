@@ -30,6 +30,8 @@ class Series:
     stratified: bool
     column: DerivedColumn | None = None
     differenced: bool = False
+    # The rows that a `column` leaves out though no later row makes up for them: corrections, and a first total.
+    dropped: np.ndarray | bool = False
 
 
 def split_name(name: str) -> tuple[str, tuple[str, ...]]:
@@ -179,7 +181,13 @@ class Sheet:
             low, high = self._limits(column, inputs, rows, low)
         stratified = any(part.stratified for part in parts)
         differenced = column.uses_change or any(part.differenced for part in parts)
-        return Series(low, high, in_table, has_row, reading, stratified, column, differenced)
+        dropped = np.zeros(len(low), bool)
+        for part in parts:
+            amounts = np.diff(part.low[rows], prepend=np.inf) if column.uses_change else part.low[rows]
+            dropped[rows] |= amounts < 0
+            dropped |= part.dropped
+        dropped &= np.isnan(low)
+        return Series(low, high, in_table, has_row, reading, stratified, column, differenced, dropped)
 
     def _limits(
         self, column: DerivedColumn, inputs: dict[str, Series], rows: np.ndarray, low: np.ndarray

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from pompdsl.data.files.cells import as_text, looks_like_number
+from pompdsl.data.files.numerals import parse_number
 from pompdsl.data.files.table import Table
 from pompdsl.data.problems import listed
 from pompdsl.data.shapes.patterns import is_total_label
@@ -76,4 +77,41 @@ def doubt_parts(
             f"{table.place(positions[odd[0]])} is in a sum of {here.sum()} over {titles}, while most sums have"
             f" {usual} rows",
             hint,
+        )
+
+
+def doubt_newcomers(table: Table, positions: np.ndarray, slots: np.ndarray, values: np.ndarray) -> None:
+    """A part that joins a running total brings its whole past into one rise."""
+    parts = np.bincount(slots)
+    times = np.flatnonzero(parts)
+    rises = np.diff(np.bincount(slots, np.nan_to_num(values))[times])
+    for at in np.flatnonzero(np.diff(parts[times]) > 0).tolist():
+        nearby = np.append(rises[max(at - 3, 0) : at], rises[at + 1 : at + 4])
+        if len(nearby) and rises[at] > 20 + 2 * nearby.max():
+            table.remarks.doubt(
+                "uneven-sums",
+                f"{table.place(positions[(slots == times[at + 1]).argmax()])} is in a sum with more rows than the"
+                f" one before, which rises by {rises[at]:g} against at most {nearby.max():g} nearby",
+                "A part that joins a running total brings its past with it. Complete the table, or narrow `where`.",
+            )
+            return
+
+
+def doubt_tally(table: Table, source: DataSource, positions: np.ndarray) -> None:
+    if not (source.tally and table.has(source.tally)):
+        return
+    column = table.find(source.tally)
+    cells = table.cells(column, positions)
+    numbers = [cell for cell in cells.distinct if looks_like_number(cell)]
+    # A number that no two rows share, and that only rises, is a case's own.
+    is_serial = (
+        len(numbers) == len(positions)
+        and (np.diff(cells.map(lambda cell: parse_number(cell, "point"), float)) > 0).all()
+    )
+    if len(numbers) > 1 and not is_serial:
+        table.remarks.doubt(
+            "tallied-counts",
+            f"{table.label} has numbers in {table.title(column)}, but `tally` counts each row as one case",
+            "To use those numbers, write `summed gaps zero` in place of `tally`. If each row is one case, give the"
+            " tally another name.",
         )

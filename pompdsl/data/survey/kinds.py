@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 from pompdsl.data.calendars.guessing import period_in_name
+from pompdsl.data.calendars.labels import holds_years
 from pompdsl.data.files.cells import Cell, as_text, folded, looks_like_date, looks_like_number
 from pompdsl.data.files.numerals import is_censored
 from pompdsl.data.files.table import Table
@@ -16,15 +17,13 @@ def _words(pattern: str) -> re.Pattern[str]:
 
 
 CASES = re.compile(r"cas(e|o|i|$|_)|confirm|positi|report|inciden|infect|f(ä|ae?)lle|notif|(^|_)ili")
-COUNTS = re.compile(
-    r"count(?![ry])|death|dead|admi|hospital|visit|total|number|anzahl|aantal|value|^(n|y|new)$"
-)
+COUNTS = re.compile(r"count(?![ry])|death|dead|admi|hosp|visit|total|number|anzahl|aantal|value|^(n|y|new)$")
 TRIALS = re.compile(r"test|specimen|sample|examined|trials|denominator")
 RATES = re.compile(r"%|percent|pct|(?<![a-z])(rate|per|avg|average|mean|smoothed)(?![a-z])")
 AGES = re.compile(r"(?<![a-z])(age|alter|edad|et[aà]|âge|leeftijd)")
 TIMES = _words("t|time|date|datum|data|fecha|days?|tag|jour|d[ií]a|hours?|step|generation|onset")
 IDENTIFIERS = _words("id|uid|no|nr|code|fips|zip|index|patient|record")
-PROPERTIES = _words("lat|latitude|lon|long|longitude|pop|population|sex|gender|weekday")
+PROPERTIES = _words("lat|latitude|lon|long|longitude|pop|population|sex|sexe|sexo|geschlecht|gender|weekday")
 # Rows that differ in these are not parts of one whole.
 UNLIKE = re.compile(
     r"countr[yi]|location|entity|variable|indicator|metric|measure|disease|pathogen|statistic|type$"
@@ -76,7 +75,9 @@ def measurements(table: Table, columns: list[int]) -> list[int]:
         if is_named(table, column, IDENTIFIERS) and not is_named(table, column, _words("no_of|cases")):
             return False
         describes = any(is_named(table, column, each) for each in (AGES, TIMES, PROPERTIES))
-        return is_counted(table, column) or not (describes or period_in_name(table.names[column]))
+        return is_counted(table, column) or not (
+            describes or (period_in_name(table.names[column]) and holds_years(table, column))
+        )
 
     def rank(column: int) -> tuple[bool, ...]:
         return (
@@ -88,7 +89,11 @@ def measurements(table: Table, columns: list[int]) -> list[int]:
             not is_named(table, column, COUNTS),
         )
 
-    return sorted(filter(is_measured, columns), key=rank)
+    found = sorted(filter(is_measured, columns), key=rank)
+    # A name such as "Current week" is more often a time's than a count's.
+    return [
+        each for each in found if is_counted(table, each) or not period_in_name(table.names[each])
+    ] or found
 
 
 def _is_spoilt(table: Table, column: int) -> bool:

@@ -51,12 +51,27 @@ def survey(file: str, sheet: str | None = None) -> Plan:
         _tally(open_table(file, replace(request, line_list=True)), times, plan)
     else:
         _observe(table, times, others, measured, plan, wide=wide)
-        settle_series(_read(plan), plan)
+        settle_series(_in_order(plan), plan)
     return plan
 
 
 def _read(plan: Plan) -> Dataset:
     return load_dataset(resolve(plan.probe()))
+
+
+def _in_order(plan: Plan) -> Dataset:
+    """The data, once a year that names a season is read as one."""
+    data = _read(plan)
+    for found in data.warnings:
+        if found.code == "rows-out-of-order" and (
+            clause := re.search(r"`(by [^`]*)?starting \d+`", found.hint)
+        ):
+            plan.time = clause[0].strip("`") if clause[1] else f"{plan.time} {clause[0].strip('`')}"
+            plan.to_check.append(
+                "The rows run through a new year: check the first row's year, after `starting`."
+            )
+            return _read(plan)
+    return data
 
 
 def _tally(table: Table, times: list[int], plan: Plan) -> None:
@@ -76,6 +91,12 @@ def _tally(table: Table, times: list[int], plan: Plan) -> None:
         count = int(cells.map(undated.__contains__, bool).sum())
         plan.to_check.append(f"`where` leaves out {counted(count, 'case')} with no {table.title(times[-1])}.")
     plan.clauses.append(f"tally {plan.observed}")
+    if numbers := [
+        table.names[each] for each in measurements(table, [c for c in usable(table) if c not in times])
+    ]:
+        plan.to_check.append(
+            f"If a row counts several cases, in {listed(numbers)}, observe that instead of `tally`."
+        )
     if " in days" in plan.time:
         plan.clauses[-1] += f" every {7 if len(_read(plan).times) > _MOST_DAILY else 1}"
 
@@ -96,7 +117,7 @@ def _observe(
         else:
             plan.missing += limits
     labels = [each for each in others if each != column]
-    rows = choose_series(table, times, labels, plan, adds_up=plan.is_count)
+    rows = choose_series(table, times, labels, low, plan, adds_up=plan.is_count)
     for other in measured[1:] if plan.is_count else ():
         if is_named(table, other, TRIALS) and not plan.trials and not marks_in(table, other):
             trials = _bounds(table, other, plan)[0][rows]

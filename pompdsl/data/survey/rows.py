@@ -19,11 +19,15 @@ _MOST_STRATA = 12
 
 def combinations(table: Table, columns: Sequence[int], rows: np.ndarray) -> int:
     """How many different ones the columns have in these rows."""
+    return int(_codes(table, columns, rows).max()) + 1
+
+
+def _codes(table: Table, columns: Sequence[int], rows: np.ndarray) -> np.ndarray:
     codes = np.zeros(len(rows), np.int64)
     for column in columns:
         cells = table.cells(column, rows)
         codes = np.unique(codes * len(cells.distinct) + cells.codes, return_inverse=True)[1]
-    return int(codes.max()) + 1
+    return codes
 
 
 def is_line_list(table: Table, times: list[int], others: list[int], measured: list[int]) -> bool:
@@ -31,6 +35,9 @@ def is_line_list(table: Table, times: list[int], others: list[int], measured: li
     every = np.arange(len(table.rows))
     if not measured:
         return True
+    sizes = np.bincount(_codes(table, times, every))
+    if len(sizes) > 5 and (sizes == np.median(sizes)).mean() >= 0.9:  # cases never come so evenly
+        return False
     labels = [
         each
         for each in others
@@ -51,7 +58,7 @@ def _numbers_the_rows(table: Table, column: int) -> bool:
 
 
 def choose_series(
-    table: Table, times: list[int], others: list[int], plan: Plan, *, adds_up: bool
+    table: Table, times: list[int], others: list[int], values: np.ndarray, plan: Plan, *, adds_up: bool
 ) -> np.ndarray:
     """Settles which rows are kept, which are strata and which are added up. Returns those that are kept."""
     rows = np.arange(len(table.rows))
@@ -65,7 +72,7 @@ def choose_series(
         is_label = not holds_numbers(table, column) or not is_counted(table, column)
         if not is_label or 2 * len(cells) > len(rows) or combinations(table, [*keys, column], rows) == before:
             continue
-        name, totals = written(table.names[column]), [cell for cell in cells if is_total_label(as_text(cell))]
+        name, totals = written(table.names[column]), _totals(table, column, rows, values)
         parts = [as_text(cell) for cell in cells if cell not in totals]
         summary = (
             f"{table.title(column)} has {counted(len(cells), 'label')} ({listed(map(as_text, cells), 6)})"
@@ -96,6 +103,18 @@ def choose_series(
             plan.to_check.append("`summed` adds up rows that no label tells apart. Are they repeats?")
     plan.seen["strata"] = "; ".join(notes) or "none"
     return rows
+
+
+def _totals(table: Table, column: int, rows: np.ndarray, values: np.ndarray) -> list[Cell]:
+    """The labels that stand for all the others together, by their name or by their values."""
+    cells = table.cells(column, rows)
+    sums = np.bincount(cells.codes, np.nan_to_num(values[rows]))
+    is_half = (np.abs(2 * sums - sums.sum()) <= 0.001 * sums.sum()) & (len(sums) > 2) & (sums > 100)
+    return [
+        cell
+        for cell, half in zip(cells.distinct, is_half, strict=True)
+        if half or is_total_label(as_text(cell))
+    ]
 
 
 def _precedence(table: Table, column: int) -> tuple[bool, bool, bool, int]:

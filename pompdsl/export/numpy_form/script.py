@@ -162,6 +162,10 @@ def _rmeasure(shared: Shared) -> Lines:
     return ["def rmeasure(states, t):", *rmeasure.lines(quotes=False)]
 
 
+def _restarts(column: str) -> str:
+    return f"{column}: count restarts"
+
+
 def _remember(shared: Shared) -> Lines:
     layout, remember = shared.layout, Function(shared)
     for each in layout.restarting:
@@ -173,6 +177,8 @@ def _remember(shared: Shared) -> Lines:
         if column:
             change = updated("states = ", rows | {name: f"np.zeros_like({remember.read(name)})"})
             test = f"if not np.isnan(observed[{literal(column)}]):"
+            if column in layout.dataset.uncounted:
+                test = f"if observed[{literal(_restarts(column))}]:"
             remember.at(each.span).write("\n    ".join([test, *change.split("\n")]))
         elif rows:
             remember.at(None).write(updated("states = ", rows))
@@ -218,6 +224,8 @@ def _tables(layout: Layout) -> Iterator[str]:
     for each in as_declared(model.observations):
         columns[each.name] = dataset.observations[each.name]
         columns |= {_upper_end(each): dataset.censored[each.name]} if each.name in dataset.censored else {}
+    for name in dataset.uncounted:
+        columns[_restarts(name)] = 1.0 * np.isin(dataset.times, dataset.restart_times(name))
     yield bracketed(
         "data = {", (_numbers(f"{literal(name)}: ", x) for name, x in columns.items()), "}", WIDTH
     )

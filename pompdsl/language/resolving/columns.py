@@ -12,11 +12,11 @@ from pompdsl.language import limits
 from pompdsl.language.columns import MISSING, Change, DerivedColumn
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.parsing import syntax as s
+from pompdsl.language.problems import Abandoned, listing
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.calling.calls import FullTranslator
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, Label, member_name
-from pompdsl.language.problems import Abandoned, listing
 
 _FIXED_KINDS = ("const", "param", "let")
 _COLUMN_KINDS = ("observation", "covariate")

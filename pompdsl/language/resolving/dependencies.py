@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 
 from pompdsl.language import limits
 from pompdsl.language.diagnostics import Span
+from pompdsl.language.problems import Problems, listing
 from pompdsl.language.resolving import arithmetic
 from pompdsl.language.resolving.expressions import Site
 from pompdsl.language.resolving.names import DESCRIPTIONS, Member
-from pompdsl.language.problems import Problems, listing
 
 Graph = dict[Member, dict[Member, Span]]
 Reach = dict[str, tuple[Member | str, Span]]  # for each kind, one thing of that kind and where it is used

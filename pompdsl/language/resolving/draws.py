@@ -11,10 +11,10 @@ from pompdsl.language.diagnostics import closest
 from pompdsl.language.distributions import DISTRIBUTIONS, SHARING, ZERO_INFLATED, Distribution
 from pompdsl.language.model import Draw
 from pompdsl.language.parsing import syntax as s
+from pompdsl.language.problems import Abandoned, Problems, counted, listing
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import Bindings, Member
-from pompdsl.language.problems import Abandoned, Problems, counted, listing
 
 
 def resolve_draw(

@@ -11,11 +11,11 @@ from pompdsl.language import limits, model
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.model import Rule
 from pompdsl.language.parsing import syntax as s
+from pompdsl.language.problems import Abandoned, counted, listing
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.draws import resolve_draw
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import Bindings, Cell, Member
-from pompdsl.language.problems import Abandoned, counted, listing
 
 Ends = tuple[str | None, str | None]
 _RULES = {"arrows": "an arrow", "next": "`next`", "derivative": "`d/dt`"}

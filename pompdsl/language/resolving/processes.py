@@ -9,9 +9,9 @@ from typing import get_args
 from pompdsl.language.diagnostics import WHOLE_MODEL
 from pompdsl.language.model import Formula, Process, ProcessKind
 from pompdsl.language.parsing import syntax as s
+from pompdsl.language.problems import Abandoned
 from pompdsl.language.resolving import places
 from pompdsl.language.resolving.expressions import Translator
-from pompdsl.language.problems import Abandoned
 from pompdsl.language.resolving.tables import choice
 
 KINDS: tuple[ProcessKind, ...] = get_args(ProcessKind)

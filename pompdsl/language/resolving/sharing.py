@@ -12,11 +12,11 @@ from pompdsl.language import limits
 from pompdsl.language.distributions import SHARING
 from pompdsl.language.model import Draw, Formula, Joint
 from pompdsl.language.parsing import syntax as s
+from pompdsl.language.problems import counted
 from pompdsl.language.resolving import arithmetic, places
 from pompdsl.language.resolving.draws import match_arguments
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import Member
-from pompdsl.language.problems import counted
 
 _NEGLIGIBLE = 1e-12  # such as what rounding leaves of 1 - 0.9 - 0.1
 

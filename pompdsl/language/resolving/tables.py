@@ -135,16 +135,18 @@ def _time_column(problems: Problems, table: s.Table, *, inherits_unit: bool) -> 
         others,
         period,
         plain=kind == "numbers",
-        starting=_first_year(problems, table.starting, period) if table.starting else None,
+        starting=_first_year(problems, table.starting, period, dated=bool(table.unit))
+        if table.starting
+        else None,
         observed=choice(problems, table.observed, ("start", "end"), "an end of a period"),
         whole_days=table.whole_days,
     )
 
 
-def _first_year(problems: Problems, word: s.Text, period: Period | None) -> int:
-    if period in (None, "years"):
-        hint = "Say what the column counts, as in `by week as epi weeks starting 2017`."
-        problems.abandon("bad-clause", word.span, "`starting` is for weeks, months or quarters", hint)
+def _first_year(problems: Problems, word: s.Text, period: Period | None, *, dated: bool) -> int:
+    if period == "years" or not (period or dated):
+        hint = "Say what the column counts, as in `by week as epi weeks starting 2017` or `by date in days`."
+        problems.abandon("bad-clause", word.span, "`starting` is for days, weeks, months or quarters", hint)
     if not (word.value.isdecimal() and len(word.value) == 4 and word.value >= "1000"):
         problems.abandon(
             "bad-clause", word.span, "this is not a year", "Write it in full, like `starting 2017`."

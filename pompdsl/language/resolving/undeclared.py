@@ -10,9 +10,9 @@ from pompdsl.language import limits, spellings
 from pompdsl.language.columns import DerivedColumn
 from pompdsl.language.diagnostics import closest
 from pompdsl.language.parsing import syntax as s
+from pompdsl.language.problems import listing
 from pompdsl.language.resolving.calling.calls import FUNCTIONS
 from pompdsl.language.resolving.names import Names, Role
-from pompdsl.language.problems import listing
 from pompdsl.language.sources import DataSource
 
 _COMPARISONS = 20_000  # pairs of names; comparing spellings is slow

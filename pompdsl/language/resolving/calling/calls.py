@@ -11,11 +11,11 @@ from pompdsl.language import functions as f
 from pompdsl.language import spellings
 from pompdsl.language.diagnostics import closest
 from pompdsl.language.parsing import syntax as s
+from pompdsl.language.problems import Abandoned, counted
 from pompdsl.language.resolving import arithmetic
 from pompdsl.language.resolving.calling import courses, memory, own_functions
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import Bindings
-from pompdsl.language.problems import Abandoned, counted
 
 _ELEMENTARY = {
     function.__name__.lower(): function

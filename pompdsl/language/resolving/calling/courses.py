@@ -11,10 +11,10 @@ from pompdsl.language import functions as f
 from pompdsl.language.facts import NO_DATES, Answer, Reader, Unanswered
 from pompdsl.language.model import Formula
 from pompdsl.language.parsing import syntax as s
+from pompdsl.language.problems import counted
 from pompdsl.language.resolving import arithmetic
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import Bindings
-from pompdsl.language.problems import counted
 
 _LONGEST_CHAIN = 8  # of choices in a `piecewise`; a longer one is halved, to stay shallow
 

@@ -8,11 +8,11 @@ from pompdsl.language import functions as f
 from pompdsl.language import limits
 from pompdsl.language.delays import LAWS
 from pompdsl.language.parsing import syntax as s
+from pompdsl.language.problems import Abandoned, listing
 from pompdsl.language.resolving import arithmetic, places
 from pompdsl.language.resolving.draws import resolve_draw
 from pompdsl.language.resolving.expressions import Translator
 from pompdsl.language.resolving.names import DESCRIPTIONS, Bindings, Member, Role
-from pompdsl.language.problems import Abandoned, listing
 
 _DELAYED = (
     "Write it like `delayed(C, LogNormal(1.6, 0.5), 28)`, or with weights: `delayed(C, [0.2, 0.5, 0.3])`."

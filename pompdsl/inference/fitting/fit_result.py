@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, TypedDict
 import numpy as np
 
 from pompdsl.export.tables import brief, listing
-from pompdsl.inference.core.likelihood import with_verdict
 from pompdsl.inference.core.result import frame_of
 from pompdsl.inference.fitting.point_estimate import PointEstimate, Traces
 from pompdsl.inference.fitting.search import Search
@@ -100,6 +99,12 @@ class FitResult(PointEstimate):
         return [s.traces for s in self._histories], [s.trace_loglik for s in self._histories], self._best
 
     @property
+    def _height(self) -> str:
+        if self.finished or self.reliable:
+            return super()._height
+        return f"{self.loglik:.1f} (rough: the filters that chose this point may have been lucky)"
+
+    @property
     def _verdict(self) -> str:
         state = "Converged" if self.converged else "Not converged" if self.finished else "Unfinished"
         if self.shortfall is None:
@@ -112,7 +117,7 @@ class FitResult(PointEstimate):
         return "\n".join(
             [
                 f"Fit of {self.model.name} by {method}, seed {self.seed}",
-                f"Log likelihood: {with_verdict(self.loglik, self.se, self.reliable)}    AIC: {self.aic:.2f}",
+                f"Log likelihood: {self._height}    AIC: {self.aic:.2f}",
                 "",
                 self._estimates_table(),
                 "",

@@ -10,7 +10,7 @@ import numpy as np
 
 from pompdsl.arguments import finite_number, one_of, whole_number
 from pompdsl.errors import UsageError
-from pompdsl.inference.core.likelihood import dropped_warning, estimate_points, with_verdict
+from pompdsl.inference.core.likelihood import dropped_warning, estimate_points
 from pompdsl.inference.core.result import frame_of
 from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.inference.fitting.iterated_filtering import (
@@ -79,7 +79,7 @@ class Mif2Result(PointEstimate):
 
     def _describe(self) -> str:
         effort = f"{self.iterations} iterations of {self._task['particles']:,} particles, seed {self.seed}"
-        height = f"Log likelihood: {with_verdict(self.loglik, self.se, self.reliable)}"
+        height = f"Log likelihood: {self._height}"
         return f"IF2 on {self.model.name}: {effort}\n{height}\n{self._estimates_table()}"
 
 

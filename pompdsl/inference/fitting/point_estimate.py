@@ -45,13 +45,17 @@ class PointEstimate(Result):
     def aic(self) -> float:
         return 2 * self.n_params - 2 * self.loglik
 
+    @property
+    def _height(self) -> str:
+        return with_verdict(self.loglik, self.se, self.reliable)
+
     @abstractmethod
     def _searches(self) -> tuple[list[Traces], list[np.ndarray], int]:
         """Each search's traces and log likelihoods, and which is the best."""
 
     def plot(self) -> Figure:
         """The traces."""
-        title = f"{self.model.name}: log likelihood {with_verdict(self.loglik, self.se, self.reliable)}"
+        title = f"{self.model.name}: log likelihood {self._height}"
         positive = [parameter.name for parameter in self._system.resolved.parameters if parameter.low == 0]
         return plots_searches.traces(title, *self._searches(), positive)
 

@@ -52,13 +52,20 @@ class Fitting:
         self._exact, self._limit = space.system.is_deterministic, plan.limit(space.degrees_of_freedom)
         self._steps = steps_per_particle(space.system, space.values)
         self._paths: dict[int, list[Estimate]] = {}  # of the finishes, by search
-        self._highest, self._spent, self._left = -math.inf, 0.0, 0.0
+        self._spent, self._left = 0.0, 0.0
         self.shares: list[float] = []
         self.hills: Hills | None = None
 
-    def _notice(self, estimate: Estimate) -> None:
-        self._highest = max(self._highest, estimate.loglik)
-        self._runner.remark = f"best so far {self._highest:.1f}" if math.isfinite(self._highest) else ""
+    def _leader(self) -> tuple[int, Estimate]:
+        """The search that is ahead, and where it is. One being finished counts before the race's lucky ends."""
+        searches = self._race.searches
+        ends = {k: (self._paths.get(k) or [searches[k].end])[-1] for k in searches}
+        best = self.hills.winner if self.hills else max(self._paths or ends, key=lambda k: cautious(ends[k]))
+        return best, ends[best]
+
+    def _notice(self, _: Estimate) -> None:
+        height = self._leader()[1].loglik
+        self._runner.remark = f"best so far {height:.1f}" if math.isfinite(height) else ""
 
     def climb(self) -> None:
         runner, plan, race = self._runner, self._plan, self._race
@@ -147,12 +154,10 @@ class Fitting:
 
     def so_far(self) -> FitResult | None:
         """After an interruption. None if nothing has been evaluated."""
-        searches = self._race.searches
-        if not searches:
+        if not self._race.searches:
             return None
-        ends = {k: (self._paths.get(k) or [searches[k].end])[-1] for k in searches}
-        best = self.hills.winner if self.hills else max(self._paths or ends, key=lambda k: cautious(ends[k]))
-        return self._result(best, ends[best], "interrupted")
+        result = self._result(*self._leader(), "interrupted")
+        return dataclasses.replace(result, reliable=self._exact)
 
     def _agreeing(self) -> int:
         searches = self._race.searches
@@ -209,4 +214,5 @@ class Fitting:
         dropped = dropped_warning(
             sum(end.dropped for end in ends), fault, "starts" if self._exact else "particles"
         )
-        return dataclasses.replace(result, warnings=(*dropped, *result._findings(), *final.warnings))
+        doubts = final.warnings if result.finished else ()
+        return dataclasses.replace(result, warnings=(*dropped, *result._findings(), *doubts))

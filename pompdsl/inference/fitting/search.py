@@ -233,6 +233,12 @@ class Searcher:
 ONE_SERIES = Searcher()
 
 
+def one_of_many(end: Estimate, method: str) -> Evaluation:
+    """For the store. The luckiest of many noisy ends would pass for its best, so those give no standard error."""
+    found = end.as_evaluation(method)
+    return replace(found, se=None) if end.is_noisy else found
+
+
 def search_from(
     runner: Runner,
     system: RunnableModel,
@@ -259,7 +265,7 @@ def search_from(
 
     def evaluations(task: Task, outcome: Outcome) -> list[Evaluation]:
         end = searcher.estimate(**outcome["end"])
-        return [end.as_evaluation(runner.method)] if record and searcher.recorded else []
+        return [one_of_many(end, runner.method)] if record and searcher.recorded else []
 
     outcomes = runner.map(
         searcher.search,

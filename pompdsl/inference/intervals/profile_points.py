@@ -10,7 +10,7 @@ import numpy as np
 
 from pompdsl.inference.core.likelihood import Estimate
 from pompdsl.inference.core.space import Space
-from pompdsl.inference.fitting.search import ONE_SERIES, Effort, Searcher, search_from
+from pompdsl.inference.fitting.search import ONE_SERIES, Effort, Searcher, one_of_many, search_from
 from pompdsl.inference.intervals.quantity import Point, Quantity
 from pompdsl.kernels.layout import IDENTITY
 from pompdsl.runs.runner import Evaluation, Outcome, Runner, Task
@@ -158,7 +158,7 @@ class Points:
         )
         ends = [replace(search.end, values=quantity.restored(search.end.values)) for search in searches]
         if not own:
-            runner.record([end.as_evaluation(runner.method) for end in ends if math.isfinite(end.loglik)])
+            runner.record([one_of_many(end, runner.method) for end in ends if math.isfinite(end.loglik)])
         for (value, _), end, search in zip(places, ends, searches, strict=True):
             measured = 0 < search.shortfall < 1 and math.isfinite(end.loglik)
             # Two noisy checks cannot tell which of two good points is higher, but a finish has measured.

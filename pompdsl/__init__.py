@@ -39,6 +39,7 @@ _EXPORTS = {
     "inference.criticism.compare": ("compare",),
     "inference.criticism.comparison": ("Comparison",),
     "inference.bayes.pmcmc": ("PmcmcResult", "pmcmc"),
+    "inference.prediction.smooth": ("Smoothing", "smooth"),
     "inference.prediction.forecast": ("Forecast", "forecast"),
     "inference.criticism.diagnose": ("Diagnosis", "diagnose"),
     "inference.core.stored": ("StoredResults", "results"),

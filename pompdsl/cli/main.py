@@ -20,8 +20,8 @@ BAD_MODEL, BAD_USAGE, INTERRUPTED = 1, 2, 130
 # Each is `command` in the module of its name, in its folder, which is imported only when it is run.
 _FOLDERS = {
     "authoring": "new check explain show trace verify lsp",
-    "methods": "simulate pfilter fit profile sweep slice fisher bootstrap compare pmcmc forecast report diagnose "
-    "results",
+    "methods": "simulate pfilter fit profile sweep slice fisher bootstrap compare pmcmc smooth forecast "
+    "report diagnose results",
 }
 COMMANDS = {
     name: f"pompdsl.cli.{folder}.{name}" for folder, names in _FOLDERS.items() for name in names.split()

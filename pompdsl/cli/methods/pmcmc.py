@@ -21,6 +21,7 @@ from pompdsl.cli.common import COUNT, COUNT_OR_ZERO, Invocation, count_option, g
     help="Iterations in which the proposal is learnt. Default: from 500, until it settles.",
 )
 @count_option("--particles", "In each filter. Default: chosen from the likelihood's variance.")
+@click.option("--paths", type=COUNT_OR_ZERO, help="How many draws get a hidden path. Default: 1,000.")
 def command(invocation: Invocation, model: str, **counts: int | None) -> None:
     """The Bayesian posterior, by particle MCMC."""
     loaded = invocation.load(model)

@@ -36,6 +36,8 @@ class Chain:
 
     position: np.ndarray
     loglik: float = math.nan
+    seed: int = 0  # of the filter that gave the log likelihood
+    terms: np.ndarray | None = None  # of the log likelihood, one for each time
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Proposal:
     leaping: float
 
 
-def _best_acceptance(dimension: int, loglik_sd: float) -> float:
+def best_acceptance(dimension: int, loglik_sd: float) -> float:
     """The rate of a well-scaled walk, which noise in the likelihood lowers (Sherlock and others 2015)."""
 
     def limit(sd: float) -> float:
@@ -78,7 +80,7 @@ class _Likelihood:
         self.evaluated: list[tuple[np.ndarray, float, int]] = []
         self.dropped, self.fault = 0, ""
 
-    def at(self, position: np.ndarray, seed: int) -> float:
+    def at(self, position: np.ndarray, seed: int) -> Chain:
         space, filters = self._space, self._filters
         found = run_filter(
             space.system, space.point(position), filters.particles, seed, self._control, filters.shares
@@ -86,7 +88,7 @@ class _Likelihood:
         self.dropped, self.fault = self.dropped + bool(found["dropped"]), self.fault or found["fault"]
         loglik = float(found["conditional"].sum())
         self.evaluated.append((position, loglik, seed))
-        return loglik if loglik < math.inf else -math.inf
+        return Chain(position, loglik if loglik < math.inf else -math.inf, seed, found["conditional"])
 
     def predictions(self, positions: np.ndarray, seed: int) -> dict[str, np.ndarray]:
         """New data for each draw, from a new path of the states. NaN where that is rejected or faults."""
@@ -122,7 +124,7 @@ def _leaps(
     )
 
 
-def _step(
+def gaussian_step(
     shapes: Mixture, position: np.ndarray, scale: float, random: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """A point, and the log of how much likelier it is than `position` to choose the same shape."""
@@ -132,7 +134,9 @@ def _step(
     return point, float(shapes.log_shares(point[None])[k, 0] - here[k])
 
 
-def _chance(loglik: float, new_loglik: float, prior_gain: float, power: float, hastings: float) -> float:
+def acceptance_chance(
+    loglik: float, new_loglik: float, prior_gain: float, power: float, hastings: float
+) -> float:
     """While the data are impossible at both points, the rest of the ratio alone leads the way."""
     gain = power * ((0.0 if new_loglik == loglik else new_loglik - loglik) + prior_gain) + hastings
     return 1.0 if math.isnan(gain) else math.exp(min(0.0, gain))
@@ -151,33 +155,35 @@ def stretch_task(system: System, task: Task, control: Control) -> Outcome:
         _leaps(proposal.mixture, prior, random),
         np.linalg.cholesky(proposal.shapes.local_covariance),
     )
-    log_step, target = proposal.log_step, _best_acceptance(size, filters.sd)
+    log_step, target = proposal.log_step, best_acceptance(size, filters.sd)
     positions, stats = np.empty((length, size)), np.empty((4, length))
+    seeds, terms = np.empty(length, np.int64), np.empty((length, len(system.dataset.times)))
     tries, distances = np.zeros((2, 2))  # of steps and of leaps
     # A flatter target takes the scouts into the tails, which the mixture must cover.
     power = 1 / (1 + _FLATTENING / math.sqrt(size)) if phase == "warmup" else 1.0
     log_prior = float(prior.at(chain.position))
     if math.isnan(chain.loglik):
-        chain.loglik = likelihood.at(chain.position, int(random.integers(2**63)))
+        chain = likelihood.at(chain.position, int(random.integers(2**63)))
     for k in range(length):
         leap = next(leaps, None) if random.random() < proposal.leaping else None
         if leap:
             point, new_prior, density = leap
             hastings = float(proposal.mixture.log_density(chain.position[None])[0]) - density
         else:
-            point, hastings = _step(proposal.shapes, chain.position, math.exp(log_step), random)
+            point, hastings = gaussian_step(proposal.shapes, chain.position, math.exp(log_step), random)
             new_prior = float(prior.at(point))
-        threshold, seed, new_loglik, chance = random.random(), int(random.integers(2**63)), -math.inf, 0.0
+        threshold, seed, moved, chance = random.random(), int(random.integers(2**63)), chain, 0.0
         if new_prior > -math.inf:
-            new_loglik = likelihood.at(point, seed)
-            chance = _chance(chain.loglik, new_loglik, new_prior - log_prior, power, hastings)
+            moved = likelihood.at(point, seed)
+            chance = acceptance_chance(chain.loglik, moved.loglik, new_prior - log_prior, power, hastings)
         if phase == "warmup":
             tries[int(bool(leap))] += 1
             distances[int(bool(leap))] += chance * (np.linalg.solve(frame, point - chain.position) ** 2).sum()
             change = 0.0 if leap else 2 * (chance - target) / (10 + 4 * turn + tries[0]) ** 0.6
             log_step = float(np.clip(log_step + change, *_LOG_STEPS))
         if threshold < chance:
-            chain.position, chain.loglik, log_prior = point, new_loglik, new_prior
+            chain, log_prior = moved, new_prior
+        seeds[k], terms[k] = chain.seed, chain.terms
         positions[k], stats[:, k] = (
             chain.position,
             (chain.loglik, chain.loglik + log_prior, chance, threshold < chance),
@@ -188,6 +194,8 @@ def stretch_task(system: System, task: Task, control: Control) -> Outcome:
         "chain": asdict(chain),
         "positions": positions,
         "stats": dict(zip(("loglik", "lp", "acceptance_rate", "accepted"), stats, strict=True)),
+        "seeds": seeds,
+        "terms": terms if phase == "sample" else None,
         "log_step": log_step,
         "progress": distances / np.maximum(tries, 1),
         "predictions": likelihood.predictions(positions, task["seed"]) if phase == "sample" else {},

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -13,6 +13,7 @@ from pompdsl.arguments import whole_number
 from pompdsl.engine.run import check_memory
 from pompdsl.export.tables import text_table
 from pompdsl.inference.bayes.convergence import convergence_warnings, load_arviz, shortage, summarise
+from pompdsl.inference.bayes.kept_filters import LOO_MEANING, observed_rows, paths_of_draws, pointwise
 from pompdsl.inference.bayes.metropolis import STRETCH, Filters, run_stretches
 from pompdsl.inference.bayes.priors import Prior
 from pompdsl.inference.bayes.warmup import Warmup, warm_up
@@ -20,6 +21,7 @@ from pompdsl.inference.core.likelihood import tally_faults
 from pompdsl.inference.core.precision import steps_per_particle
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.core.space import Fixed, Space, settle
+from pompdsl.inference.filtering.hidden_paths import path_names
 from pompdsl.model.model import Model, model_of, with_data
 from pompdsl.model.system import Params
 from pompdsl.plots import posterior as plots_posterior
@@ -44,6 +46,9 @@ class PmcmcResult(Result):
     ess_bulk, ess_tail and r_hat. `params` has the medians. `particles` is 0 for an exact likelihood, and
     `loglik_sd` is the spread of one filter's log likelihood near the mode. `converged` says that every
     estimated parameter has an R-hat under 1.01 and 400 effective draws.
+
+    `paths` maps each state, count and `let` to chains by `path_draws` by times. `log_likelihood` is chains by
+    draws by the times with data: the log density of each time's data given the earlier ones.
     """
 
     posterior: dict[str, np.ndarray]
@@ -60,6 +65,9 @@ class PmcmcResult(Result):
     particles: int
     loglik_sd: float
     converged: bool = False
+    paths: dict[str, np.ndarray] = field(default_factory=dict)
+    path_draws: tuple[int, ...] = ()
+    log_likelihood: np.ndarray | None = None
     _allotted: bool = False
 
     @property
@@ -88,7 +96,18 @@ class PmcmcResult(Result):
             },
         }
         about = {key: getattr(self, key) for key in ("particles", "warmup", "priors", "params", "constants")}
-        return self._to_arviz(groups, method="pmcmc", **about)
+        coords: dict[str, np.ndarray] = {}
+        if self.paths:
+            along, coords["path_draw"] = ["chain", "path_draw", "time"], np.array(self.path_draws)
+            groups["paths"] = {name: (along, paths) for name, paths in self.paths.items()}
+        if self.log_likelihood is not None:
+            data, names = self._system.dataset, self.model.observation_names
+            axis = "time" if len(seen := observed_rows(data)) == len(data.times) else "observed_time"
+            groups["log_likelihood"] = {
+                names[0] if len(names) == 1 else "observations": ([*by_draw, axis], self.log_likelihood)
+            }
+            coords[axis], about["log_likelihood_meaning"] = data.times[seen], LOO_MEANING
+        return self._to_arviz(groups, coords, method="pmcmc", **about)
 
     def _describe(self) -> str:
         rows = [
@@ -177,6 +196,7 @@ def pmcmc(
     chains: int = 4,
     warmup: int | None = None,
     particles: int | None = None,
+    paths: int = 1000,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
@@ -185,6 +205,7 @@ def pmcmc(
 
     The chains start from a fit, whose curvature gives their first proposal. What is not given is chosen: the
     particles so that a filter's log likelihood has an sd of about 1, and the draws so that the chains converge.
+    About `paths` of the draws, evenly spaced, get the hidden path of the filter with which they were accepted.
     """
     system = with_data(model)
     space = Space(system, *settle(system, params, fixed), reduced=True)
@@ -192,11 +213,12 @@ def pmcmc(
     chains, draws = whole_number(chains, "chains"), None if draws is None else whole_number(draws, "draws")
     warmup = None if warmup is None else whole_number(warmup, "warmup", 0)
     particles = None if particles is None else whole_number(particles, "particles")
-    size = (
-        24 * chains * (len(system.dataset.times) * len(system.observation_names) + 3 * len(space.values) + 10)
-    )
+    paths, times = whole_number(paths, "paths", 0), len(system.dataset.times)
+    size = 24 * chains * (times * (len(system.observation_names) + 1) + 3 * len(space.values) + 10)
     fewest = draws or _FEWEST_DRAWS
     check_memory(size * fewest, f"{chains:,} chains of {fewest:,} draws", "Ask for fewer.")
+    most_paths = min(paths, chains * (draws or _MOST_DRAWS))
+    check_memory(24 * most_paths * times * len(path_names(system)), f"{paths:,} paths", "Ask for fewer.")
     prior = Prior(space)
     load_arviz()
     with Runner(system, "pmcmc", **run) as runner:
@@ -205,8 +227,11 @@ def pmcmc(
         work = chains * max(filters.mean_particles, 1) * steps_per_particle(system, space.values)
         most = STRETCH * int(min(_MOST_DRAWS, _MOST_WORK / work, _MOST_BYTES / size) / STRETCH)
         stretches = _sample(runner, space, warmed, chains, draws, most)
+        positions, logliks = _joined(stretches, "positions"), _joined(stretches, "stats", "loglik")
+        kept = (positions, _joined(stretches, "seeds"), logliks)
+        path_draws, hidden = paths_of_draws(runner, space, filters, *kept, paths)
 
-    posterior = space.to_natural(_joined(stretches, "positions"))
+    posterior = space.to_natural(positions)
     derived = system.derived_of(space.values | posterior)
     posterior |= {name: values for name, values in derived.items() if np.ndim(values)}
     stats = {name: _joined(stretches, "stats", name) for name in stretches[0][0]["stats"]}
@@ -235,5 +260,8 @@ def pmcmc(
         converged=shortage(judged.values()) <= 1,
         particles=filters.particles,
         loglik_sd=filters.sd,
+        paths=hidden,
+        path_draws=path_draws,
+        log_likelihood=pointwise(system.dataset, _joined(stretches, "terms")),
         _allotted=bool(filters.shares),
     )

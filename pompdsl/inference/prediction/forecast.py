@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from functools import partial
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from pompdsl.arguments import fraction, whole_number
+from pompdsl.arguments import whole_number
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.data.timetable import typical_interval
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.engine.swarm import Swarm
 from pompdsl.errors import PompError, UsageError
 from pompdsl.export.arviz_export import InferenceData
-from pompdsl.export.tables import text_table
+from pompdsl.inference.core.by_unit import ByUnit
 from pompdsl.inference.core.likelihood import dropped_warning, first_line, tally_faults
-from pompdsl.inference.core.result import Result
-from pompdsl.inference.core.space import Fixed, settle
-from pompdsl.inference.core.starting_point import best_known
+from pompdsl.inference.core.space import Fixed
 from pompdsl.inference.core.times import checked_times
 from pompdsl.inference.filtering import filter_warnings
 from pompdsl.inference.filtering.simulate import infinite_warnings
-from pompdsl.inference.prediction.parameter_draws import parameter_sets, read_draws, without
-from pompdsl.language import settings
-from pompdsl.model.model import Model, model_of, with_data
+from pompdsl.inference.prediction.bands import LEVELS, Bands, checked_levels, summaries
+from pompdsl.inference.prediction.parameter_draws import Draws, Parameters, at_parameters
+from pompdsl.model.model import Model, model_of
 from pompdsl.model.system import Params, System
 from pompdsl.plots import forecast as plots_forecast
 from pompdsl.runs.options import RunOptions, run_options
@@ -34,43 +32,23 @@ from pompdsl.runs.runner import Control, Evaluation, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed, generator
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 _PARTICLES, _PARTICLES_FOR_A_DRAW = 10_000, 2000
 _PATHS_FROM_DRAWS = 10_000
-_MOST_ROWS_PRINTED, _MOST_TABLES_PRINTED = 30, 6
+_MOST_ROWS_PRINTED = 30
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Forecast(Result):
-    """`states` and `observations` map each name to equally likely paths by times.
+class Forecast(Bands):
+    """`states` and `observations` map each name to equally likely paths by times, and the bands summarise both."""
 
-    `mean` and `quantiles` summarise both; the quantiles have a row for each of `quantile_levels`. `draws`
-    counts the parameter sets used, and is 0 for a forecast at `params` alone. With draws, `params` has their
-    medians.
-    """
-
-    times: np.ndarray
-    mean: dict[str, np.ndarray]
-    quantile_levels: tuple[float, ...]
-    quantiles: dict[str, np.ndarray]
     states: dict[str, np.ndarray]
     observations: dict[str, np.ndarray]
-    params: dict[str, float]
-    constants: dict[str, float]
-    particles: int
-    draws: int
-    _basis: str
 
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each time."""
-        columns = {}
-        for name, mean in self.mean.items():
-            columns[f"{name}_mean"] = mean
-            for level, row in zip(self.quantile_levels, self.quantiles[name], strict=True):
-                columns[f"{name}_q{100 * level:g}"] = row
-        return self._frame_by_time(self.times, columns)
+    @property
+    def _sketched(self) -> str:
+        return next(iter(self.observations))
 
     def plot(self) -> Figure:
         data = self._system.dataset
@@ -102,23 +80,7 @@ class Forecast(Result):
 
     def _describe(self) -> str:
         lines = [f"Forecast of {self.model.name} {self._basis}, seed {self.seed}"]
-        header = (
-            self._system.dataset.time_name,
-            "mean",
-            *(f"{100 * level:g}%" for level in self.quantile_levels),
-        )
-        shown = np.unique(np.linspace(0, len(self.times) - 1, _MOST_ROWS_PRINTED).round().astype(int))
-        labels = self._axis.texts(self.times)
-        for name in list(self.observations)[:_MOST_TABLES_PRINTED]:
-            rows = [(labels[k], self.mean[name][k], *self.quantiles[name][:, k]) for k in shown]
-            lines += ["", text_table([name], []), text_table(header, rows)]
-        if self.states or len(shown) < len(self.times) or len(self.observations) > _MOST_TABLES_PRINTED:
-            lines += ["", "The full table, from --out or to_frame(), has every time, observation and state."]
-        return "\n".join(lines)
-
-    def _fields(self) -> dict[str, Any]:
-        keys = ("times", "mean", "quantile_levels", "quantiles", "params", "constants", "particles", "draws")
-        return {key: getattr(self, key) for key in keys}
+        return "\n".join(lines + self._tables(list(self.observations), _MOST_ROWS_PRINTED))
 
 
 def forecast_task(system: System, task: Task, control: Control) -> Outcome:
@@ -160,7 +122,9 @@ def forecast_task(system: System, task: Task, control: Control) -> Outcome:
     }
 
 
-def _future(system: System, horizon: int | None, times: Iterable[float] | None) -> tuple[int, np.ndarray]:
+def _future(
+    system: System, values: dict[str, float], horizon: int | None, times: Iterable[float] | None
+) -> tuple[int, np.ndarray]:
     """How many of the data's times lead up to the last observation, and the times to forecast."""
     data, axis = system.dataset, TimeAxis.of(system.dataset)
     if (horizon is None) == (times is None):
@@ -175,15 +139,13 @@ def _future(system: System, horizon: int | None, times: Iterable[float] | None) 
         check_memory(1000 * count, f"A horizon of {count:,}", "Use a shorter one.")
         if (months := axis.following(data.times, count)) is not None:
             return known, np.append(blank, months)[:count]
-        interval = (
-            typical_interval(data.times) or data.times[0] - system.compiled.timetable(system.values()).start
-        )
+        interval = typical_interval(data.times) or data.times[0] - system.compiled.timetable(values).start
         return known, np.append(blank, data.times[-1] + (interval or 1.0) * np.arange(1, count + 1))[:count]
     future, known_until = checked_times(system, times), data.times[known - 1]
     if future[0] <= known_until:
         raise UsageError(
             f"A forecast begins after the last observation at {axis.text(known_until)}, "
-            f"not at {axis.text(future[0])}. For the states during the data, use `pfilter --states`."
+            f"not at {axis.text(future[0])}. For the states during the data, use `smooth`."
         )
     return known, future
 
@@ -211,69 +173,44 @@ def _warnings(system: System, outcomes: Sequence[Outcome]) -> list[str]:
     return found
 
 
-@run_options()
-def forecast(
-    model: Model,
-    horizon: int | None = None,
-    *,
-    times: Iterable[float] | None = None,
-    quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975),
-    particles: int | None = None,
-    draws: Any = None,
-    max_draws: int = 200,
-    params: Params = None,
-    fixed: Fixed = None,
-    **run: Unpack[RunOptions],
+def _forecast(
+    runner: Runner,
+    system: System,
+    parameters: Parameters,
+    horizon: int | None,
+    times: Iterable[float] | None,
+    levels: tuple[float, ...],
+    particles: int | None,
 ) -> Forecast:
-    """The states and observations for `horizon` more observation intervals, or at `times`, given the data.
-
-    `draws` carries the parameters' uncertainty into the bands: it is the result of `pmcmc`, a table with a
-    column for each parameter, or a file of either. Up to `max_draws` of them get a filter each. `params` and
-    `fixed` override the draws, and the store's best point.
-    """
-    system = with_data(model)
-    values, held = settle(system, params, fixed)
-    known, future = _future(system.with_params(values), horizon, times)
-    levels = tuple(sorted({fraction(level, "A quantile's level") for level in np.ravel(quantiles).tolist()}))
-    max_draws = whole_number(max_draws, "max_draws")
-    overridden = {*settings.spelt_out(system.resolved, params), *held}
-    overridden |= set(settings.spelt_out(system.resolved, fixed if isinstance(fixed, Mapping) else None))
-    table = {} if draws is None else without(read_draws(draws, system), overridden, system)
-    default = _PARTICLES_FOR_A_DRAW if table else _PARTICLES
+    known, future = _future(system, parameters.sets[0], horizon, times)
+    default = _PARTICLES_FOR_A_DRAW if parameters.drawn else _PARTICLES
     particles = whole_number(default if particles is None else particles, "particles")
     names = [*sorted(system.state_names), *(each.name for each in system.resolved.observations)]
     size = 32 * (particles + _PATHS_FROM_DRAWS) * len(future) * (len(names) + 1)
     check_memory(size, f"{particles:,} particles at {len(future):,} times", "Ask for fewer.")
+    sets, each = parameters.sets, particles
+    if parameters.drawn:
+        each = min(particles, -(-_PATHS_FROM_DRAWS // len(sets)))
+        particles = each if system.is_deterministic else particles
+    shared = {
+        "known": known,
+        "times": future,
+        "particles": particles,
+        "paths": each,
+        "drops_faults": parameters.drawn,
+    }
+    tasks = [
+        shared | {"values": one, "seed": derive_seed(runner.seed, "forecast", k)}
+        for k, one in enumerate(sets)
+    ]
 
-    with Runner(system, "forecast", **run) as runner:
-        best = best_known(runner, system, params, fixed, excluding=["forecast"])
-        sets, each = [best or values], particles
-        if table:
-            # Other constants are left unset, so that those defined from a drawn one follow it.
-            base = {name: sets[0][name] for name in (*system.parameter_names, *overridden)}
-            sets = parameter_sets(system.with_params(base), table, max_draws, runner.seed)
-            each = min(particles, -(-_PATHS_FROM_DRAWS // len(sets)))
-            particles = each if system.is_deterministic else particles
-        middle = {name: float(np.median([one[name] for one in sets])) for name in sets[0]}
-        shared = {
-            "known": known,
-            "times": future,
-            "particles": particles,
-            "paths": each,
-            "drops_faults": bool(table),
-        }
-        tasks = [
-            shared | {"values": one, "seed": derive_seed(runner.seed, "forecast", k)}
-            for k, one in enumerate(sets)
-        ]
+    def evaluation(task: Task, outcome: Outcome) -> Evaluation:
+        se, used = (0.0, 0) if system.is_deterministic else (None, task["particles"])
+        return Evaluation(
+            task["values"], float(outcome["conditional"].sum()), se, used, 1, "forecast", task["seed"]
+        )
 
-        def evaluation(task: Task, outcome: Outcome) -> Evaluation:
-            se, used = (0.0, 0) if system.is_deterministic else (None, task["particles"])
-            return Evaluation(
-                task["values"], float(outcome["conditional"].sum()), se, used, 1, "forecast", task["seed"]
-            )
-
-        outcomes = runner.map(forecast_task, tasks, "Forecasting", record=evaluation)
+    outcomes = runner.map(forecast_task, tasks, "Forecasting", record=evaluation)
 
     paths = dict(zip(names, np.concatenate([outcome["paths"] for outcome in outcomes], axis=1), strict=True))
     if not len(paths[names[0]]):
@@ -282,23 +219,47 @@ def forecast(
             f"No path lasted until {future[-1]:.10g} ({cause}). Try other parameters or a shorter horizon."
         )
     shown = (*system.observation_names, *system.state_names)
-    point = "the store's best point" if best else "the current parameters"
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return Forecast(
-            model=model_of(system),
-            seed=runner.seed,
-            warnings=(*_warnings(system, outcomes), *infinite_warnings(system, future, paths)),
-            times=future,
-            mean={name: paths[name].mean(axis=0) for name in shown},
-            quantile_levels=levels,
-            quantiles={
-                name: np.quantile(paths[name], levels, axis=0, method="inverted_cdf") for name in shown
-            },
-            states={name: paths[name] for name in system.state_names},
-            observations={name: paths[name] for name in system.observation_names},
-            params=system.parameters_of(middle),
-            constants=system.constants_of(middle),
-            particles=particles,
-            draws=len(sets) if table else 0,
-            _basis=f"over {len(sets):,} draws of the parameters" if table else f"at {point}, taken as known",
-        )
+    mean, bands = summaries({name: paths[name] for name in shown}, levels)
+    return Forecast(
+        model=model_of(system),
+        seed=runner.seed,
+        warnings=(*_warnings(system, outcomes), *infinite_warnings(system, future, paths)),
+        times=future,
+        mean=mean,
+        quantile_levels=levels,
+        quantiles=bands,
+        states={name: paths[name] for name in system.state_names},
+        observations={name: paths[name] for name in system.observation_names},
+        params=system.parameters_of(parameters.middle),
+        constants=system.constants_of(parameters.middle),
+        particles=particles,
+        draws=parameters.count,
+        _basis=parameters.basis,
+    )
+
+
+@run_options()
+def forecast(
+    model: Model,
+    horizon: int | None = None,
+    *,
+    times: Iterable[float] | None = None,
+    quantiles: Sequence[float] = LEVELS,
+    particles: int | None = None,
+    draws: Draws = None,
+    max_draws: int = 200,
+    params: Params = None,
+    fixed: Fixed = None,
+    **run: Unpack[RunOptions],
+) -> Forecast | ByUnit[Forecast]:
+    """The states and observations for `horizon` more observation intervals, or at `times`, given the data.
+
+    `draws` carries the parameters' uncertainty into the bands: it is the result of `pmcmc`, a table with a
+    column for each parameter, or a file of either. Up to `max_draws` of them get a filter each. `params` and
+    `fixed` override the draws, and the store's best point.
+    """
+    times = list(times) if isinstance(times, Iterator) else times  # each unit reads them
+    make = partial(
+        _forecast, horizon=horizon, times=times, levels=checked_levels(quantiles), particles=particles
+    )
+    return at_parameters(model, "forecast", make, (draws, max_draws, params, fixed), run)

@@ -4,18 +4,35 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pompdsl.arguments import whole_number
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import listing
-from pompdsl.inference.bayes.pmcmc import PmcmcResult
-from pompdsl.model.system import System
+from pompdsl.inference.core.by_unit import ByUnit, for_each_unit
+from pompdsl.inference.core.result import Result
+from pompdsl.inference.core.space import Fixed, settle
+from pompdsl.inference.core.starting_point import best_known
+from pompdsl.language import settings
+from pompdsl.model.model import Model, behind, system_of
+from pompdsl.model.panel import Panel
+from pompdsl.model.system import Params, System
+from pompdsl.runs.options import RunOptions
+from pompdsl.runs.runner import Runner
 from pompdsl.runs.seeds import generator
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Found = TypeVar("Found", bound=Result)
+Draws: TypeAlias = "Result | pd.DataFrame | Mapping[str, ArrayLike] | str | os.PathLike[str] | None"
 
 
 def _from_netcdf(path: Path) -> dict[str, Any]:
@@ -26,6 +43,8 @@ def _from_netcdf(path: Path) -> dict[str, Any]:
             raise UsageError(
                 f"{path} holds the traces of a search, which are not draws. Give it as --params."
             )
+        if posterior.attrs.get("method") == "smooth":
+            raise UsageError(f"{path} holds hidden paths. Draws of the parameters come from `pmcmc --out`.")
         held = {name: json.loads(posterior.attrs.get(name, "{}")) for name in ("params", "constants")}
         drawn = {
             variable.attrs.get("original_name", name): variable.transpose("chain", "draw").values.ravel()
@@ -53,9 +72,9 @@ def _from_file(path: Path) -> Any:
         raise UsageError(f"Cannot read draws from {path}: {reason}.") from None
 
 
-def read_draws(source: Any, system: System) -> dict[str, np.ndarray]:
+def read_draws(source: Any, system: System | Panel) -> dict[str, np.ndarray]:
     """The columns that are named after parameters or constants of the model, all equally long."""
-    if isinstance(source, PmcmcResult):
+    if isinstance(source, Result) and hasattr(source, "posterior"):
         source = source.to_frame()
     elif isinstance(source, str | os.PathLike):
         source = _from_file(Path(os.path.expanduser(source)))
@@ -97,9 +116,17 @@ def _equally_likely_rows(weights: ArrayLike, count: int) -> np.ndarray:
     return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
 
 
-def without(table: dict[str, np.ndarray], overridden: set[str], system: System) -> dict[str, np.ndarray]:
+def without(
+    table: dict[str, np.ndarray], overridden: set[str], system: System | Panel
+) -> dict[str, np.ndarray]:
     """Less these names, and the constants that are defined from them."""
     uses = {c.name: {s.name for s in system.resolved.inputs(c.value.expr)} for c in system.resolved.constants}
+    if isinstance(system, Panel):
+        uses = {
+            system.outward(name, label): {system.outward(each, label) for each in used}
+            for name, used in uses.items()
+            for label in system.labels
+        }
     while following := {name for name, used in uses.items() if used & overridden} - overridden:
         overridden = overridden | following
     kept = {name: column for name, column in table.items() if name not in overridden}
@@ -109,7 +136,7 @@ def without(table: dict[str, np.ndarray], overridden: set[str], system: System) 
 
 
 def parameter_sets(
-    system: System, table: dict[str, np.ndarray], most: int, seed: int
+    system: System | Panel, table: dict[str, np.ndarray], most: int, seed: int
 ) -> list[dict[str, float]]:
     """One row from each of `most` equal parts of the table, so that they cover every chain."""
     count = len(next(iter(table.values())))
@@ -120,3 +147,82 @@ def parameter_sets(
         except UsageError as problem:
             raise UsageError(f"In draw {row + 1}: {problem}") from None
     return sets
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Sets of every constant and parameter. `basis` says where they are from, to end a title."""
+
+    sets: list[dict[str, float]]
+    drawn: bool
+    basis: str
+
+    @property
+    def count(self) -> int:
+        """Of the draws."""
+        return len(self.sets) * self.drawn
+
+    @property
+    def middle(self) -> dict[str, float]:
+        return {name: float(np.median([one[name] for one in self.sets])) for name in self.sets[0]}
+
+
+class ParameterSource:
+    """Draws, or else the store's best point, or else the current values. `params` and `fixed` override them."""
+
+    def __init__(
+        self, system: System | Panel, draws: Draws, max_draws: int, params: Params, fixed: Fixed
+    ) -> None:
+        self._system, self._params, self._fixed = system, params, fixed
+        self.values, held = settle(system, params, fixed)
+        self._most = whole_number(max_draws, "max_draws")
+        given = (params, fixed if isinstance(fixed, Mapping) else None)
+        spell = (
+            system.settings.spelt_out
+            if isinstance(system, Panel)
+            else partial(settings.spelt_out, system.resolved)
+        )
+        self._overridden = set(held).union(*map(spell, given))
+        self.table = {} if draws is None else without(read_draws(draws, system), self._overridden, system)
+
+    def choose(self, runner: Runner) -> Parameters:
+        system = self._system
+        best = best_known(runner, system, self._params, self._fixed, excluding=[runner.method, "forecast"])
+        if not self.table:
+            point = "the store's best point" if best else "the current parameters"
+            return Parameters([best or self.values], False, f"at {point}, taken as known")
+        # Other constants are left unset, so that those defined from a drawn one follow it.
+        base = {name: (best or self.values)[name] for name in (*system.parameter_names, *self._overridden)}
+        sets = parameter_sets(system.with_params(base), self.table, self._most, runner.seed)
+        return Parameters(sets, True, f"over {len(sets):,} draws of the parameters")
+
+
+def at_parameters(
+    model: Model,
+    method: str,
+    make: Callable[[Runner, System, Parameters], Found],
+    choice: tuple[Draws, int, Params, Fixed],
+    run: RunOptions,
+) -> Found | ByUnit[Found]:
+    """`make` for a single series, or for each unit of a panel. All units get the same draws in the same order.
+
+    `choice` is a method's `draws`, `max_draws`, `params` and `fixed`.
+    """
+    subject = behind(model)
+    subject.require_data()
+    if isinstance(subject, Panel):
+        subject.require_uncoupled(method)
+    source = ParameterSource(subject, *choice)
+    with Runner(subject, method, **run) as runner:
+        parameters = source.choose(runner)
+        if isinstance(subject, System):
+            return make(runner, subject, parameters)
+    panel, labels = subject, {id(subject.unit(label)): label for label in subject.labels}
+
+    def run_one(unit: Model, **own: Unpack[RunOptions]) -> Found:
+        system = system_of(unit)
+        sets = [panel.unit_values(values, labels[id(system)]) for values in parameters.sets]
+        with Runner(system, method, **own) as runner:
+            return make(runner, system, replace(parameters, sets=sets))
+
+    return for_each_unit(panel, method, run_one, None, run | {"seed": runner.seed})

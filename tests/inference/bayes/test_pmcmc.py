@@ -231,7 +231,10 @@ def count_units(store):
 
 
 def test_more_draws_and_chains_extend_a_stored_run(tmp_path):
-    model, options = exact.first_rows("gompertz", 5), SMALL | {"fixed": ["r", "tau"], "particles": 50}
+    model, options = (
+        exact.first_rows("gompertz", 5),
+        SMALL | {"fixed": ["r", "tau"], "particles": 50, "paths": 0},
+    )
     short = pompdsl.pmcmc(model, 130, store=tmp_path, **options)
     before = count_units(tmp_path)
     longer = pompdsl.pmcmc(model, 200, store=tmp_path, **options | {"seed": None})

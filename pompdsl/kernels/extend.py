@@ -13,7 +13,8 @@ import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.core.base import BaseContext
+from numba.core.typing.templates import AbstractTemplate, Signature, infer_global, signature
 from numba.extending import lower_builtin
 
 # No fast-math flags: NaN and inf keep their meaning, and sums are not reordered or fused unasked.
@@ -40,7 +41,7 @@ def annotated_types(function: Callable[..., Any]) -> tuple[list[Any], Any]:
 def register(key: Any, infer: Callable[..., Any], emit: Callable[..., Any], *matching: Any) -> None:
     """Teach numba a function or an operator. `infer` maps argument types to a signature, or to None."""
 
-    def generic(self: Any, arguments: Sequence[Any], keywords: Any) -> Any:
+    def generic(self: Any, arguments: Sequence[Any], keywords: Any) -> Signature | None:
         return None if keywords else infer(*arguments)
 
     template = type("Template", (AbstractTemplate,), {"key": key, "generic": generic})
@@ -49,7 +50,7 @@ def register(key: Any, infer: Callable[..., Any], emit: Callable[..., Any], *mat
 
 
 def _declare(key: Any, kinds: list[Any], result: Callable[[], Any], emit: Any, *, lanewise: bool) -> Any:
-    def infer(*given: Any) -> Any:
+    def infer(*given: Any) -> Signature | None:
         if len(given) != len(kinds):
             return None
         returned = result()
@@ -60,7 +61,9 @@ def _declare(key: Any, kinds: list[Any], result: Callable[[], Any], emit: Any, *
         }
         return signature(*(narrower.get(kind, kind) for kind in (returned, *kinds)))
 
-    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, called: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         value = emit(context, builder, values)
         if lanewise and not isinstance(called.return_type, VectorType):
             return builder.extract_element(value, ir.IntType(32)(0))
@@ -74,7 +77,7 @@ def primitive(function: Callable[..., Any], *, lanewise: bool = False) -> Any:
     """The function gets an LLVM builder before its arguments."""
     (_, *kinds), result = annotated_types(function)
 
-    def emit(context: Any, builder: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, values: Sequence[ir.Value]) -> ir.Value:
         return function(builder, *values)
 
     return _declare(function, kinds, lambda: result, emit, lanewise=lanewise)
@@ -89,7 +92,7 @@ def inline(function: Callable[..., Any], *, lanewise: bool = False, always: bool
         dispatcher.compile(tuple(kinds))
         return dispatcher.nopython_signatures[0]
 
-    def emit(context: Any, builder: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, values: Sequence[ir.Value]) -> ir.Value:
         return context.get_function(types.Dispatcher(dispatcher), compiled())(builder, values)
 
     return _declare(function, kinds, lambda: compiled().return_type, emit, lanewise=lanewise)
@@ -113,7 +116,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     kinds, result = annotated_types(function)
     symbol = f"{function.__module__}.{function.__name__}"
 
-    def emit(context: Any, builder: Any, values: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, values: Sequence[ir.Value]) -> ir.Value:
         # numba links what it compiles, though that copy never runs; the loader binds the real address.
         if not llvmlite.binding.address_of_symbol(symbol):
             llvmlite.binding.add_symbol(symbol, 1)

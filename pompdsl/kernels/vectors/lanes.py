@@ -5,13 +5,14 @@ registers as it takes. Nothing hangs on the loop vectoriser's judgement.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
 from numba.core.typeconv import Conversion
-from numba.core.typing.templates import signature
+from numba.core.typing.templates import Signature, signature
 from numba.extending import intrinsic, lower_cast, models, register_model
 
 from pompdsl.kernels.extend import VectorType, lanewise_primitive, primitive, register
@@ -27,10 +28,10 @@ class _Vector(VectorType):
         self.llvm = ir.VectorType(llvm_element, LANES)
         self.accepts = accepts
 
-    def can_convert_from(self, context: Any, other: Any) -> Any:
+    def can_convert_from(self, context: object, other: types.Type) -> Any:
         return Conversion.safe if isinstance(other, self.accepts) else None
 
-    def unify(self, context: Any, other: Any) -> Any:
+    def unify(self, context: object, other: types.Type) -> Any:
         return self if isinstance(other, self.accepts) else None
 
 
@@ -56,7 +57,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.llvm)
 
 
-def repeat(builder: Any, value: Any) -> Any:
+def repeat(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     vector = ir.VectorType(value.type, LANES)(ir.Undefined)
     first = builder.insert_element(vector, value, _I32(0))
     return builder.shuffle_vector(first, vector, ir.VectorType(_I32, LANES)(None))
@@ -66,18 +67,22 @@ def repeat(builder: Any, value: Any) -> Any:
 @lower_cast(types.IntegerLiteral, _Vector)
 @lower_cast(types.Boolean, _Vector)
 @lower_cast(types.BooleanLiteral, _Vector)
-def _cast_to_vector(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+def _cast_to_vector(
+    context: BaseContext, builder: ir.IRBuilder, source: Any, target: Any, value: ir.Value
+) -> ir.Value:
     return repeat(builder, context.cast(builder, value, source, target.element))
 
 
 def _operator(functions: list[Any], emitters: dict[Any, Callable[..., Any]], result: Any = None) -> None:
-    def infer(*given: Any) -> Any:
+    def infer(*given: Any) -> Signature | None:
         kind = next((kind for kind in given if kind in emitters), None)
         if kind is None or not all(other == kind or isinstance(other, kind.accepts) for other in given):
             return None
         return signature(result or kind, *[kind] * len(given))
 
-    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, called: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return emitters[called.args[0]](builder, *values)
 
     arity = 1 if functions[0] in (operator.neg, operator.invert, abs) else 2
@@ -85,7 +90,7 @@ def _operator(functions: list[Any], emitters: dict[Any, Callable[..., Any]], res
         register(function, infer, lower, *[_Vector] * arity)
 
 
-def _llvm(builder: Any, name: str, *values: Any) -> Any:
+def _llvm(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
     kind = values[0].type
     prototype, suffix = ir.FunctionType(kind, [kind] * len(values)), kind.element.intrinsic_name
     function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.v{LANES}{suffix}")
@@ -117,83 +122,85 @@ for _symbol, _name in {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq",
 
 
 @primitive
-def splat(builder: Any, x: Lanes) -> Lanes:
+def splat(builder: ir.IRBuilder, x: Lanes) -> Lanes:
     """One number in every lane."""
     return x
 
 
 @lanewise_primitive
-def where(builder: Any, test: Mask, yes: Lanes, no: Lanes) -> Lanes:
+def where(builder: ir.IRBuilder, test: Mask, yes: Lanes, no: Lanes) -> Lanes:
     return builder.select(test, yes, no)
 
 
 @lanewise_primitive
-def lesser(builder: Any, a: Lanes, b: Lanes) -> Lanes:
+def lesser(builder: ir.IRBuilder, a: Lanes, b: Lanes) -> Lanes:
     """The minimum, in one instruction: b when either is NaN."""
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
 @lanewise_primitive
-def greater(builder: Any, a: Lanes, b: Lanes) -> Lanes:
+def greater(builder: ir.IRBuilder, a: Lanes, b: Lanes) -> Lanes:
     """The maximum, in one instruction: b when either is NaN."""
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
 @primitive
-def fma(builder: Any, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+def fma(builder: ir.IRBuilder, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     """a*b + c, fused where the processor can. No kernel relies on the fusing."""
     return _llvm(builder, "fmuladd", a, b, c)
 
 
 @lanewise_primitive
-def sqrt(builder: Any, x: Lanes) -> Lanes:
+def sqrt(builder: ir.IRBuilder, x: Lanes) -> Lanes:
     return _llvm(builder, "sqrt", x)
 
 
 @lanewise_primitive
-def floor(builder: Any, x: Lanes) -> Lanes:
+def floor(builder: ir.IRBuilder, x: Lanes) -> Lanes:
     return _llvm(builder, "floor", x)
 
 
 @lanewise_primitive
-def ceil(builder: Any, x: Lanes) -> Lanes:
+def ceil(builder: ir.IRBuilder, x: Lanes) -> Lanes:
     return _llvm(builder, "ceil", x)
 
 
 @lanewise_primitive
-def rint(builder: Any, x: Lanes) -> Lanes:
+def rint(builder: ir.IRBuilder, x: Lanes) -> Lanes:
     """The nearest whole number; ties go to the even one."""
     return _llvm(builder, "rint", x)
 
 
 @primitive
-def to_bits(builder: Any, x: Lanes) -> Bits:
+def to_bits(builder: ir.IRBuilder, x: Lanes) -> Bits:
     return builder.bitcast(x, WORDS)
 
 
 @primitive
-def from_bits(builder: Any, bits: Bits) -> Lanes:
+def from_bits(builder: ir.IRBuilder, bits: Bits) -> Lanes:
     return builder.bitcast(bits, DOUBLES)
 
 
 @primitive
-def lane_flags(builder: Any, mask: Mask) -> int:
+def lane_flags(builder: ir.IRBuilder, mask: Mask) -> int:
     """Bit j is set where lane j is true."""
     return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(64))
 
 
 @primitive
-def any_lane(builder: Any, mask: Mask) -> bool:
+def any_lane(builder: ir.IRBuilder, mask: Mask) -> bool:
     flags = builder.bitcast(mask, ir.IntType(LANES))
     return builder.icmp_unsigned("!=", flags, flags.type(0))
 
 
 @primitive
-def lowest_flag(builder: Any, flags: int) -> int:
+def lowest_flag(builder: ir.IRBuilder, flags: int) -> int:
     return builder.cttz(flags, cgutils.true_bit)
 
 
-def _fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+def _fold(
+    builder: ir.IRBuilder, vector: ir.Value, combine: Callable[[ir.Value, ir.Value], ir.Value]
+) -> ir.Value:
     width = LANES
     while width > 1:
         width //= 2
@@ -203,19 +210,21 @@ def _fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
 
 
 @primitive
-def lane_sum(builder: Any, x: Lanes) -> float:
+def lane_sum(builder: ir.IRBuilder, x: Lanes) -> float:
     return _fold(builder, x, builder.fadd)
 
 
 @primitive
-def lane_max(builder: Any, x: Lanes) -> float:
+def lane_max(builder: ir.IRBuilder, x: Lanes) -> float:
     return _fold(builder, x, lambda a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 def _polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
     """Horner's rule, written out. The coefficients are a tuple, constant term first."""
 
-    def emit(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, called: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         terms = [repeat(builder, term) for term in cgutils.unpack_tuple(builder, values[1])]
         total = terms.pop()
         for term in reversed(terms):

@@ -1,7 +1,6 @@
 """Lanes in single precision, for a first answer whose error is bounded. No result is left at this precision."""
 
 import math
-from typing import Any
 
 from llvmlite import ir
 
@@ -30,17 +29,17 @@ _ATANH = (0.6666668505, 0.3998877828, 0.2958005304)
 
 
 @primitive
-def narrow(builder: Any, x: Lanes) -> Singles:
+def narrow(builder: ir.IRBuilder, x: Lanes) -> Singles:
     return builder.fptrunc(x, _SINGLES)
 
 
 @primitive
-def widen(builder: Any, x: Singles) -> Lanes:
+def widen(builder: ir.IRBuilder, x: Singles) -> Lanes:
     return builder.fpext(x, DOUBLES)
 
 
 @primitive
-def coarse_fraction(builder: Any, bits: Bits, half: bool) -> Singles:
+def coarse_fraction(builder: ir.IRBuilder, bits: Bits, half: bool) -> Singles:
     """A multiple of COARSE_CELL in [0, 1), from each 32 bits in one half of these."""
     words = builder.bitcast(bits, ir.VectorType(_I32, 2 * LANES))
     halves = [ir.VectorType(_I32, LANES)(list(range(first, first + LANES))) for first in (LANES, 0)]
@@ -50,7 +49,7 @@ def coarse_fraction(builder: Any, bits: Bits, half: bool) -> Singles:
 
 
 @primitive
-def least_positive(builder: Any, least: Singles, x: Singles, label: Singles) -> Singles:
+def least_positive(builder: ir.IRBuilder, least: Singles, x: Singles, label: Singles) -> Singles:
     """`least`, or x with the label's bits in place of its last eight if that is smaller and not negative.
 
     Read as unsigned integers, the positive numbers are in order and all the negative ones come after.
@@ -62,13 +61,13 @@ def least_positive(builder: Any, least: Singles, x: Singles, label: Singles) -> 
 
 
 @primitive
-def label_of(builder: Any, x: Singles) -> Lanes:
+def label_of(builder: ir.IRBuilder, x: Singles) -> Lanes:
     label = builder.and_(builder.bitcast(x, _BITS), repeat(builder, _I32(LARGEST_LABEL)))
     return builder.sitofp(label, DOUBLES)
 
 
 @primitive
-def _times_two_to(builder: Any, x: Singles, rounded: Singles) -> Singles:
+def _times_two_to(builder: ir.IRBuilder, x: Singles, rounded: Singles) -> Singles:
     """The power stands in the low bits of `rounded`."""
     exponent = builder.shl(builder.bitcast(rounded, _BITS), repeat(builder, _I32(23)))
     return builder.bitcast(builder.add(builder.bitcast(x, _BITS), exponent), _SINGLES)
@@ -92,7 +91,7 @@ def rough_expm1(h: Singles) -> Singles:
 
 
 @primitive
-def _exponent(builder: Any, x: Singles) -> Singles:
+def _exponent(builder: ir.IRBuilder, x: Singles) -> Singles:
     """The whole number nearest to log2(x)."""
     bits = builder.sub(builder.bitcast(x, _BITS), repeat(builder, _I32(_ROOT_HALF_BITS)))
     return builder.sitofp(builder.ashr(bits, repeat(builder, _I32(23))), _SINGLES)

@@ -103,10 +103,12 @@ def exp_moderate(x: Lanes) -> Lanes:
 
 @lanewise
 def exp(x: Lanes) -> Lanes:
-    k, q = _exp_parts(greater(-750.0, lesser(710.0, x)))
+    # Some processors are very slow to underflow, and 0 to a power would do so at every step.
+    vanishes = x < -746.0
+    k, q = _exp_parts(where(vanishes, 0.0, lesser(710.0, x)))
     # Scaling in two halves reaches the subnormal numbers and infinity.
     half = fma(k, 0.5, _ROUNDER) - _ROUNDER
-    return (1.0 + q) * _two_to(half) * _two_to(k - half)
+    return where(vanishes, 0.0, (1.0 + q) * _two_to(half) * _two_to(k - half))
 
 
 @lanewise

@@ -24,6 +24,13 @@ MOST_STIFF_ROWS = 300
 _TIMETABLES_KEPT = 64
 
 
+def kernel(name: str, arguments: str) -> Callable[..., int]:
+    """`machine.kernel`. Importing that loads llvmlite, which commands that run nothing can do without."""
+    from pompdsl.codegen import machine
+
+    return machine.kernel(name, arguments)
+
+
 class Program:
     """One generated module. Each of its functions is compiled, or loaded, when it is first needed."""
 
@@ -73,6 +80,7 @@ class Program:
         if component is not None:
             one_of(component, "The component", ("rinit", "rprocess", "dmeasure", "rmeasure"))
         wanted = {component, "derivatives", "events"} if component == "rprocess" else {component}
+        wanted |= {sender for name in wanted if name for sender in self.generated.senders(name)}
         return [name for name in self.generated.functions if component is None or name in wanted]
 
 

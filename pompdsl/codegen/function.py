@@ -6,6 +6,8 @@ import itertools
 import re
 from collections.abc import Container, Iterable
 
+import sympy
+
 from pompdsl.codegen.names import Identifiers, wrapped
 from pompdsl.codegen.pieces import NO_HEADING, Heading, Kind, Piece, indent
 from pompdsl.codegen.rolling import FEWEST_ROLLED, Tables, fill, shape_of
@@ -18,7 +20,7 @@ _NO_OFFSET = re.compile(r"\b(\w+) \+ «0»")
 _QUOTE = re.compile(r" *# line (\d+):")
 CALL = re.compile(r"\w\(")
 _LONGEST_BRIEF = 70
-_MODEL_TABLES = {"scratch": "noises"}
+_MODEL_TABLES = {"scratch": "noises"}  # and the sums over units
 
 
 class Function:
@@ -26,6 +28,7 @@ class Function:
 
     def __init__(self, name: str, storage: Storage, tables: Tables) -> None:
         self.name, self.tables = name, tables
+        self.already_sent: set[sympy.Expr] = set()  # by a coupled unit, just before this function is called
         self.meaning: list[str] = [name]
         self.places: dict[str, str] = {}  # the tables that it unpacks its names from
         self.sizes: dict[Home, int] = {"scratch": storage.size("scratch"), "shared": 0}

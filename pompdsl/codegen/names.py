@@ -17,15 +17,19 @@ TOOLKIT = frozenset(
     tanh tick where whole_power
     add_probability all_missing delayed density_extra_zeros density_multinomial further_counts linear_lag
     or_else pick pick_own sample_extra_zeros sample_multinomial stepwise_lag
+    link_weight linked links send
     """.split()  # noqa: SIM905
 )
 DISTRIBUTION_KERNEL = re.compile(r"(?:sample|density)_[a-z_]+")
 COMPONENTS = ("rinit", "rprocess", "derivatives", "jacobian", "events", "dmeasure", "rmeasure")
-_LOCALS = {"block", "i", "t", "dt", "member", "term", "_", "running", "subtotal", "range", "abs"}
+_LOCALS = {"block", "i", "t", "dt", "member", "term", "link", "_", "running", "subtotal", "range", "abs"}
 _TABLES = {"states", "values", "parameters", "noises", "observed", "memos", "INDEX", "NUMBER", *DELAY_LAWS}
 _RESERVED = {*TOOLKIT, *COMPONENTS, *_LOCALS, *_TABLES, *keyword.kwlist, "np"}
 FAULT_PREFIX = "BAD_"
-_GENERATED = re.compile(rf"{DISTRIBUTION_KERNEL.pattern}|{FAULT_PREFIX}\w*|(?:{'|'.join(COMPONENTS)})_[a-z]+")
+_COMPONENT = f"(?:{'|'.join(COMPONENTS)})"
+_GENERATED = re.compile(
+    rf"{DISTRIBUTION_KERNEL.pattern}|{FAULT_PREFIX}\w*|{_COMPONENT}_[a-z]+|before_{_COMPONENT}\w*"
+)
 _LONGEST = 40
 _WIDTH = 100
 

@@ -8,6 +8,7 @@ from typing import Literal
 
 import sympy
 
+from pompdsl.codegen.coupling import Coupling
 from pompdsl.codegen.names import Identifiers
 from pompdsl.codegen.rolling import hole
 from pompdsl.data.roles import denominators
@@ -108,6 +109,18 @@ def largest_symbol(observation: sympy.Symbol) -> sympy.Symbol:
     return sympy.Symbol(f"`largest({observation.name})`")
 
 
+def sent_symbol(term: sympy.Expr) -> sympy.Symbol:
+    return sympy.Symbol(f"`sent {term}`")
+
+
+def sum_symbol(number: int) -> sympy.Symbol:
+    return sympy.Symbol(f"`sum {number}`")
+
+
+def _family_of(model: ResolvedModel, term: sympy.Expr) -> str:
+    return model.variables[term].family if term in model.variables else "term"
+
+
 class Storage:
     """With `varying`, each particle has parameters of its own, in rows; otherwise they are single numbers."""
 
@@ -145,9 +158,15 @@ class Storage:
             self._place(
                 previous_symbol(observation.symbol), f"previous {observation.family}", "states", observation
             )
+        self.coupling = Coupling(model, planner, varying=varying)
+        for term in self.coupling.sent:
+            self._place(sent_symbol(term), f"sent {_family_of(model, term)}", "states")
         self._place_all(model.constants, "values")
         self._place_all(model.parameters, "parameters" if varying else "values")
         self._place_all(model.noises, "scratch")
+        for one in self.coupling.sums.values():
+            name = _family_of(model, one.terms[0]) if len(one.terms) == 1 else "links"
+            self._place(sum_symbol(one.number), f"sum of {name}", "scratch")
         self._place_all(model.observations, "observed")
         censoring = any(table.censored for table in model.tables)
         self.censored = [

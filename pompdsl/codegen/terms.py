@@ -1,16 +1,18 @@
-"""Terms that are computed ahead of the expression that they stand in: delays, lagged covariates and subscripts."""
+"""Terms computed ahead of the expression that they stand in: delays, lagged covariates, subscripts and sums."""
 
 from __future__ import annotations
 
 import sympy
 
 from pompdsl.codegen.builder import Builder
+from pompdsl.codegen.pairs import emit_sum
 from pompdsl.codegen.printing import Varies
 from pompdsl.codegen.rolling import hole
-from pompdsl.codegen.storage import interval_symbol, memo_symbol
+from pompdsl.codegen.storage import interval_symbol, memo_symbol, sent_symbol, sum_symbol
 from pompdsl.language import functions as f
 from pompdsl.language.delays import Delayed
-from pompdsl.language.model import Covariate
+from pompdsl.language.model import Covariate, Let, Noise
+from pompdsl.language.units import Across
 
 _MIDDLE = sympy.Symbol("`middle`")
 
@@ -19,6 +21,7 @@ class ExpressionBuilder(Builder):
     """A term with no value is NaN. It faults only where it reaches a check, so not from a branch not taken."""
 
     within_stretch = False  # the time lies anywhere between block.t and block.end, ends included
+    takes_sent = True  # the states are still those from which this unit sent its terms
 
     def expand(self, node: sympy.Expr) -> sympy.Expr:
         if isinstance(node, f.CountLag):
@@ -29,11 +32,44 @@ class ExpressionBuilder(Builder):
             return self._delayed(node)
         if isinstance(node, f.CovariateLag):
             return self._lagged(node)
+        if isinstance(node, Across):
+            return self._summed(node)
         if isinstance(node, f.Pick):
             return self._picked(node)
         if self.within_stretch and node in self.module.planner.time_dependence.weekdays:
             node = node.subs(f.TIME, self._middle())
         return super().expand(node)
+
+    def reference(self, symbol: sympy.Symbol) -> tuple[str, Varies]:
+        if self.takes_sent and symbol in self.function.already_sent and symbol not in self._references:
+            self._take_sent(symbol)
+        return super().reference(symbol)
+
+    def _take_sent(self, symbol: sympy.Symbol) -> None:
+        """A noise must not be drawn again, and a `let` need not be computed again.
+
+        A fault is explained from the noises and the sums, so a `let` that holds one is computed afresh.
+        """
+        storage, variables = self.module.storage, self.model.variables
+        if isinstance(variables[symbol], Noise) and not self.module.is_skeleton:
+            slot = storage.slots[symbol]
+            self.emit(f"{slot.value} = {storage.slots[sent_symbol(symbol)].value}", "lanes", slot)
+        elif isinstance(variables[symbol], Let) and not any(
+            isinstance(node, Across) or isinstance(variables.get(node), Noise)
+            for node in storage.coupling.reached([symbol])
+        ):
+            slot = storage.slots[sent_symbol(symbol)]
+        else:
+            return
+        self.bind(symbol, slot.value, Varies.FREELY)
+        self._slots[symbol] = slot
+
+    def _summed(self, node: Across) -> sympy.Symbol:
+        storage = self.module.storage
+        wanted = storage.coupling.sums[node]
+        slot = storage.slots[sum_symbol(wanted.number)]
+        emit_sum(self, wanted, slot)
+        return self.name_slot(slot)
 
     def _middle(self) -> sympy.Symbol:
         """The time to read what changes only between stretches. At their ends, rounding could give the next value."""

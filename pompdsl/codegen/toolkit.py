@@ -32,8 +32,9 @@ from pompdsl.kernels.faults import (
     suspect,
 )
 from pompdsl.kernels.gillespie import next_events
+from pompdsl.kernels.links import link_weight, linked, send
 from pompdsl.kernels.lookups import or_else, pick, pick_own
-from pompdsl.kernels.memory import Block, keep_for_verify, lanes, places
+from pompdsl.kernels.memory import Block, keep_for_verify, lanes, links, places
 from pompdsl.kernels.ode import integrate
 from pompdsl.kernels.paths import tick
 from pompdsl.kernels.sampling.binomial import leave, leave_alike, split

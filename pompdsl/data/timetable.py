@@ -227,6 +227,19 @@ class Planner:
         first_stretch = np.append(0, np.searchsorted(edges, times))
         return Timetable(start, step, times, first_stretch, edges, dt, steps, event_rows, active)
 
+    def cut(self, table: Timetable, moments: np.ndarray) -> Timetable:
+        """The same, with a stretch ending at each of the moments, which include its own edges."""
+        anchors = np.unique(np.append(table.times, table.start))
+        tolerance = max(1e-9 * table.step, 1e-14 * float(np.abs(anchors).max()))
+        edges = _merge(anchors, moments, tolerance)
+        event_rows = np.full(len(edges) - 1, -1)
+        event_rows[_places(edges, table.edges[:-1], tolerance)] = table.event_rows
+        steps, dt = self._steps(edges, table.step)
+        first_stretch = np.append(0, np.searchsorted(edges, table.times))
+        return Timetable(
+            table.start, table.step, table.times, first_stretch, edges, dt, steps, event_rows, table.active
+        )
+
     def _steps(self, edges: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
         lengths, span = np.diff(edges), self.model.process.span
         if not self._moves or self.solves_ode:

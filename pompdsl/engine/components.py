@@ -8,8 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pompdsl.codegen.compiled import CompiledModel
-from pompdsl.codegen.machine import kernel
+from pompdsl.codegen.compiled import CompiledModel, kernel
 from pompdsl.codegen.storage import CLOCK, SOLVER_STEP, lag_symbol, previous_symbol, stage_symbols
 from pompdsl.engine.faults import explain
 from pompdsl.engine.run import Run, Workspace, aligned

@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 
 from pompdsl.codegen.faults import Check
-from pompdsl.codegen.storage import CLOCK, interval_symbol, lag_symbol, previous_symbol
+from pompdsl.codegen.storage import CLOCK, interval_symbol, lag_symbol, previous_symbol, sum_symbol
 from pompdsl.data.jumps import reader
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.engine.run import Run, Workspace
@@ -16,6 +16,7 @@ from pompdsl.language.delays import Delayed
 from pompdsl.language.diagnostics import Diagnostic, ModelError, error
 from pompdsl.language.distributions import COUNT, REAL
 from pompdsl.language.model import Let
+from pompdsl.language.units import Across
 from pompdsl.language.values import Values
 
 _MOST_NAMES = 24
@@ -35,6 +36,8 @@ def values_at(run: Run, time: float, known: dict[str, object]) -> Values:
         values.setdefault(
             covariate.symbol, run.compiled.dataset.covariates[covariate.name].at(time, covariate.stepwise)
         )
+    for across, one in run.storage.coupling.sums.items():
+        values[across] = values.get(sum_symbol(one.number), np.nan)
     for count in run.storage.delayed:
         values[f.Interval(count.symbol)] = values[interval_symbol(count.symbol)]
     for count, past in run.storage.past.items():
@@ -64,9 +67,10 @@ def _saved_particle(run: Run, workspace: Workspace) -> tuple[str, Values]:
     if check and check.earlier_states:
         first["states"] = first["scratch"] + check.earlier_states.offset
         time -= check.after_tick * fault[layout.FAULT_STEP]
+    # Under ode no noise is drawn, so it is left to stand at its mean.
+    undrawn = {noise.symbol for noise in run.model.noises if run.model.process.kind == "ode"}
     for symbol, slot in storage.slots.items():
-        # Under ode no noise is drawn, so it is left to stand at its mean.
-        if slot.pool.home in first and not (slot.pool.home == "scratch" and run.model.process.kind == "ode"):
+        if slot.pool.home in first and symbol not in undrawn:
             known[symbol.name] = fault[first[slot.pool.home] + slot.place]
     when, in_solver = f"at {_moment(run, time)}", check is None or check.is_rate
     if CLOCK in storage.slots and in_solver:
@@ -92,6 +96,8 @@ def _listing(symbols: list[sympy.Expr], values: Values) -> str:
 
 
 def _spelling(term: sympy.Expr) -> str:
+    if isinstance(term, Across):
+        return f"the sum over units of {term.term}" if term.term.is_Symbol else "a sum over units"
     if isinstance(term, Delayed):
         return f"delayed({term.count}, ...)"
     name = "previous" if isinstance(term, f.Previous) else "lag"
@@ -99,11 +105,15 @@ def _spelling(term: sympy.Expr) -> str:
 
 
 def _terms_in(run: Run, expression: sympy.Expr, *kinds: type[sympy.Expr]) -> set[sympy.Expr]:
-    """Behind its `let`s too."""
-    lets = [
-        v.value.expr for v in map(run.model.variables.get, run.model.inputs(expression)) if isinstance(v, Let)
-    ]
-    return {term for part in (expression, *lets) for term in part.atoms(*kinds)}
+    """Behind its `let`s too, but not inside a sum over units, whose names are other units'."""
+    found, waiting = set(), [expression]
+    while waiting:
+        if (node := waiting.pop()) not in found:
+            found.add(node)
+            variable = run.model.variables.get(node)
+            if not isinstance(node, Across):
+                waiting += [variable.value.expr] if isinstance(variable, Let) else node.args
+    return {node for node in found if isinstance(node, kinds)}
 
 
 def _undefined_term(run: Run, expression: sympy.Expr, values: Values) -> tuple[str, str] | None:
@@ -144,8 +154,8 @@ def _undefined_term(run: Run, expression: sympy.Expr, values: Values) -> tuple[s
 def _names_in(run: Run, expression: sympy.Expr, values: Values) -> list[sympy.Expr]:
     """Those in the expression, and then those behind its `let`s; in a long list, the odd values first."""
     observed = {observation.symbol for observation in run.model.observations}
-    everything = run.model.inputs(expression) - observed
-    memory = _terms_in(run, expression, f.Lag, f.Previous, f.CountLag, f.CovariateLag, Delayed)
+    everything = _terms_in(run, expression, sympy.Symbol) - observed
+    memory = _terms_in(run, expression, f.Lag, f.Previous, f.CountLag, f.CovariateLag, Delayed, Across)
     names = sorted(everything | memory, key=lambda name: (name not in expression.free_symbols, str(name)))
     if len(names) > _MOST_NAMES:
         names.sort(key=lambda name: 0 < float(values.of(name)) < np.inf)
@@ -197,6 +207,8 @@ def explain(run: Run, workspace: Workspace) -> ModelFault:
     if "whole" in check.requirement:
         hint = "If it is not whole, wrap it in round(...)."
         hint = "Whole numbers are exact only up to 2^53, about 9e15." if value > COUNT.high else hint
+    elif any(isinstance(name, Across) and not np.isfinite(values[name]) for name in names):
+        hint = "A weight of the sum, or the term of a unit that it reads, is infinite or has no value."
     elif any(state.rule in ("derivative", "next") and state.symbol in names for state in run.model.states):
         hint += " If a state has strayed, use a shorter step, max(..., 0) or `reject if`."
     return ModelFault(run.model.source, [error("invalid-value", check.formula.span, message, hint)])

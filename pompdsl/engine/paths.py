@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pompdsl.codegen.compiled import CompiledModel
-from pompdsl.codegen.machine import kernel
+from pompdsl.codegen.compiled import CompiledModel, kernel
 from pompdsl.engine.faults import ModelFault, explain
 from pompdsl.engine.run import Run, Workspace, aligned
 from pompdsl.kernels import layout

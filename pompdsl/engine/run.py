@@ -11,16 +11,18 @@ from collections.abc import Callable, Collection, Mapping
 import numpy as np
 import sympy
 
-from pompdsl.codegen.compiled import CompiledModel
-from pompdsl.codegen.machine import kernel
+from pompdsl.codegen.compiled import CompiledModel, kernel
 from pompdsl.codegen.storage import interval_symbol, previous_symbol
 from pompdsl.data.dataset import CovariateTable
+from pompdsl.data.timetable import Timetable
 from pompdsl.engine.restarts import in_data, restart_table, spacing
 from pompdsl.errors import UsageError
 from pompdsl.kernels import layout
 from pompdsl.kernels.layout import BLOCK
 from pompdsl.language.model import Count, State
 from pompdsl.language.values import Values
+
+_LENT = ("states", "scratch", "spare", "log_weight", "solver")
 
 
 def aligned(*shape: int, dtype: type = np.float64) -> np.ndarray:
@@ -78,9 +80,10 @@ class Run:
         observed: np.ndarray | None = None,
         largest: Mapping[str, np.ndarray | float] | None = None,
         stop: np.ndarray | None = None,
+        timetable: Timetable | None = None,
     ) -> None:
         self.compiled, self.values, self.model = compiled, values, compiled.resolved
-        self.timetable = table = compiled.timetable(values, times, start, observes=bool(needs))
+        self.timetable = table = timetable or compiled.timetable(values, times, start, observes=bool(needs))
         self.program = compiled.program(varying=varying)
         self.storage = storage = self.program.generated.storage
         self.stop = np.zeros(1, np.int64) if stop is None else stop
@@ -185,9 +188,12 @@ class Run:
 
 
 class Workspace:
-    """One thread's block record. `states` and `generator` serve those who run one block at a time."""
+    """One thread's block record. `states` and `generator` serve those who run one block at a time.
 
-    def __init__(self, run: Run) -> None:
+    Coupled units take turns on a thread, so they borrow from a `lender` what they need only during a call.
+    """
+
+    def __init__(self, run: Run, lender: Workspace | None = None) -> None:
         generated, storage, model = run.program.generated, run.storage, run.model
         tables = [run.compiled.dataset.covariates[covariate.name] for covariate in model.covariates]
         tables += [run.unobservable(observation.name) for observation in storage.divided]
@@ -202,13 +208,17 @@ class Workspace:
             "measured": len(model.observations),
             "solver": solver_rows if run.compiled.planner.solves_ode else 0,
         }
-        memory, rows, first = aligned(sum(heights.values()), BLOCK), {}, 0
+        rows = {name: lender._rows[name] for name in _LENT} if lender else {}
+        heights = {name: height for name, height in heights.items() if name not in rows}
+        memory, self._rows, first = aligned(sum(heights.values()), BLOCK), rows, 0
         for name, height in heights.items():
             rows[name], first = memory[first : first + height], first + height
         self.states, self.parameters, self.measured = rows["states"], rows["parameters"], rows["measured"]
         self.log_weight = rows["log_weight"][0]
         self.parameters[:] = np.reshape(parameters, (-1, 1))
-        self.fault = np.zeros(layout.FAULT_HEADER + run.state_rows + generated.scratch_rows + len(parameters))
+        saved = layout.FAULT_HEADER + run.state_rows + generated.scratch_rows + len(parameters)
+        self.fault: np.ndarray = lender.fault if lender else np.zeros(saved)
+        self._pending: np.ndarray = lender._pending if lender else np.zeros(BLOCK, np.int64)
         self.generator = aligned(layout.GENERATOR_WORDS, dtype=np.uint64)
         self.scratch, self.shared = rows["scratch"], np.zeros(generated.shared_values)
         self._run = run
@@ -229,7 +239,7 @@ class Workspace:
             covariate_times=np.concatenate([np.empty(0), *(table.times for table in tables)]),
             covariate_values=np.concatenate([np.empty(0), *(table.values for table in tables)]),
             generator=self.generator,
-            pending=np.zeros(BLOCK, np.int64),
+            pending=self._pending,
             fault=self.fault,
             stop=run.stop,
         )

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from pompdsl.codegen.machine import kernel
+from pompdsl.codegen.compiled import kernel
 from pompdsl.engine.faults import ModelFault, explain
 from pompdsl.engine.run import Run, Workspace, aligned, blocks_for, check_memory, seeded_generators
 from pompdsl.kernels import layout
@@ -29,6 +29,32 @@ class RandomWalk:
     lows: np.ndarray
     highs: np.ndarray
     groups: np.ndarray
+
+    def with_still(self, count: int) -> RandomWalk:
+        """In which the first so many do not move."""
+        still = np.arange(len(self.names)) < count
+        return replace(self, sd=np.where(still, 0.0, self.sd), at_start_only=still | self.at_start_only)
+
+
+def aim_walk(job: layout.Record, run: Run, walk: RandomWalk) -> None:
+    job.searched = len(walk.names)
+    job.point(
+        walk_sd=np.array(walk.sd, float),
+        walk_at_start_only=np.array(walk.at_start_only, np.int64),
+        scale_kind=np.array(walk.kinds, np.int64),
+        scale_row=np.array([run.place(name) for name in walk.names], np.int64),
+        scale_low=np.array(walk.lows, float),
+        scale_high=np.array(walk.highs, float),
+        scale_group=np.array(walk.groups, np.int64),
+    )
+
+
+def useful_threads(run: Run, particles: int, most: int) -> int:
+    if most == 1:
+        return 1
+    terms, table = len(run.model.arrows) + len(run.model.noises) + 1, run.timetable
+    work = particles * (terms * int(table.steps.sum()) / len(table.times) + 4)
+    return max(1, min(most, int(work // _WORK_FOR_A_THREAD)))
 
 
 def bytes_per_particle(run: Run, searched: int = 0) -> int:
@@ -64,10 +90,10 @@ class Swarm:
             np.ones(intervals),
         )
         self._job = job = layout.FilterRecord(
+            width=BLOCK,
             rows=run.state_rows + searched,
             drops_faults=drops_faults,
             keep_ancestors=keep_ancestors,
-            searched=searched,
         )
         self._make_room(particles)
         self._uniforms = self._random.random(intervals)
@@ -75,19 +101,8 @@ class Swarm:
             uniforms=self._uniforms, log_likelihood=self.log_likelihood, ess=self.ess, cooling=self.cooling
         )
         if walk:
-            job.point(
-                walk_sd=np.array(walk.sd, float),
-                walk_at_start_only=np.array(walk.at_start_only, np.int64),
-                scale_kind=np.array(walk.kinds, np.int64),
-                scale_row=np.array([run.place(name) for name in walk.names], np.int64),
-                scale_low=np.array(walk.lows, float),
-                scale_high=np.array(walk.highs, float),
-                scale_group=np.array(walk.groups, np.int64),
-            )
-        if threads > 1:
-            terms = len(run.model.arrows) + len(run.model.noises) + 1
-            work = particles * (terms * int(run.timetable.steps.sum()) / intervals + 4)
-            threads = max(1, min(threads, blocks, int(work // _WORK_FOR_A_THREAD)))
+            aim_walk(job, run, walk)
+        threads = useful_threads(run, particles, min(threads, blocks))
         self._workspaces = [Workspace(run) for _ in range(threads)]
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
         self._run_filter = kernel("filtering.run_filter", "iiiii")

@@ -13,6 +13,7 @@ from pompdsl.kernels.layout import (
     FAULT_HEADER,
     FAULT_STEP,
     FAULT_TIME,
+    FAULT_UNIT,
     REJECTED,
 )
 from pompdsl.kernels.memory import Block, Floats, Rows, singly
@@ -43,6 +44,7 @@ def record_fault(block: Block, i: int, flags: int, check: int) -> None:
             fault[FAULT_CHECK] = check
             fault[FAULT_TIME] = block.t
             fault[FAULT_STEP] = block.dt
+            fault[FAULT_UNIT] = block.unit
             target = _copy_lane(block.states, block.state_rows, lane, fault + FAULT_HEADER)
             target = _copy_lane(block.scratch, block.scratch_rows, lane, target)
             _copy_lane(block.parameters, block.parameter_rows, lane, target)

@@ -14,8 +14,8 @@ from pompdsl.kernels.vectors.maths import INF, exp, log
 
 
 @inline
-def _population(job: Filter, b: int) -> int:
-    return min(BLOCK, job.particles - b * BLOCK)
+def population(job: Filter, b: int) -> int:
+    return min(job.width, job.particles - b * job.width)
 
 
 @inline
@@ -28,7 +28,7 @@ def _first_parent(job: Filter, half: int, child: int) -> tuple[int, int]:
         source, above = (middle, above) if below else (source, middle)
     sums = singly(job.cumulative[half * job.blocks + source])
     scale, offset = job.block_scale[source], job.block_offset[source]
-    lane, above = 0, _population(job, source)
+    lane, above = 0, population(job, source)
     while above - lane > 1:
         middle = (lane + above) >> 1
         below = sums[middle - 1] * scale + offset < child + 1
@@ -43,7 +43,7 @@ def _choose_parents(job: Filter, half: int, b: int, parents: Ints) -> None:
     Each candidate writes its name at its first child's place, and one with no children is overwritten by
     the next. A running maximum then fills the gaps. Neither loop has an unpredictable branch.
     """
-    first, count = b * BLOCK, _population(job, b)
+    first, count = b * job.width, population(job, b)
     size = (count + LANES - 1) // LANES * LANES
     for j in range(size):
         parents[j] = 0
@@ -54,8 +54,8 @@ def _choose_parents(job: Filter, half: int, b: int, parents: Ints) -> None:
         scale, offset = job.block_scale[source], job.block_offset[source]
         # The next block's offset has the last word, so rounding cannot give a child to a weight of zero.
         limit = int(job.block_offset[source + 1]) - first
-        name, population = source * job.rows * BLOCK, _population(job, source)
-        while lane < population and place < min(count, limit):
+        name, candidates = source * job.rows * BLOCK, population(job, source)
+        while lane < candidates and place < min(count, limit):
             parents[place] = name + lane
             place = int(sums[lane] * scale + offset) - first
             lane += 1
@@ -66,6 +66,16 @@ def _choose_parents(job: Filter, half: int, b: int, parents: Ints) -> None:
         parents[j] = latest
 
 
+@inline
+def _turn(parents: Ints, spare: Ints, count: int, fraction: float) -> None:
+    """Children come in their parents' order, which would keep separately resampled units paired as before."""
+    by = int(fraction * count)
+    for j in range(count):
+        spare[j] = spare[count + j] = parents[j]
+    for j in range(count):
+        parents[j] = spare[by + j]
+
+
 @kernel
 def inherit(job: Filter, block: Block, interval: int, b: int) -> None:
     """Fill block b with the resampled particles of the observation before."""
@@ -73,10 +83,12 @@ def inherit(job: Filter, block: Block, interval: int, b: int) -> None:
     block.states = job.states + ((1 - half) * job.blocks + b) * job.rows
     if job.ess[interval - 1] > 0.0:
         _choose_parents(job, half, b, parents)
+        if job.turning:
+            _turn(parents, words(block.spare[0]), population(job, b), job.turns[interval - 1])
     else:
         for j in range(BLOCK):
             parents[j] = b * job.rows * BLOCK + j
-    size = (_population(job, b) + LANES - 1) // LANES * LANES
+    size = (population(job, b) + LANES - 1) // LANES * LANES
     old = job.states + half * job.blocks * job.rows
     first_row = 0
     if job.ess[interval - 1] > 0.0:
@@ -96,14 +108,14 @@ def inherit(job: Filter, block: Block, interval: int, b: int) -> None:
         source, target = singly(old[row]), singly(block.states[row])
         for j in range(size):
             target[j] = source[parents[j]]
-    occupy(block, _population(job, b))
+    occupy(block, population(job, b))
     if job.keep_ancestors:
         for j in range(size):
             job.ancestors[b * BLOCK + j] = parents[j] // (job.rows * BLOCK) * BLOCK + parents[j] % BLOCK
 
 
 @inline
-def _sum_weights(job: Filter, block: Block, half: int, b: int) -> None:
+def sum_weights(job: Filter, block: Block, half: int, b: int) -> None:
     log_weight, sums, size = block.log_weight, job.cumulative[half * job.blocks + b], block.size
     highest = splat(-INF)
     for i in range(0, size, LANES):
@@ -131,16 +143,16 @@ def filter_blocks(job: Filter, plan: Plan, block: Block, interval: int, first: i
         block.generator = job.generators + b * GENERATOR_WORDS
         if interval == 0:
             block.states = job.states + b * job.rows
-            occupy(block, _population(job, b))
+            occupy(block, population(job, b))
         else:
             inherit(job, block, interval, b)
         if job.searched:
             perturb(job, block, interval)
         if interval == 0:
-            initialise(plan, block, _population(job, b))
+            initialise(plan, block, population(job, b))
         advance(plan, block, interval)
         weigh(plan, block, interval)
-        _sum_weights(job, block, interval & 1, b)
+        sum_weights(job, block, interval & 1, b)
 
 
 @kernel
@@ -156,7 +168,7 @@ def combine(job: Filter, interval: int) -> None:
     total, squares = 0.0, 0.0
     for b in range(job.blocks):
         scale = job.block_scale[b] = exp(job.block_peak[b] - peak)
-        total += scale * singly(sums[b])[_population(job, b) - 1]
+        total += scale * singly(sums[b])[population(job, b) - 1]
         squares += scale * scale * job.block_squares[b]
     job.log_likelihood[interval] = peak + log(total / job.particles)
     job.ess[interval] = total * total / squares
@@ -165,7 +177,7 @@ def combine(job: Filter, interval: int) -> None:
     for b in range(job.blocks):
         job.block_scale[b] *= job.particles / total
         job.block_offset[b] = offset
-        offset += job.block_scale[b] * singly(sums[b])[_population(job, b) - 1]
+        offset += job.block_scale[b] * singly(sums[b])[population(job, b) - 1]
     job.block_offset[job.blocks] = offset
 
 

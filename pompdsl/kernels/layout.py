@@ -29,8 +29,12 @@ STEP_UNDERFLOW = 2
 TOO_MANY_EVENTS = 3
 FIRST_MODEL_CHECK = 4
 
-# A fault record: these four, then the particle's states, scratch rows and parameter rows.
-FAULT_COUNT, FAULT_CHECK, FAULT_TIME, FAULT_STEP, FAULT_HEADER = range(5)
+# A fault record: these five, then the particle's states, scratch rows and parameter rows.
+FAULT_COUNT, FAULT_CHECK, FAULT_TIME, FAULT_STEP, FAULT_UNIT, FAULT_HEADER = range(6)
+
+# The functions before which coupled units may have to send each other terms.
+SENDING = ("rinit", "rprocess", "events", "dmeasure", "rmeasure")
+FOR_RINIT, FOR_RPROCESS, FOR_EVENTS, FOR_DMEASURE, FOR_RMEASURE = range(len(SENDING))
 
 # Estimation scales.
 IDENTITY, ABOVE, BELOW, BETWEEN, SIMPLEX = range(5)
@@ -108,6 +112,12 @@ BlockRecord = _record(
     matrix="Rows",
     fault="Floats",
     stop="Ints",
+    unit="int",  # its place among coupled units
+    unit_stride="int",  # how far, in numbers, the next unit's states lie from these
+    link_bounds="Ints",  # where this unit's links begin for each sum over units, and where the last end
+    link_units="Ints",
+    link_weights="Floats",
+    link_width="int",  # weights for each link
 )
 
 # The model's functions, its timetable and its data, shared by all threads.
@@ -146,6 +156,7 @@ FilterRecord = _record(
     "Filter",
     particles="int",
     blocks="int",
+    width="int",  # particles in each block but the last
     rows="int",  # the model's state rows, then the parameters under search
     states="Rows",
     cumulative="Rows",  # running sums of the weights within each block
@@ -169,4 +180,23 @@ FilterRecord = _record(
     scale_low="Floats",
     scale_high="Floats",
     scale_group="Ints",  # the first member of the same simplex
+    turns="Floats",  # for each resampling, how far round to move the children in each block, if `turning`
+    turning="int",
+)
+
+# Coupled units, as one thread sees them. A group is the units that are resampled together.
+UnitsRecord = _record(
+    "Units",
+    count="int",
+    group_size="int",
+    plans="Ints",  # the address of each unit's record, as are the next two
+    blocks="Ints",
+    filters="Ints",
+    senders="Ints",  # generated functions, in the order in which they are called
+    sender_bounds="Ints",  # where those for each of SENDING begin
+    total="Row",  # a group's log weight so far
+    common="int",  # the first so many searched parameters are shared by all units
+    pull="float",
+    walker_sums="Floats",  # weighted, for each group, block and common parameter
+    shifts="Floats",  # for each group and common parameter
 )

@@ -5,13 +5,14 @@
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
-from numba.core.typing.templates import AttributeTemplate, infer_getattr, signature
+from numba.core.typing.templates import AttributeTemplate, Signature, infer_getattr, signature
 from numba.extending import intrinsic, models, register_model
 
 from pompdsl.kernels import layout
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     Block = Any
     Plan = Any
     Filter = Any
+    Units = Any
 else:
     Floats = _Pointer("Floats", types.float64)
     Ints = _Pointer("Ints", types.int64)
@@ -57,6 +59,7 @@ else:
     Block = _Record(layout.BlockRecord)
     Plan = _Record(layout.PlanRecord)
     Filter = _Record(layout.FilterRecord)
+    Units = _Record(layout.UnitsRecord)
 
 
 @register_model(_Pointer)
@@ -77,7 +80,7 @@ def _index_and_item(pointer: Any, index: Any) -> Any:
     return (types.int64, pointer.item) if isinstance(index, types.Integer) else None
 
 
-def _locate(builder: Any, called: Any, values: Any) -> Any:
+def _locate(builder: ir.IRBuilder, called: Signature, values: Sequence[ir.Value]) -> ir.Value:
     pointer, index = values[:2]
     stride = _WORD(called.args[0].stride)
     if called.args[1] != _PAIR:
@@ -86,39 +89,45 @@ def _locate(builder: Any, called: Any, values: Any) -> Any:
     return builder.gep(pointer, [builder.add(builder.mul(row, stride), lane)])
 
 
-def _load(context: Any, builder: Any, address: Any, kind: Any) -> Any:
+def _load(context: BaseContext, builder: ir.IRBuilder, address: ir.Value, kind: Any) -> ir.Value:
     return builder.load(builder.bitcast(address, context.get_value_type(kind).as_pointer()), align=8)
 
 
-def _store(context: Any, builder: Any, address: Any, value: Any) -> Any:
+def _store(context: BaseContext, builder: ir.IRBuilder, address: ir.Value, value: ir.Value) -> ir.Value:
     builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=8)
     return context.get_dummy_value()
 
 
-def _type_get(pointer: Any, index: Any) -> Any:
+def _type_get(pointer: Any, index: Any) -> Signature | None:
     found = _index_and_item(pointer, index)
     return found and signature(found[1], pointer, found[0])
 
 
-def _get(context: Any, builder: Any, called: Any, values: Any) -> Any:
+def _get(
+    context: BaseContext, builder: ir.IRBuilder, called: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     address = _locate(builder, called, values)
     return address if called.return_type == Row else _load(context, builder, address, called.return_type)
 
 
-def _type_set(pointer: Any, index: Any, value: Any) -> Any:
+def _type_set(pointer: Any, index: Any, value: Any) -> Signature | None:
     found = _index_and_item(pointer, index)
     return found and signature(types.none, pointer, *found)
 
 
-def _set(context: Any, builder: Any, called: Any, values: Any) -> Any:
+def _set(
+    context: BaseContext, builder: ir.IRBuilder, called: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     return _store(context, builder, _locate(builder, called, values), values[2])
 
 
-def _type_skip(pointer: Any, count: Any) -> Any:
+def _type_skip(pointer: Any, count: Any) -> Signature | None:
     return signature(pointer, pointer, types.int64) if isinstance(pointer, _Pointer) else None
 
 
-def _skip(context: Any, builder: Any, called: Any, values: Any) -> Any:
+def _skip(
+    context: BaseContext, builder: ir.IRBuilder, called: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     return _locate(builder, called, values)
 
 
@@ -136,20 +145,24 @@ class _Fields(AttributeTemplate):
 
 
 @lower_getattr_generic(_Record)
-def _get_field(context: Any, builder: Any, record: Any, address: Any, name: str) -> Any:
+def _get_field(
+    context: BaseContext, builder: ir.IRBuilder, record: Any, address: ir.Value, name: str
+) -> ir.Value:
     place, kind = record.fields[name]
     return _load(context, builder, builder.gep(address, [_WORD(place)]), kind)
 
 
 @lower_setattr_generic(_Record)
-def _set_field(context: Any, builder: Any, called: Any, values: Any, name: str) -> Any:
+def _set_field(
+    context: BaseContext, builder: ir.IRBuilder, called: Signature, values: Sequence[ir.Value], name: str
+) -> ir.Value:
     place, kind = called.args[0].fields[name]
     value = context.cast(builder, values[1], called.args[1], kind)
     return _store(context, builder, builder.gep(values[0], [_WORD(place)]), value)
 
 
 @primitive
-def lanes(builder: Any, block: Block) -> types.range_state64_type:
+def lanes(builder: ir.IRBuilder, block: Block) -> types.range_state64_type:
     """The first particle of each vector."""
     size = builder.load(builder.gep(block, [_WORD(Block.fields["size"][0])]))
     return cgutils.make_anonymous_struct(builder, [_WORD(0), size, _WORD(layout.LANES)])
@@ -161,7 +174,9 @@ def places(field: str, /, **named: int | range) -> Callable[[Block], Any]:
     kinds = [pointer if isinstance(place, range) else pointer.item for place in named.values()]
     result = types.Tuple(kinds) if len(kinds) > 1 else kinds[0]
 
-    def emit(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, called: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         first, found = _get_field(context, builder, Block, values[0], field), []
         for place, kind in zip(named.values(), kinds, strict=True):
             address = builder.gep(first, [_WORD(getattr(place, "start", place) * pointer.stride)])
@@ -178,7 +193,9 @@ def keep_for_verify(block: Block, *numbers: float) -> None:
     """Write the numbers to the first places of `block.shared`."""
 
 
-def _keep(context: Any, builder: Any, called: Any, values: Any) -> Any:
+def _keep(
+    context: BaseContext, builder: ir.IRBuilder, called: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     shared = _get_field(context, builder, Block, values[0], "shared")
     for place, value in enumerate(values[1:]):
         _store(context, builder, builder.gep(shared, [_WORD(place)]), value)
@@ -191,36 +208,60 @@ register(
 
 
 @primitive
-def singly(builder: Any, row: Row) -> Floats:
+def singly(builder: ir.IRBuilder, row: Row) -> Floats:
     """A row, to be read one particle at a time."""
     return row
 
 
 @primitive
-def as_row(builder: Any, numbers: Floats) -> Row:
+def as_row(builder: ir.IRBuilder, numbers: Floats) -> Row:
     """The reverse of `singly`."""
     return numbers
 
 
 @primitive
-def words(builder: Any, row: Row) -> Ints:
+def words(builder: ir.IRBuilder, row: Row) -> Ints:
     """Likewise, as raw bits."""
     return row
 
 
 @primitive
-def half_row(builder: Any, row: Row, half: int) -> SinglesRow:
+def half_row(builder: ir.IRBuilder, row: Row, half: int) -> SinglesRow:
     """A row has room for two rows of singles, 0 and 1."""
     return builder.gep(row, [builder.mul(half, _WORD(layout.LANES // 2))])
 
 
 @primitive
-def call(builder: Any, address: int, block: Block) -> None:
+def call(builder: ir.IRBuilder, address: int, block: Block) -> None:
     """Run the generated function at an address."""
     builder.call(builder.inttoptr(address, ir.FunctionType(ir.VoidType(), [_ADDRESS]).as_pointer()), [block])
 
 
 @primitive
-def stopped(builder: Any, flag: Ints) -> bool:
+def block_at(builder: ir.IRBuilder, address: int) -> Block:
+    return builder.inttoptr(address, _ADDRESS)
+
+
+@primitive
+def plan_at(builder: ir.IRBuilder, address: int) -> Plan:
+    return builder.inttoptr(address, _ADDRESS)
+
+
+@primitive
+def filter_at(builder: ir.IRBuilder, address: int) -> Filter:
+    return builder.inttoptr(address, _ADDRESS)
+
+
+@primitive
+def links(builder: ir.IRBuilder, block: Block, number: int) -> types.range_state64_type:
+    """This unit's links to other units, in the sum of that number. Those of weight zero are left out."""
+    field = builder.load(builder.gep(block, [_WORD(Block.fields["link_bounds"][0])]))
+    first = builder.gep(builder.inttoptr(field, _ADDRESS), [number])
+    ends = [builder.load(first), builder.load(builder.gep(first, [_WORD(1)]))]
+    return cgutils.make_anonymous_struct(builder, [*ends, _WORD(1)])
+
+
+@primitive
+def stopped(builder: ir.IRBuilder, flag: Ints) -> bool:
     """Whether another thread has asked us to stop. The load is atomic so that no loop hoists it."""
     return builder.icmp_signed("!=", builder.load_atomic(flag, "monotonic", 8), _WORD(0))

@@ -43,32 +43,52 @@ def tick(block: Block) -> float:
     return block.t
 
 
-@kernel
-def initialise(plan: Plan, block: Block, particles: int) -> None:
+@inline
+def open_run(plan: Plan, block: Block, particles: int) -> None:
     for i in range(0, BLOCK, LANES):
         block.states[0, i] = ALIVE
     occupy(block, particles)
     block.t = block.end = plan.start
-    call(plan.rinit, block)
 
 
 @kernel
-def advance(plan: Plan, block: Block, interval: int) -> None:
-    """From the previous observation to this one."""
+def initialise(plan: Plan, block: Block, particles: int) -> None:
+    open_run(plan, block, particles)
+    call(plan.rinit, block)
+
+
+@inline
+def restart_counts(plan: Plan, block: Block, interval: int) -> None:
     for k in range(plan.resets):
         count, action = block.states[plan.reset_rows[k]], plan.restarts[interval * plan.restart_stride + k]
         if action == REMEMBER and plan.past_depths[k]:
             _remember(block, count, block.states + plan.past_rows[k], plan.past_depths[k])
         if action != KEEP:
             _fill(block, count, 0.0)
+
+
+@inline
+def open_stretch(plan: Plan, block: Block, stretch: int) -> None:
+    block.t = block.begin = plan.stretch_start[stretch]
+    block.end, block.dt = plan.stretch_end[stretch], plan.stretch_dt[stretch]
+    block.steps_in_all, block.steps_done = plan.stretch_steps[stretch], 0
+
+
+@inline
+def do_events(plan: Plan, block: Block, stretch: int) -> None:
+    if plan.stretch_events[stretch] >= 0:
+        block.active = plan.active + plan.stretch_events[stretch]
+        call(plan.events, block)
+
+
+@kernel
+def advance(plan: Plan, block: Block, interval: int) -> None:
+    """From the previous observation to this one."""
+    restart_counts(plan, block, interval)
     for stretch in range(plan.first_stretch[interval], plan.first_stretch[interval + 1]):
-        block.t, block.end = plan.stretch_start[stretch], plan.stretch_end[stretch]
-        block.dt = plan.stretch_dt[stretch]
-        if plan.stretch_events[stretch] >= 0:
-            block.active = plan.active + plan.stretch_events[stretch]
-            call(plan.events, block)
-        steps_left = block.steps_in_all = plan.stretch_steps[stretch]
-        block.begin, block.steps_done = block.t, 0
+        open_stretch(plan, block, stretch)
+        do_events(plan, block, stretch)
+        steps_left = block.steps_in_all
         while steps_left > 0 and not stopped(block.stop):
             block.steps = min(steps_left, _STEPS_BETWEEN_POLLS)
             call(plan.rprocess, block)

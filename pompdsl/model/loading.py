@@ -98,8 +98,7 @@ def _panel(
     diagnostics = run_unit_checks(resolved, values, read)
     _raise_errors(recipe.source, diagnostics)
     compiled = CompiledModel(resolved, next(iter(read.datasets.values())))
-    if not resolved.is_coupled:
-        compiled.program()
+    compiled.program()
     used = column_constants(resolved)
     settled = {
         outward: float(values.column(sympy.Symbol(name))[rank or 0])

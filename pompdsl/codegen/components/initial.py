@@ -54,6 +54,11 @@ def _start_state(builder: Builder, state: State) -> None:
     builder.emit("\n".join(lines), "lanes", slot, reads=slot.value)
 
 
+def start_on_first_use(builder: Builder) -> None:
+    waiting = (state for state in builder.model.states if state.symbol not in builder.function.already_sent)
+    builder.on_first_use = {state.symbol: partial(_start_state, builder, state) for state in waiting}
+
+
 def rinit(module: Module, function: Function) -> str:
     model, storage = module.model, module.storage
     builder = ExpressionBuilder(module, function, in_steps=False)
@@ -66,7 +71,7 @@ def rinit(module: Module, function: Function) -> str:
         else:
             _store(builder, CLOCK, "t")
         _store(builder, SOLVER_STEP, "0.0")
-    builder.on_first_use = {state.symbol: partial(_start_state, builder, state) for state in model.states}
+    start_on_first_use(builder)
     for state in model.states:
         value = builder.lanes(state.symbol)
         builder.about(state.span)

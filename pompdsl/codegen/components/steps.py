@@ -167,6 +167,7 @@ def _shift_lags(module: Module, function: Function) -> list[Piece]:
 def rejections(module: Module, function: Function, time: str = "t") -> list[Piece]:
     """Evaluated afresh on the new states."""
     builder = ExpressionBuilder(module, function, in_steps=False)
+    builder.takes_sent = False
     builder.bind(f.TIME, time, Varies.NEVER)
     for rejection in module.model.rejections:
         builder.about(rejection.span)

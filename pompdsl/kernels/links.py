@@ -1,0 +1,23 @@
+"""What generated code needs to send terms to other units, and to read theirs."""
+
+from pompdsl.kernels.extend import inline
+from pompdsl.kernels.layout import ALIVE
+from pompdsl.kernels.memory import Block, Row
+from pompdsl.kernels.vectors.lanes import Lanes, where
+
+
+@inline
+def send(block: Block, i: int, row: Row, value: Lanes) -> None:
+    """A particle that has stopped goes on showing its last values, so that it causes no fault elsewhere."""
+    row[i] = where(block.states[0, i] == ALIVE, value, row[i])
+
+
+@inline
+def linked(block: Block, link: int, row: Row, i: int) -> Lanes:
+    """One of the state rows, as the unit at the other end of the link has it."""
+    return row[i + (block.link_units[link] - block.unit) * block.unit_stride]
+
+
+@inline
+def link_weight(block: Block, link: int, number: int) -> float:
+    return block.link_weights[link * block.link_width + number]

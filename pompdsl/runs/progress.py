@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -12,18 +15,34 @@ if TYPE_CHECKING:
 QUIET_SECONDS = 0.5
 REDRAW_SECONDS = 0.1
 
+Listener = Callable[[str, float], None]  # a stage's label, and the fraction of it that is done
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    """Runs begun here tell `listener` instead of drawing. It may raise KeyboardInterrupt, as Ctrl-C would."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
 
 class ProgressBar:
     """`shown=None` draws only on a terminal, and only once the run has proved to be slow."""
 
     def __init__(self, shown: bool | None) -> None:
         self._shown = shown
+        self._listener = None if shown is False else _listener.get()
         self._next_draw = time.monotonic() + (0 if shown else QUIET_SECONDS)
         self._bar: Progress | None = None
         self._row: TaskID | None = None
         self._stage: object = None
 
     def due(self) -> bool:
+        if self._listener:
+            return True
         if self._shown is False or time.monotonic() < self._next_draw:
             return False
         if self._shown is None:
@@ -32,6 +51,9 @@ class ProgressBar:
 
     def draw(self, stage: object, label: str, done: float, total: int) -> None:
         """A new `stage` starts the bar, and its estimate of the time left, afresh."""
+        if self._listener:
+            self._listener(label, min(done / total, 1.0))
+            return
         if self._bar is None:
             self._bar = _new_bar()
             self._bar.start()

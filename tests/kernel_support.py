@@ -14,7 +14,7 @@ from pompdsl.kernels.layout import BLOCK
 FALSE_ALARM = 1e-6  # for each test of a distribution
 
 
-def run_kernel(name, *arguments, size=None, seed=0, used=BLOCK):
+def run_kernel(name, *arguments, size=None, seed=0, used=BLOCK, paired=False):
     """Call `name(block, out, *arguments)` block by block. A float stays one; anything else becomes a row."""
     scalars = [isinstance(argument, float) for argument in arguments]
     function = machine.kernel(name, "ii" + "".join("f" if scalar else "i" for scalar in scalars))
@@ -29,11 +29,12 @@ def run_kernel(name, *arguments, size=None, seed=0, used=BLOCK):
     given = [
         argument if scalar else rows(argument) for argument, scalar in zip(arguments, scalars, strict=True)
     ]
-    out, block = rows(np.nan), layout.BlockRecord(size=used)
+    out, block = rows(np.nan), layout.BlockRecord(size=used, paired=paired)
     generator = seeded_generators(np.random.default_rng(seed), 1)
     block.point(
         generator=generator, spare=aligned(layout.SAMPLER_ROWS, BLOCK), pending=np.zeros(BLOCK, np.int64)
     )
+    block.point(set_aside=generator.copy())
     for b in range(blocks):
         places = [
             value if scalar else value[b].ctypes.data for value, scalar in zip(given, scalars, strict=True)

@@ -48,6 +48,7 @@ class BlockSwarm:
         *,
         threads: int = 1,
         drops_faults: bool = False,
+        keep_ancestors: bool = False,
         walks: Sequence[RandomWalk] = (),
         common: int = 0,
     ) -> None:
@@ -67,6 +68,7 @@ class BlockSwarm:
         )
         self._generators = aligned(count, blocks, layout.GENERATOR_WORDS, dtype=np.uint64)
         self._by_block, self._shifts = np.zeros((groups, 4, blocks + 1)), np.zeros((groups, common))
+        self._ancestors = np.zeros((count, blocks * keep_ancestors, BLOCK), np.int64)
         self._jobs = [self._job(u, walks[u] if walks else None, common) for u in range(count)]
         threads = useful_threads(run.first, count * particles, min(threads, blocks))
         self._crews = [Crew(run, self._states[0].size) for _ in range(threads)]
@@ -88,6 +90,7 @@ class BlockSwarm:
             width=self._width,
             rows=self._states.shape[3],
             drops_faults=self._drops_faults,
+            keep_ancestors=bool(self._ancestors.size),
             turning=len(self.ess) > 1,
         )
         peaks, squares, scales, offsets = self._by_block[group]
@@ -104,6 +107,7 @@ class BlockSwarm:
             log_likelihood=self.log_likelihood[group],
             ess=self.ess[group],
             cooling=self.cooling,
+            ancestors=self._ancestors[unit],
         )
         if walk:
             aim_walk(job, self.run.runs[unit], walk.with_still(common if member else 0))
@@ -163,6 +167,16 @@ class BlockSwarm:
     def row(self, row: int) -> np.ndarray:
         """One row of the states, as units by particles."""
         return self._by_particle(self._states[:, (self.done - 1) & 1, :, row])
+
+    def rows(self) -> np.ndarray:
+        """A copy of every row of the states, by the first unit's particles, then the second's, and so on."""
+        rows = np.array([self.row(row) for row in range(self.run.first.state_rows)])
+        return rows.reshape(len(rows), -1)
+
+    def ancestors(self) -> np.ndarray:
+        """For each particle in `rows`, which one at the observation before was its parent."""
+        block, lane = np.divmod(self._by_particle(self._ancestors), BLOCK)
+        return (block * self._width + lane + self.particles * np.arange(len(block))[:, None]).ravel()
 
     def weights(self) -> np.ndarray:
         """Units by particles. Each unit's sum to 1, and are equal if all its particles failed."""

@@ -150,3 +150,23 @@ def test_bad_arguments_neither_hang_nor_spoil_other_lanes(name, arity):
         "negative_binomial": stats.nbinom(2.5, 2.5 / 202.5),
     }
     assert_follows(sample(name, *arguments, size=40_000)[::2], truth[name])
+
+
+@pytest.mark.parametrize(
+    ("name", "others", "law"),
+    [
+        ("poisson", [], stats.poisson),
+        ("binomial", [0.3], lambda n: stats.binom(n, 0.3)),
+        ("gamma", [1.0], stats.gamma),
+        ("beta", [400.0], lambda a: stats.beta(a, 400)),
+    ],
+)
+def test_paired_draws_keep_their_law_and_follow_their_own_arguments_alone(name, others, law):
+    def draws(first):
+        return sample(name, first, *others, size=60_000, paired=True)
+
+    alone = draws(400)
+    assert_follows(alone, law(400))
+    for neighbour in (0, 0.5 + 0.5 * (name == "binomial"), 10**5):
+        assert np.array_equal(draws([400, neighbour])[::2], alone[::2])
+    assert np.corrcoef(draws(401), alone)[0, 1] > 0.9

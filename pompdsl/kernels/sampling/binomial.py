@@ -166,7 +166,7 @@ def _is_empty(block: Block, out: Row, trials: Row) -> bool:
         if any_lane(trials[i] > 0.0):
             return False
         out[i] = 0.0
-    return True
+    return not block.paired
 
 
 @kernel

@@ -3,7 +3,7 @@
 from pompdsl.kernels.extend import inline, kernel
 from pompdsl.kernels.layout import LANES
 from pompdsl.kernels.memory import Block, Row
-from pompdsl.kernels.sampling.generator import fill_normal, next_uniform
+from pompdsl.kernels.sampling.generator import fill_normal, next_bits, next_uniform
 from pompdsl.kernels.sampling.rejection import FIRST_FREE_ROW, WANTED, rejection_sampler
 from pompdsl.kernels.vectors.lanes import Lanes, any_lane, sqrt, where
 from pompdsl.kernels.vectors.maths import INF, exp, expit, log, log1p_moderate, log_moderate
@@ -40,6 +40,8 @@ def draw_lifted(block: Block, out: Row, shapes: Row) -> None:
         is_new = i == 0 or any_lane(offset[i] != offset[i - LANES])
         spread[i] = (1 / 3) / sqrt(offset[i]) if is_new else spread[i - LANES]
         out[i] = WANTED
+    if block.paired:
+        next_bits(block.generator)  # or the next draw would branch off into the same stream
     _reject(block, out, offset, spread)
 
 
@@ -54,7 +56,7 @@ def draw_gamma(block: Block, out: Row, shapes: Row) -> None:
     """With scale 1."""
     draw_lifted(block, out, shapes)
     for i in range(0, block.size, LANES):
-        if any_lane(shapes[i] < 1.0):
+        if block.paired or any_lane(shapes[i] < 1.0):
             out[i] *= exp(_log_lowering(block, shapes[i]))
 
 

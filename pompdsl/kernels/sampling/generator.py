@@ -66,15 +66,34 @@ def fill_coarse(block: Block, out: Row) -> None:
 
 
 @inline
+def _mixed(bits: Bits) -> Bits:
+    bits = (bits ^ (bits >> 30)) * _SPLITMIX[1]
+    bits = (bits ^ (bits >> 27)) * _SPLITMIX[2]
+    return bits ^ (bits >> 31)
+
+
+@kernel
+def branch_off(state: Words, kept: Words) -> None:
+    """Go on in an unrelated stream. `return_to` takes up the old one where it was."""
+    for i in range(0, 4 * LANES, LANES):
+        kept[i] = state[i]
+        state[i] = _mixed(state[i])
+
+
+@kernel
+def return_to(state: Words, kept: Words) -> None:
+    for i in range(0, 4 * LANES, LANES):
+        state[i] = kept[i]
+
+
+@inline
 def refine(block: Block, i: int, coarse: Singles) -> Lanes:
     """The whole uniform. Its later bits are SplitMix64 (Steele, Lea and Flood 2014), seeded by the generator.
 
     Which lanes need them depends on the processor's rounding, so taking them must not move the generator on.
     """
-    bits = block.generator[LANES] + (i + 1) * _SPLITMIX[0]
-    bits = (bits ^ (bits >> 30)) * _SPLITMIX[1]
-    bits = (bits ^ (bits >> 27)) * _SPLITMIX[2]
-    return fma(_open_unit(bits ^ (bits >> 31)), COARSE_CELL, widen(coarse))
+    bits = _mixed(block.generator[LANES] + (i + 1) * _SPLITMIX[0])
+    return fma(_open_unit(bits), COARSE_CELL, widen(coarse))
 
 
 @kernel

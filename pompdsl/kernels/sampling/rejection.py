@@ -7,11 +7,12 @@ import numpy as np
 from pompdsl.kernels.extend import inline, subroutine
 from pompdsl.kernels.layout import LANES
 from pompdsl.kernels.memory import Block, Row, singly, words
-from pompdsl.kernels.sampling.generator import fill_uniform
+from pompdsl.kernels.sampling.generator import branch_off, fill_uniform, return_to
 from pompdsl.kernels.vectors.lanes import lane_flags, lane_sum, lowest_flag, splat, where
 
 WANTED = -1.0
 _WANTED_BITS = int(np.float64(WANTED).view(np.int64))  # integers are cheaper to test one at a time
+_EVERY_LANE = 2**LANES - 1
 
 # The spare rows from here up belong to the samplers that are built on these.
 FIRST_FREE_ROW = 7
@@ -22,7 +23,7 @@ def _list_wanted(block: Block, out: Row) -> int:
     lanes = block.pending
     count = 0
     for i in range(0, block.size, LANES):
-        flags = lane_flags(out[i] == WANTED)
+        flags = _EVERY_LANE if block.paired else lane_flags(out[i] == WANTED)
         while flags:
             lanes[count] = i + lowest_flag(flags)
             flags &= flags - 1
@@ -36,6 +37,8 @@ def rejection_sampler(squeeze: Any, decide: Any, fill_proposals: Any) -> Any:
     `squeeze` and `decide` map (first argument, second argument, proposal, uniform) to a draw or to WANTED.
     `squeeze` accepts only what is cheap to accept; `decide` is the whole test, and must accept NaN so
     that bad arguments cannot make a loop without end.
+
+    In a `paired` block every lane stays in its place in every trial, and the generator ends where it began.
     """
 
     def draw(block: Block, out: Row, first: Row, second: Row) -> None:
@@ -47,7 +50,9 @@ def rejection_sampler(squeeze: Any, decide: Any, fill_proposals: Any) -> Any:
         wanted = splat(0.0)
         for i in range(0, size, LANES):
             wanted += where(out[i] == WANTED, 1.0, 0.0)
-        squeezed = 2 * lane_sum(wanted) > size
+        squeezed = 2 * lane_sum(wanted) > size and not block.paired
+        if block.paired:
+            branch_off(block.generator, block.set_aside)
         if squeezed:
             fill_proposals(block, proposal, size)
             fill_uniform(block, uniform, size)
@@ -83,6 +88,8 @@ def rejection_sampler(squeeze: Any, decide: Any, fill_proposals: Any) -> Any:
             for j in range(count):
                 lanes[left] = lanes[j]
                 left += words(out)[lanes[j]] == _WANTED_BITS
-            count = left
+            count = _list_wanted(block, out) if left and block.paired else left
+        if block.paired:
+            return_to(block.generator, block.set_aside)
 
     return subroutine(draw)

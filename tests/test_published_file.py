@@ -11,7 +11,7 @@ TABLE = MODELS / "data" / "daily_reports.csv"
 
 
 def test_the_page_quotes_the_model_and_its_table():
-    page = (ROOT / "docs" / "published-file.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "how-to" / "published-file.md").read_text(encoding="utf-8")
     model = pompdsl.load("daily_reports").text.replace("data/", "")
     quoted = [
         line for block in re.findall(r"```text\n(.*?)```", page, re.DOTALL) for line in block.splitlines()

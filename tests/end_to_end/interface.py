@@ -93,14 +93,22 @@ def keys_in(value, path):
             yield from keys_in(inner, f"{path}[]")
 
 
-def json_facts():
+def printed_json():
+    """Each command line, whether it failed, and what it printed."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("mistaken.pomp").write_text("S -> I at Beta")
         for line in COMMAND_LINES:
-            with contextlib.redirect_stdout(io.StringIO()) as printed:
+            with (
+                contextlib.redirect_stdout(io.StringIO()) as printed,
+                contextlib.redirect_stderr(io.StringIO()),
+            ):
                 code = run([*line.split(), "--json"])
-            name = f"JSON of {' '.join(line.split()[:2])}" + " when it fails" * bool(code)
-            yield from keys_in(json.loads(printed.getvalue()), f"{name}: ")
+            yield line, bool(code), json.loads(printed.getvalue())
+
+
+def json_facts():
+    for line, failed, printed in printed_json():
+        yield from keys_in(printed, f"JSON of {' '.join(line.split()[:2])}{' when it fails' * failed}: ")
 
 
 def facts():

@@ -9,8 +9,8 @@ from pompdsl.language.diagnostics import ModelError
 from pompdsl.language.distributions import DISTRIBUTIONS
 from pompdsl.language.frontend import source_from_text
 from pompdsl.language.parsing.parser import parse
-from pompdsl.language.resolving import calls
 from pompdsl.language.problems import Problems
+from pompdsl.language.resolving import calls
 
 PAGE = (ROOT / "docs" / "language.md").read_text(encoding="utf-8")
 MANUAL = (ROOT / "docs" / "diagnostics" / "language.md").read_text(encoding="utf-8")

@@ -10,9 +10,9 @@ from model_support import model_of
 from scipy import optimize, stats
 
 import pompdsl
+from pompdsl.cli.main import run
 from pompdsl.model.model import system_of
 from pompdsl.runs.runner import Evaluation, Runner
-from pompdsl.cli.main import run
 
 CUTOFF = stats.chi2.ppf(0.95, 1) / 2
 LINE = "param a = {}\nparam b = 10 {}\ny ~ Poisson(a*t + b)"

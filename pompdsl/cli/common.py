@@ -124,8 +124,13 @@ class Invocation:
         ]
         return dict(map(assignment, entries))
 
-    def load(self, path: str, *, quiet: bool = False, changes: dict[str, Any] | None = None) -> Model:
-        """The model under the flags. Its warnings go to standard error, and into the JSON."""
+    def load(
+        self, path: str, *, quiet: bool = False, whole: bool = False, changes: dict[str, Any] | None = None
+    ) -> Model:
+        """The model under the flags. Its warnings go to standard error, and into the JSON.
+
+        `whole` leaves --unit to the command.
+        """
         from pompdsl.model.loading import load
         from pompdsl.model.model import behind
 
@@ -137,11 +142,12 @@ class Invocation:
             from pompdsl.inference.core.saved_params import read_params
 
             model = model.with_params(read_params(self.flags["params"], behind(model))).with_params(changes)
-        whole, model = model, model if self.flags.get("unit") is None else model.unit(self.flags["unit"])
+        self.diagnostics = list(model.warnings)
+        if not whole and self.flags.get("unit") is not None:
+            model = model.unit(self.flags["unit"])
         for name in self.fixed if own else ():
             behind(model).members(name)
-        self.diagnostics = list(whole.warnings)
-        for found in whole.warnings:
+        for found in self.diagnostics:
             self.model_warnings.append(f"line {found.line}: {found.message}")
             if not quiet:
                 click.echo(found.render(behind(model).resolved.source) + "\n", err=True)

@@ -4,37 +4,48 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
+from pompdsl.data.dataset import Dataset
 from pompdsl.debugging.interpreter import Interpreter
 from pompdsl.debugging.scope import Listener, Scope, Setting
 from pompdsl.inference.core.times import checked_times
-from pompdsl.model.model import Model, system_of
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 
+Subject = TypeVar("Subject", System, Panel)
 _DEFAULT_INTERVALS = 10
 _STEPS_PER_INTERVAL = 5
 
 
-def prepared(model: Model, params: Params, times: Iterable[float] | None) -> System:
+def prepared(subject: Subject, params: Params, times: Iterable[float] | None) -> Subject:
     """The model with these values, and with blank data where it has none or other times are asked for."""
-    system = system_of(model).with_params(params or {})
-    if times is not None or not len(system.dataset.times):
-        chosen = _default_times(system) if times is None else checked_times(system, times)
-        blank = {name: np.full(len(chosen), np.nan) for name in system.observation_names}
-        blank |= {
-            c.since_last: _stand_in(system, c.since_last, chosen)
-            for c in system.resolved.counts
-            if c.since_last
-        }
-        data = system.dataset
-        lacking = {name: np.isin(chosen, data.times[rows]) for name, rows in data.unobservable.items()}
-        system = system.with_dataset(
-            replace(data, times=chosen, observations=blank, censored={}, unobservable=lacking, rows=())
+    subject = subject.with_params(params or {})
+    chosen = None if times is None else checked_times(subject, times)
+    if isinstance(subject, System):
+        subject = (
+            subject if (data := _data_at(subject, chosen)) is subject.dataset else subject.with_dataset(data)
         )
-    system.compiled.timetable(system.values())  # refuses what every other method would refuse
-    return system
+        subject.compiled.timetable(subject.values())  # refuses what every other method would refuse
+        return subject
+    if chosen is None and len(subject.times):
+        return subject
+    return subject.with_datasets({label: _data_at(subject.unit(label), chosen) for label in subject.labels})
+
+
+def _data_at(system: System, times: np.ndarray | None) -> Dataset:
+    data = system.dataset
+    if times is None and len(data.times):
+        return data
+    chosen = _default_times(system) if times is None else times
+    blank = {name: np.full(len(chosen), np.nan) for name in system.observation_names}
+    blank |= {
+        c.since_last: _stand_in(system, c.since_last, chosen) for c in system.resolved.counts if c.since_last
+    }
+    lacking = {name: np.isin(chosen, data.times[rows]) for name, rows in data.unobservable.items()}
+    return replace(data, times=chosen, observations=blank, censored={}, unobservable=lacking, rows=())
 
 
 def interpreter_for(

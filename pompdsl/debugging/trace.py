@@ -7,7 +7,7 @@ import math
 import textwrap
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from pompdsl.debugging.scope import ALIVE, Fault, Scope, rounding_of
 from pompdsl.errors import UsageError
 from pompdsl.inference.core.result import Result
 from pompdsl.language.diagnostics import Diagnostic, Span, printable
-from pompdsl.model.model import Model, model_of, system_of
+from pompdsl.model.model import Model, behind, model_of, panel_of, system_of
 from pompdsl.model.system import Params
 from pompdsl.plots import diagnosis as plots_diagnosis
 from pompdsl.runs.seeds import choose_seed, generator
@@ -49,6 +49,7 @@ class Entry(NamedTuple):
 class Trace(Result):
     """`fault` explains the impossible value at which the particle stopped, if it met one."""
 
+    unit: str | None = None
     params: dict[str, float]
     fault: Diagnostic | None
     _entries: tuple[Entry, ...]
@@ -66,6 +67,7 @@ class Trace(Result):
         series = {
             name: np.reshape([(entry.time, entry.value) for entry in states if entry.name == name], (-1, 2))
             for name in self.model.state_names
+            if any(entry.name == name for entry in states) or not self.unit
         }
         return plots_diagnosis.particle(f"{self.model.name}: one particle", self._axis, series)
 
@@ -82,6 +84,9 @@ class Trace(Result):
 
     def _describe(self) -> str:
         lines = [f"One particle of {self.model.name} (seed {self.seed})"]
+        lines += [printable(f"In the unit {self.unit}; --unit chooses another (unit= in Python).")] * bool(
+            self.unit
+        )
         order = {name: place for place, name in enumerate(self.model.state_names)}
         axis = self._axis
         for kind, group in itertools.groupby(self._entries, lambda entry: entry.kind):
@@ -107,7 +112,7 @@ class Trace(Result):
             "entries": [entry._asdict() for entry in self._valued()],
             "fault": self.fault.to_dict() if self.fault else None,
             "params": self.params,
-        }
+        } | ({"unit": self.unit} if self.unit else {})
 
 
 def _state_lines(entries: list[Entry], order: dict[str, int]) -> list[str]:
@@ -175,6 +180,11 @@ def _follow(interpreter: Interpreter, *, with_data: bool) -> str:
     return "That was the last observation."
 
 
+def _concerns(name: str, label: str) -> bool:
+    """In a joined model, whether a value is this unit's or belongs to none."""
+    return "[" not in name or f"[{label}]" in name or f"[{label}," in name
+
+
 def trace(
     model: Model,
     steps: int | None = None,
@@ -182,15 +192,23 @@ def trace(
     since: float | None = None,
     until: float | None = None,
     times: Iterable[float] | None = None,
+    unit: str | int | None = None,
     params: Params = None,
     seed: int | None = None,
 ) -> Trace:
     """Simulate one particle, and keep each `let`, rate, draw and state from the time `since` on.
 
     It stops after `steps` of them, or at the time `until`; with neither, after 20 steps. At a fault it stops
-    and keeps the explanation in `fault`.
+    and keeps the explanation in `fault`. Of a model with units it shows `unit`, or the first; coupled units all run.
     """
-    system, seed = prepared(model, params, times), choose_seed(seed)
+    seed, panel, label = choose_seed(seed), panel_of(model), None
+    has_data = times is None and len(behind(model).compiled.dataset.times) > 0
+    if panel:
+        label = panel.labels[0 if unit is None else panel.settings.rank(unit)]
+        panel = prepared(panel, params, times)
+        system = prepared(panel.joined() if panel.is_coupled else panel.unit(label), None, None)
+    else:
+        system = prepared(system_of(model if unit is None else model.unit(unit)), params, times)
     first = -math.inf if since is None else finite_number(since, "since")
     last = math.inf if until is None else finite_number(until, "until")
     default = _DEFAULT_STEPS if until is None else math.inf
@@ -204,11 +222,16 @@ def trace(
     fault, ending = None, "Stopped here. To see more, use --steps or --until (steps= or until= in Python)."
     try:
         with suppress(_Enough):
-            ending = _follow(interpreter, with_data=system.dataset is system_of(model).dataset)
+            ending = _follow(interpreter, with_data=has_data)
     except Fault as problem:
         fault = problem.diagnostics[0]
+        if panel and label and not panel.is_coupled:
+            fault = replace(fault, message=printable(panel.units.naming(label, fault.message)))
     entries = recorder.entries or [entry for step in recorder.skipped for entry in step]
+    if panel and label and panel.is_coupled:
+        entries = [each for each in entries if _concerns(each.name, label)]
     return Trace(
+        unit=label,
         model=model_of(system),
         seed=seed,
         params=system.params,

@@ -11,14 +11,17 @@ import numpy as np
 
 from pompdsl.arguments import whole_number
 from pompdsl.codegen.compiled import CompiledModel, Program
+from pompdsl.debugging.coupled_paths import compare_coupled
 from pompdsl.debugging.evidence import Evidence, Part
 from pompdsl.debugging.examination import examine
 from pompdsl.debugging.preparation import prepared
 from pompdsl.debugging.sides import Abandoned, Sides
 from pompdsl.engine.run import check_memory
-from pompdsl.export.tables import text_table
+from pompdsl.export.tables import listing, text_table
 from pompdsl.inference.core.result import Result
-from pompdsl.model.model import Model, model_of
+from pompdsl.inference.core.unit_tasks import naming_unit, unit_seed
+from pompdsl.model.model import Model, model_of, panel_of, system_of
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.plots import diagnosis as plots_diagnosis
 from pompdsl.runs.seeds import choose_seed, generator
@@ -128,6 +131,16 @@ class _PerParticle(CompiledModel):
         return self._original.program(varying=True)
 
 
+def _compare(system: System, particles: int, evidence: Evidence, per_particle: bool, seed: int) -> None:
+    forms = {False: system}
+    if per_particle and system.parameter_names and not system.compiled.code:
+        forms[True] = System(system.recipe, _PerParticle(system.compiled), system.warnings, system.chosen)
+    for varying, form in forms.items():
+        with suppress(Abandoned):
+            rng = generator(seed, "verify", int(varying))
+            examine(Sides(form, particles, rng, evidence, varying=varying))
+
+
 def verify(
     model: Model,
     particles: int = 4_000,
@@ -142,21 +155,44 @@ def verify(
     More `particles` detect smaller differences. `per_particle` also compares the form of the code that IF2
     runs, which saved code does not have. A fault that both sides meet is the model's, and is raised.
     """
-    system, seed = prepared(model, params, times), choose_seed(seed)
-    particles, evidence = whole_number(particles, "particles", _LEAST_PARTICLES), Evidence()
+    seed, evidence, panel, warnings = choose_seed(seed), Evidence(), panel_of(model), []
+    particles = whole_number(particles, "particles", _LEAST_PARTICLES)
+    system: System | Panel = (
+        prepared(panel, params, times) if panel else prepared(system_of(model), params, times)
+    )
     rows = len(system.state_names) + len(system.observation_names) + len(system.resolved.arrows)
     rows += len(system.resolved.reactions) + sum(system.resolved.count_lags.values())
+    rows *= len(panel.labels) if panel and panel.is_coupled else 1
     check_memory(600 * particles * rows, f"{particles:,} particles", "Use fewer.")
-    forms = {False: system}
-    if per_particle and system.parameter_names and not system.compiled.code:
-        forms[True] = System(system.recipe, _PerParticle(system.compiled), system.warnings, system.chosen)
-    for varying, form in forms.items():
+    if isinstance(system, System):
+        _compare(system, particles, evidence, per_particle, seed)
+    elif system.is_coupled:
         with suppress(Abandoned):
-            rng = generator(seed, "verify", int(varying))
-            examine(Sides(form, particles, rng, evidence, varying=varying))
-    threshold, warnings = evidence.conclude(), []
+            compare_coupled(system, particles, generator(seed, "verify"), evidence)
+        warnings.append(
+            "Coupled units are compared in their simulations and their first observation's likelihood, "
+            "and not in the form that a search runs."
+        )
+    else:
+        chosen = list(dict.fromkeys(system.labels[k] for k in (0, len(system.labels) // 2, -1)))
+        for label in chosen:
+            with naming_unit(system, label):
+                _compare(
+                    prepared(system.unit(label), None, None),
+                    particles,
+                    evidence,
+                    per_particle,
+                    unit_seed(seed, label),
+                )
+        if len(chosen) < len(system.labels):
+            warnings.append(f"Every unit runs the same code, so only {listing(chosen)} were compared.")
+    threshold = evidence.conclude()
     failed = any(part.problems for part in evidence.parts.values())
-    if system.observation_names and "densities" not in evidence.parts and not failed:
+    if (
+        system.observation_names
+        and "densities" not in evidence.parts
+        and not (failed or system.resolved.is_coupled)
+    ):
         warnings.append(
             "Every path met `reject` before it was observed, so the observations were not compared."
         )

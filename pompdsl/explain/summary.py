@@ -14,7 +14,8 @@ import sympy
 from pompdsl.checks.conservation import conserved_totals
 from pompdsl.data.dataset import Dataset
 from pompdsl.data.timetable import Planner
-from pompdsl.explain.reproduction import reproduction_number, start_and_step
+from pompdsl.data.units import UnitData
+from pompdsl.explain.reproduction import Reproduction, reproduction_number, start_and_step
 from pompdsl.language.diagnostics import printable
 from pompdsl.language.model import (
     Count,
@@ -26,6 +27,8 @@ from pompdsl.language.model import (
     as_declared,
     reaction_label,
 )
+from pompdsl.language.unit_values import UnitValues, among_equals
+from pompdsl.language.units import with_unit
 from pompdsl.language.values import Values
 
 _MOST_ROWS = 40
@@ -44,6 +47,7 @@ class Summary:
     def __str__(self) -> str:
         facts = self._facts
         sections = {
+            "Units": _wrap(_units_line(facts["units"])) if "units" in facts else [],
             "Process": [_process_line(facts["process"])],
             "Data": facts["data"]["description"].split("\n") if facts["data"]["rows"] else ["none"],
             "States": _table(["name", "initial", "moved by"], map(_state_row, facts["states"])),
@@ -75,53 +79,100 @@ class Summary:
 def summarise(
     model: ResolvedModel, dataset: Dataset, values: Mapping[str, float], infected: Sequence[str] | None = None
 ) -> Summary:
+    names = infected.split(",") if isinstance(infected, str) else infected
+    return Summary(
+        _facts(model, dataset, values) | {"r0": reproduction_number(model, dataset, values, names).to_dict()}
+    )
+
+
+def summarise_units(
+    model: ResolvedModel, data: UnitData, by_unit: Mapping[str, Mapping[str, float]]
+) -> Summary:
+    """What differs between the units is named like `R0[town]`, and its value is a mapping by label."""
+    units = model.units
+    assert units
+    first = units.labels[0]
+    facts = _facts(among_equals(model), data.datasets[first], by_unit[first])
+    numbers = UnitValues(
+        model, {name: np.array([own[name] for own in by_unit.values()]) for name in by_unit[first]}
+    )
+
+    def entry(name: str) -> tuple[str, object]:
+        symbol = sympy.Symbol(name)
+        column = list(map(_finite, numbers.column(symbol)))
+        if not any(each.name in units.own for each in model.inputs(symbol)):
+            return name, column[0]
+        return with_unit(name, units.index), dict(zip(units.labels, column, strict=True))
+
+    derived = {let.name for let in model.derived}
+    facts["derived"] = [each for each in facts["derived"] if each["name"] in derived]
+    for each in (*facts["parameters"], *facts["derived"]):
+        each["name"], each["value"] = entry(each["name"])
+    facts["constants"] = dict(map(entry, facts["constants"]))
+    times = np.concatenate([each.times for each in data.datasets.values()])
+    if len(times):
+        facts["data"] |= {"rows": len(times), "first": float(times.min()), "last": float(times.max())}
+        facts["data"]["description"] = data.summary
+    for each in facts["observations"]:
+        each["censored"] = sum(
+            int(np.isfinite(d.censored.get(each["name"], [])).sum()) for d in data.datasets.values()
+        )
+    if len({each.times[:2].tobytes() for each in data.datasets.values()}) > 1:
+        facts["process"]["start"] = None
+    reason = (
+        "The units are coupled." if model.is_coupled else "Each unit has its own: choose one with --unit."
+    )
+    facts["r0"] = Reproduction(reason=reason).to_dict()
+    return Summary(
+        {"units": {"index": units.index, "labels": list(units.labels), "coupled": model.is_coupled}} | facts
+    )
+
+
+def _facts(model: ResolvedModel, dataset: Dataset, values: Mapping[str, float]) -> dict[str, Any]:
     numbers, quote = Values(model, values), model.source.quote
     start, step = start_and_step(model, dataset, values)
     has_steps = bool(model.states) and not Planner(model).is_continuous
     times = dataset.times
-    if isinstance(infected, str):
-        infected = infected.split(",")
-    return Summary(
-        {
-            "process": {
-                "kind": model.process.kind,
-                "step": step if has_steps else None,
-                "start": start,
-                "deterministic": model.is_deterministic,
-            },
-            "data": {
-                "time": dataset.time_name,
-                "rows": len(times),
-                "first": float(times[0]) if len(times) else None,
-                "last": float(times[-1]) if len(times) else None,
-                "description": dataset.summary or f"{len(times)} rows",
-            },
-            "states": [_state(model, state) for state in as_declared(model.states)],
-            "counts": [
-                {
-                    "name": count.name,
-                    "definition": _counted(model, count),
-                }
-                for count in as_declared(model.counts)
-            ],
-            "observations": [_observation(model, each, dataset) for each in as_declared(model.observations)],
-            "columns": [{"name": each.name, "definition": quote(each.span)} for each in model.columns],
-            "covariates": [each.name for each in as_declared(model.covariates)],
-            "parameters": [_parameter(model, each, numbers) for each in as_declared(model.parameters)],
-            "initial_value_parameters": [
-                each.name
-                for each in as_declared(model.parameters)
-                if each.name in model.initial_value_parameters
-            ],
-            "constants": {each.name: _finite(numbers[each.symbol]) for each in as_declared(model.constants)},
-            "derived": [
-                {"name": let.name, "value": _finite(numbers[let.symbol]), "formula": quote(let.value.span)}
-                for let in as_declared(model.derived)
-            ],
-            "conserved_totals": _in_declared_order(model, conserved_totals(model)),
-            "r0": reproduction_number(model, dataset, values, infected).to_dict(),
-        }
-    )
+    return {
+        "process": {
+            "kind": model.process.kind,
+            "step": step if has_steps else None,
+            "start": start,
+            "deterministic": model.is_deterministic,
+        },
+        "data": {
+            "time": dataset.time_name,
+            "rows": len(times),
+            "first": float(times[0]) if len(times) else None,
+            "last": float(times[-1]) if len(times) else None,
+            "description": dataset.summary or f"{len(times)} rows",
+        },
+        "states": [_state(model, state) for state in as_declared(model.states)],
+        "counts": [
+            {
+                "name": count.name,
+                "definition": _counted(model, count),
+            }
+            for count in as_declared(model.counts)
+        ],
+        "observations": [_observation(model, each, dataset) for each in as_declared(model.observations)],
+        "columns": [{"name": each.name, "definition": quote(each.span)} for each in model.columns],
+        "covariates": [each.name for each in as_declared(model.covariates)],
+        "parameters": [_parameter(model, each, numbers) for each in as_declared(model.parameters)],
+        "initial_value_parameters": [
+            each.name for each in as_declared(model.parameters) if each.name in model.initial_value_parameters
+        ],
+        "constants": {
+            each.name: _finite(numbers[each.symbol])
+            for each in as_declared(model.constants)
+            if not each.hidden
+        },
+        "derived": [
+            {"name": let.name, "value": _finite(numbers[let.symbol]), "formula": quote(let.value.span)}
+            for let in as_declared(model.derived)
+        ],
+        "conserved_totals": _in_declared_order(model, conserved_totals(model)),
+    }
 
 
 def _in_declared_order(model: ResolvedModel, totals: list[dict[str, int]]) -> list[dict[str, int]]:
@@ -184,7 +235,15 @@ def _parameter(model: ResolvedModel, parameter: Parameter, numbers: Values) -> d
     }
 
 
-def _number(value: float | None, otherwise: str = "undefined") -> str:
+def _units_line(units: Mapping[str, Any]) -> str:
+    kind = "coupled" if units["coupled"] else "independent"
+    return f"{units['index']}: {len(units['labels']):,} {kind} units, {_some(units['labels'])}"
+
+
+def _number(value: float | Mapping[str, float | None] | None, otherwise: str = "undefined") -> str:
+    if isinstance(value, Mapping):
+        known = sorted(each for each in value.values() if each is not None)
+        return " to ".join(dict.fromkeys(map(_number, known[:1] + known[-1:]))) or otherwise
     return (
         otherwise
         if value is None

@@ -12,7 +12,7 @@ from pompdsl.explain.glossary import glossary
 from pompdsl.explain.notation import STEP, TIME, Bound, Notation, mean_of, ungrouped
 from pompdsl.explain.skeleton_equations import Equation, arrow_equations, derivative
 from pompdsl.explain.typeset import Math
-from pompdsl.language.model import ResolvedModel
+from pompdsl.language.model import ResolvedModel, as_declared
 from pompdsl.language.parsing import syntax as s
 
 _LINE = 72  # letters
@@ -41,6 +41,7 @@ def write_up(model: ResolvedModel) -> dict[str, list[Passage]]:
     """The sections that the model has, by title."""
     writer = _Writer(model)
     sections = {
+        "Units": writer.units(),
         "Process": writer.process(),
         "Definitions": writer.definitions(),
         "Events": writer.events(),
@@ -125,6 +126,28 @@ class _Writer:
         if step or self.model.process.kind == "discrete":
             return [ts.row(STEP, ts.sign("="), ts.number(f"{float(step.expr):.6g}" if step else "1"))]
         return [STEP, ", a tenth of the median time between observations"]
+
+    def units(self) -> Iterator[Passage | None]:
+        if not (units := self.model.units):
+            return
+        index = ts.word(units.index)
+        members = ts.fenced(ts.joined(ts.COMMA, _some_labels(units.labels)), "{}")
+        prose: list[str | Math] = [f"The equations are those of one of {len(units.labels):,} units:"]
+        yield _passage(prose, [Equation(index, [ts.row(ts.sign("in"), members)])])
+        prose = ["Each has its own states, noises and observations. "]
+        settable = as_declared([*self.model.parameters, *(c for c in self.model.constants if not c.hidden)])
+        if own := dict.fromkeys(each.family for each in settable if each.name in units.own):
+            names = ts.joined(ts.COMMA, [self.math.name(family) for family in own])
+            prose += ["It also has its own ", names, ". Any other parameter is shared."]
+        else:
+            prose.append("The parameters are shared.")
+        if self.model.is_coupled:
+            prose += [
+                " In a sum over ",
+                index,
+                ", a subscript marks another unit's value at the start of the step.",
+            ]
+        yield Passage(prose, [])
 
     def process(self) -> Iterator[Passage | None]:
         model, kind = self.model, self.model.process.kind
@@ -345,8 +368,7 @@ class _Writer:
     def _labels(self, index: s.Index) -> list[Math]:
         if not isinstance(index.labels[0], s.Lookup):
             return [self.math.label(label, {}) for label in index.labels]
-        labels = [ts.word(label) for label in self.model.indexes[index.name.name]]
-        return labels if len(labels) <= 10 else [*labels[:3], ts.DOTS, labels[-1]]
+        return _some_labels(self.model.indexes[index.name.name])
 
     def _parameter(self, parameter: s.Parameter, bound: Bound, ranges: Math) -> Equation:
         notes = [ts.text("positive")] * parameter.positive + [
@@ -359,10 +381,17 @@ class _Writer:
             notes.append(ts.row(ts.text("prior "), self.math(parameter.prior, bound)))
         left = ts.joined(ts.COMMA, [self.math(target, bound) for target in parameter.targets])
         defaults = parameter.defaults
+        if not defaults:
+            return Equation(left, [ts.row(ts.sign("="), ts.text("the prior's mean"))], _notes(*notes, ranges))
         first, *rest = (
             self.math.listed(defaults, bound) if len(defaults) > 1 else self.math.pieces(defaults[0], bound)
         )
         return Equation(left, [ts.row(ts.sign("="), first), *rest], _notes(*notes, ranges))
+
+
+def _some_labels(labels: Sequence[str]) -> list[Math]:
+    shown = [ts.word(label) for label in (labels if len(labels) <= 10 else [*labels[:3], labels[-1]])]
+    return shown if len(labels) <= 10 else [*shown[:3], ts.DOTS, shown[-1]]
 
 
 def _at_mean(definition: s.Definition) -> s.Definition:

@@ -18,7 +18,7 @@ from pompdsl.errors import UsageError
 from pompdsl.explain.diagram import diagram
 from pompdsl.explain.equations import equations
 from pompdsl.explain.html import model_html
-from pompdsl.explain.summary import Summary, summarise
+from pompdsl.explain.summary import Summary, summarise, summarise_units
 from pompdsl.export.numpy_form.script import numpy_script
 from pompdsl.export.r.script import r_script
 from pompdsl.language.values import Values
@@ -142,6 +142,8 @@ class Model:
         return "\n".join(annotated_assembly(program, name) for name in program.functions_for(component))
 
     def summary(self, infected: Sequence[str] | None = None) -> Summary:
+        if isinstance(panel := self._system, Panel) and not infected:
+            return summarise_units(panel.resolved, panel.data, panel.by_unit(panel.values()))
         return summarise(self._single.resolved, self._single.dataset, self._single.values(), infected)
 
     def equations(self, format: Literal["latex", "markdown"] = "latex") -> str:

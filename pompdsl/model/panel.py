@@ -18,12 +18,14 @@ from pompdsl.data.units import UnitData
 from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import Diagnostic
 from pompdsl.language.fingerprint import guidance, meaning
+from pompdsl.language.joining import joined
 from pompdsl.language.model import ResolvedModel, as_declared
 from pompdsl.language.unit_settings import UnitSettings
 from pompdsl.language.unit_values import UnitValues, numbers_of, single_unit
 from pompdsl.language.units import Across, with_unit
 from pompdsl.model.system import Params, Recipe, System, data_bytes, names_of, require_settled
 
+_MOST_JOINED = 100
 Flat = Mapping[str, Any]  # by names such as `R0[London]`
 
 
@@ -290,6 +292,26 @@ class Panel:
 
     def weights(self, across: Across, values: Flat) -> np.ndarray:
         return self.pair_values(across.weight, values)
+
+    def joined(self) -> System:
+        """Every unit written out in one ordinary model, with the same names and values. It is slow to make."""
+        if len(self.labels) > _MOST_JOINED:
+            raise UsageError(
+                f"For coupled units this writes every one out, so it takes at most {_MOST_JOINED}. "
+                f"Keep a few of them, like `unit {self.index} = first, second`."
+            )
+        numbers = [numbers_of(self.resolved, self._current, place) for place in range(len(self.labels))]
+        recipe = dataclasses.replace(self.recipe, rewrites=(*self.recipe.rewrites, (joined, (numbers,))))
+
+        def every(kind: str) -> dict[str, Any]:
+            parts = ((label, getattr(each, kind)) for label, each in self.datasets.items())
+            return {with_unit(name, label): part for label, own in parts for name, part in own.items()}
+
+        kinds = ("observations", "covariates", "censored", "unobservable")
+        dataset = dataclasses.replace(
+            self.compiled.dataset, provenance={}, **{kind: every(kind) for kind in kinds}
+        )
+        return System(recipe, CompiledModel(joined(self.resolved, numbers), dataset), (), self.chosen)
 
     def require_data(self) -> None:
         self.unit(self.labels[0]).require_data()

@@ -17,10 +17,11 @@ def command(
     invocation: Invocation, model: str, steps: int | None, times: str | None, **limits: str | None
 ) -> int:
     """Follow one particle step by step: each let, rate, draw and state."""
-    loaded = invocation.load(model)
+    loaded = invocation.load(model, whole=True)
     result = pompdsl.trace(
         loaded,
         steps,
+        unit=invocation.flags["unit"],
         times=None if times is None else time_list(times, loaded),
         **{name: moment(text, loaded) for name, text in limits.items() if text is not None},
         **invocation.running(),

@@ -30,6 +30,10 @@ from pompdsl.cli.common import Invocation, count_option, given, shared
 @click.option("--code-file", metavar="FILE", help="Run this saved copy of the generated code.")
 def command(invocation: Invocation, model: str, states: bool, code_file: str | None, **options: Any) -> None:
     """The log likelihood at the current parameters."""
+    from pompdsl.model.model import behind
+
     loaded = invocation.load(model)
-    options = given(**options, quantiles=(0.025, 0.5, 0.975) if states else None) | invocation.running()
+    has_bands = states and not (behind(loaded).resolved.is_coupled or (options["block_size"] or 1) > 1)
+    options = given(**options, quantiles=(0.025, 0.5, 0.975) if has_bands else None, means=states or None)
+    options |= invocation.running()
     invocation.show(pompdsl.pfilter(loaded.with_code(code_file) if code_file else loaded, **options))

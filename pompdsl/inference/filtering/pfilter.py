@@ -18,6 +18,7 @@ from pompdsl.inference.core.likelihood import Estimate, pooled
 from pompdsl.inference.core.precision import FEWEST_REPS, Goal, particle_bytes, refine, steps_per_particle
 from pompdsl.inference.core.unit_tasks import UnitRunner, map_units, unit_seed
 from pompdsl.inference.filtering import filter_warnings
+from pompdsl.inference.filtering.coupled_filter import filter_blocks
 from pompdsl.inference.filtering.direct import direct_task, direct_warnings
 from pompdsl.inference.filtering.filter_result import ByState, FilterResult, pooled_conditional, series_result
 from pompdsl.inference.filtering.filter_summaries import Genealogy, Moments
@@ -250,8 +251,16 @@ def _by_units(runner: Runner, panel: Panel, values: dict[str, float], request: _
 
 def _by_blocks(
     runner: Runner, panel: Panel, values: dict[str, float], request: _Request, size: int
-) -> FilterResult:
-    raise UsageError("Coupled units, and blocks of units, cannot be filtered.")
+) -> PanelFilterResult:
+    asked = {"--precision": request.precision, "quantiles": request.levels, "trajectories": request.lines}
+    if request.method != "particle":
+        raise UsageError(f"The {request.method} method takes one unit at a time, so it has no blocks.")
+    for name in (name for name, value in asked.items() if value and not request.exact):
+        raise UsageError(
+            f"The block filter gives the likelihood and the states' means, but not {name}. "
+            + ("Raise --particles and --reps instead." if request.precision else "Ask for `means`.")
+        )
+    return filter_blocks(runner, panel, values, request.particles, request.reps, size, means=request.means)
 
 
 def _block_size(subject: System | Panel, given: int | None) -> int:
@@ -311,6 +320,9 @@ def pfilter(
         method, exact, particles, reps, bool(means or levels), levels, lines, precision, effort
     )
     size = _block_size(subject, block_size)
+    if isinstance(subject, Panel) and subject.is_coupled and method != "particle":
+        # With every unit written out, these methods need no blocks, and the likelihood has no parts.
+        subject = subject.with_params(values).joined()
     count = sum(len(each.times) + 50 for each in datasets_of(subject))
     check_memory(32 * reps * count, f"{reps:,} replicates", "Use fewer.")
     with Runner(subject, "pfilter", **run) as runner:
@@ -320,7 +332,7 @@ def pfilter(
             result = _by_blocks(runner, subject, values, request, size)
         else:
             result = _by_units(runner, subject, values, request)
-        if not getattr(result, "approximate", False) or size == 1:
+        if size == 1:  # the store must not rank other sizes of block, whose biases differ, beside these
             name = "pfilter" if method == "particle" else method
             reps = len(result.replicates)
             runner.record(

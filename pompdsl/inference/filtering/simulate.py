@@ -19,6 +19,7 @@ from pompdsl.inference.core.by_unit import long_frame, unit_warnings
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.core.times import checked_times
 from pompdsl.inference.core.unit_tasks import map_units, unit_seed
+from pompdsl.inference.filtering.block_filter import block_simulate_task
 from pompdsl.kernels.layout import BLOCK
 from pompdsl.language.units import with_unit
 from pompdsl.model.model import Model, behind, model_of
@@ -193,11 +194,18 @@ def _simulate_units(
     runner: Runner, panel: Panel, values: dict[str, float], times: np.ndarray | None, n: int
 ) -> PanelSimulation:
     by_unit = panel.by_unit(values)
-    panel.require_uncoupled("simulate")
-    seeds = {label: unit_seed(runner.seed, label) for label in by_unit}
-    tasks = [(label, task) for label, own in by_unit.items() for task in _tasks(own, times, n, seeds[label])]
-    done, each = map_units(runner, simulate_task, tasks, "Simulating"), len(tasks) // len(by_unit)
-    outcomes = [done[first : first + each] for first in range(0, len(done), each)]
+    seeds = {label: runner.seed if panel.is_coupled else unit_seed(runner.seed, label) for label in by_unit}
+    if panel.is_coupled:
+        done = runner.map(block_simulate_task, _tasks(values, times, n, runner.seed), "Simulating")
+        outcomes = [
+            [{name: paths[k] for name, paths in part.items()} for part in done] for k in range(len(seeds))
+        ]
+    else:
+        tasks = [
+            (label, task) for label, own in by_unit.items() for task in _tasks(own, times, n, seeds[label])
+        ]
+        done, each = map_units(runner, simulate_task, tasks, "Simulating"), len(tasks) // len(by_unit)
+        outcomes = [done[first : first + each] for first in range(0, len(done), each)]
     units = {
         label: _simulation(
             panel.unit(label),

@@ -34,6 +34,7 @@ class UnitScope:
     is_complete: bool = False  # the labels are all those of the data
     own_targets: set[Span] = field(default_factory=set)  # those declared with the unit's subscript
     pairs: dict[str, PairFamily] = field(default_factory=dict)
+    pair_statements: list[s.Statement] = field(default_factory=list)  # for showing them
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     tables: dict[str, np.ndarray] = field(default_factory=dict)
     hidden: dict[str, Constant] = field(default_factory=dict)

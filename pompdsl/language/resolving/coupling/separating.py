@@ -48,7 +48,7 @@ def with_units(
         {symbol.name: total for total, symbol in separator.totals.items()},
         scope.tables,
     )
-    model = replace(model, units=units)
+    model = replace(model, units=units, statements=(*model.statements, *scope.pair_statements))
     _check_places(problems, model, [replace(site, formula=separator.formula(site.formula)) for site in sites])
     _check_shared(problems, model, units)
     problems.raise_if_any()

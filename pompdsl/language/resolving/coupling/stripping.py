@@ -97,6 +97,8 @@ def _without_pairs(names: Names, scope: UnitScope, statement: s.Statement) -> s.
             other = loop.variable if loop else None
             scope.pairs[target.name] = PairFamily(target, each.value, other, statement.keyword == "const")
     rest = tuple(each for each in statement.definitions if not is_pair(each.target))
+    paired = tuple(each for each in statement.definitions if is_pair(each.target))
+    scope.pair_statements.append(replace(statement, definitions=paired, functions=()))
     return replace(statement, definitions=rest, loops=() if loop else statement.loops)
 
 

@@ -3,7 +3,7 @@
 import random
 import re
 
-from support import MODELS
+from support import SERIES
 
 _TOKEN = re.compile(r'\n|[^\S\n]+|"[^"\n]*"|->|[<>=!]=|[0-9.]+(?:e-?[0-9]+)?|\w+|.')
 _CHARACTERS = list("()[]{},;:#\"'`~=<>+-*/%^@!&|.\\_ \t\n019etxS") + list("−→≤β²“\u00a0\u200b\u0301\x1b")
@@ -35,8 +35,8 @@ _LINES = [
 
 
 def shipped_texts():
-    """The text of each shipped model, by name."""
-    return {path.stem: path.read_text(encoding="utf-8") for path in sorted(MODELS.glob("*.pomp"))}
+    """The text of each shipped model of a single series, by name."""
+    return {name: path.read_text(encoding="utf-8") for name, path in SERIES.items()}
 
 
 def _edit(parts, spares, rng):

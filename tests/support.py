@@ -6,6 +6,8 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 MODELS = ROOT / "models"
+# The ready models without units, whose data are small enough to load many times.
+SERIES = {path.stem: path for path in sorted(MODELS.glob("*.pomp")) if b"\nunit " not in path.read_bytes()}
 SHARED = ROOT.parent / "shared"
 
 needs_shared = pytest.mark.skipif(

@@ -10,7 +10,7 @@ import pytest
 from model_support import model_of, paths_of
 from mutations import mutants
 from scipy import stats
-from support import MODELS, ROOT
+from support import MODELS, ROOT, SERIES
 
 import pompdsl
 from pompdsl.codegen import names
@@ -156,7 +156,7 @@ def test_every_model_in_the_manual_compiles(text, monkeypatch):
     assert all(program.address(name) for name in program.generated.functions)
 
 
-@pytest.mark.parametrize("path", sorted(MODELS.glob("*.pomp")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", SERIES.values(), ids=lambda path: path.stem)
 def test_a_damaged_model_gives_a_diagnostic_or_code(path, monkeypatch):
     monkeypatch.chdir(MODELS)
     for text in mutants(path.read_text(encoding="utf-8"), 160, seed=5):

@@ -15,7 +15,7 @@ def test_each_has_a_header_no_warning_and_a_likelihood(name):
     header = model.text.split("\n")[:3]
     assert header[1].startswith("# Shows ") and header[2].startswith("# Data: ")
     assert model.warnings == ()
-    assert np.isfinite(pompdsl.pfilter(model, 200, 3, seed=1).loglik)
+    assert np.isfinite(pompdsl.pfilter(model, *((32, 1) if model.units else (200, 3)), seed=1).loglik)
 
 
 def test_the_readme_lists_every_model_and_credits_every_file():

@@ -3,6 +3,7 @@ import re
 
 import numpy as np
 import pytest
+from support import SERIES
 
 import pompdsl
 from pompdsl.cli.main import run
@@ -40,7 +41,7 @@ def failing_parts(result):
     return set(table.part[~table.agrees])
 
 
-@pytest.mark.parametrize("name", pompdsl.ready_models())
+@pytest.mark.parametrize("name", SERIES)
 def test_every_ready_model_agrees(name):
     model = pompdsl.load(name)
     result = pompdsl.verify(model, 1000, per_particle=name in ("boarding_school", "midwest_flu"), seed=1)

@@ -7,7 +7,7 @@ import pytest
 import pytest_lsp
 from lsprotocol import types as lsp
 from pygls.exceptions import JsonRpcException
-from support import MODELS
+from support import SERIES
 
 from pompdsl.editor import advice, fixes
 from pompdsl.editor.document import Document
@@ -151,7 +151,7 @@ async def test_completion_in_half_typed_statements(client, tmp_path):
 
 def test_any_half_typed_text_is_survived():
     rng = random.Random(1)
-    for path in rng.choices(sorted(MODELS.glob("*.pomp")), k=40):
+    for path in rng.choices(list(SERIES.values()), k=40):
         text = path.read_text(encoding="utf-8")
         cut = rng.randrange(len(text))
         half = text[:cut] + text[cut + rng.choice([1, 5, 30, len(text)]) :]

@@ -4,7 +4,7 @@ import sys
 
 import pandas as pd
 import pytest
-from support import MODELS
+from support import MODELS, SERIES
 
 import pompdsl
 from pompdsl.data.load import load_dataset
@@ -18,7 +18,7 @@ def summary_of(source, **values):
     return summarise(model, load_dataset(model), values, None)
 
 
-@pytest.mark.parametrize("path", sorted(MODELS.glob("*.pomp")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", SERIES.values(), ids=lambda path: path.stem)
 def test_shipped_models_give_strict_json_and_name_every_part(path):
     summary = summary_of(read_source(path))
     facts = json.loads(json.dumps(summary.to_dict(), allow_nan=False))

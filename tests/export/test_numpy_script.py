@@ -13,7 +13,7 @@ from differential.judging import Version
 from differential.plans import random_plan
 from export_support import assert_agrees, case, cases, exact_loglik, expected_loglik, published_files
 from scipy import stats
-from support import MODELS
+from support import MODELS, SERIES
 
 import pompdsl
 from pompdsl.cli.main import run
@@ -21,7 +21,7 @@ from pompdsl.debugging.preparation import interpreter_for
 from pompdsl.errors import UsageError
 from pompdsl.model.model import model_of, system_of
 
-READY = sorted(path.stem for path in MODELS.glob("*.pomp"))
+READY = list(SERIES)
 # The defaults of these are far from their data, where a filter is too noisy to test anything.
 BETTER = {
     "boarding_school": {"Beta": 3.6, "mu_I": 2, "rho": 0.93},

@@ -303,7 +303,7 @@ class Panel:
         numbers = [numbers_of(self.resolved, self._current, place) for place in range(len(self.labels))]
         recipe = dataclasses.replace(self.recipe, rewrites=(*self.recipe.rewrites, (joined, (numbers,))))
 
-        def every(kind: str) -> dict[str, Any]:
+        def every(kind: str) -> Any:
             parts = ((label, getattr(each, kind)) for label, each in self.datasets.items())
             return {with_unit(name, label): part for label, own in parts for name, part in own.items()}
 

@@ -14,7 +14,7 @@ from pompdsl.plots.panels import DATA_COLOUR, MODEL_COLOUR, MOST_PANELS, label, 
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, FigureBase
 
 _COLUMNS, _FEW = 4, 12
 _MOST_LINES, _MOST_MARKERS, _MOST_CELLS = 30, 60, 600
@@ -51,9 +51,10 @@ def small_multiples(
     inches = (max(3.0 * columns, 6.4), max(1.75 * (rows + above) + 0.7, 3.8))
     figure = pyplot.figure(figsize=inches, layout="constrained")
     figure.suptitle(label(title))
-    lower = figure
+    lower: FigureBase = figure
     if above and overview:
-        upper, lower = figure.subfigures(2, 1, height_ratios=[above, rows])
+        grid = figure.add_gridspec(2, 1, height_ratios=[above, rows])
+        upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
         _draw_overview(upper.add_subplot(), overview(), labels, axis)
     lower.supylabel(label(what), fontsize="medium")
     for place, name in enumerate(shown):

@@ -103,7 +103,8 @@ class PanelSpace(Space):
         )
 
     def to_natural(self, points: Any) -> dict[str, np.ndarray]:
-        points, natural = np.asarray(points, float), {}
+        points = np.asarray(points, float)
+        natural: dict[str, np.ndarray] = {}
         for label, unit in self.units.items():
             natural |= self.outward(label, unit.to_natural(points[..., self.places[label]]))
         return {name: natural[name] for name in self.estimated}

@@ -70,8 +70,8 @@ class PanelFilterResult(FilterResult):
 
     def to_inference_data(self) -> InferenceData:
         """As for a single series, with a dimension for the units."""
-        about = {"loglik": self.loglik, "se": self.se, "reliable": self.reliable, "particles": self.particles}
-        about |= {"params": self.params, "approximate": self.approximate}
+        keys = ("loglik", "se", "reliable", "particles", "params", "approximate")
+        about = {key: getattr(self, key) for key in keys}
         return self._stacked(self.units, method=f"pfilter ({self.method})", **about)
 
     def _describe(self) -> str:

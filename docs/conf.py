@@ -39,6 +39,8 @@ def _complete(app: Sphinx, name: str, source: list[str]) -> None:
         text = _relinked(text, (DOCS / name).parent, (DOCS / name).parent)
     if name == "index":
         text += "\n" + source[0]
+    elif name == "diagnostics/README":
+        text += "\n```{toctree}\n:hidden:\n:glob:\n\n*\n```\n"
     elif name == "gallery":
         text = gallery.illustrated(text, Path(os.path.relpath(app.doctreedir, DOCS)))
     elif name in GENERATED:

@@ -23,7 +23,8 @@ def commands() -> Iterator[str]:
         yield f"## {name}"
         yield f"```sh\npompdsl {name} {' '.join(command.collect_usage_pieces(context))}\n```"
         yield _prose(command.help)
-        records = filter(None, (option.get_help_record(context) for option in command.params))
+        options = [each for each in command.params if isinstance(each, click.Option)]
+        records = filter(None, (option.get_help_record(context) for option in options))
         yield _table(("Flag", "Meaning"), [(_code(flag), _prose(text)) for flag, text in records])
 
 
@@ -114,7 +115,7 @@ def _prose(text: str | None) -> str:
 
 
 def _code(text: str) -> str:
-    return f"`{text}`"
+    return "`" + text.replace("|", r"\|") + "`"
 
 
 def _table(heads: tuple[str, str], rows: Iterable[tuple[str, str]]) -> str:

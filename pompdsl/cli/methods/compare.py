@@ -4,7 +4,7 @@ import click
 
 import pompdsl
 from pompdsl.cli.common import Invocation, count_option, given, shared
-from pompdsl.cli.methods.fit import search_options
+from pompdsl.cli.methods.fit import block_option, search_options
 
 
 @click.command("compare")
@@ -17,6 +17,7 @@ from pompdsl.cli.methods.fit import search_options
 @count_option("--iterations", "Of IF2, in each round.")
 @count_option("--reps", "Fresh filters at each estimate.")
 @search_options
+@block_option
 def command(
     invocation: Invocation, models: tuple[str, ...], nested: bool, baselines: bool, **counts: float | None
 ) -> None:

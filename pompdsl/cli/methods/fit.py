@@ -8,6 +8,9 @@ from pompdsl.cli.common import Invocation, count_option, given, shared
 _INTERRUPTED = 130
 
 
+block_option = count_option("--block-size", "For coupled units: how many are resampled together. Default: 1.")
+
+
 def search_options(command: Callable[..., object]) -> Callable[..., object]:
     """For every command that stands on `fit`."""
     effort = click.option("--effort", type=float, metavar="X", help="Scales the limit on work. Default: 1.")
@@ -25,6 +28,7 @@ def search_options(command: Callable[..., object]) -> Callable[..., object]:
 @count_option("--iterations", "Of IF2, in each of two rounds. Default: short rounds, while they gain.")
 @count_option("--reps", "Fresh filters at the estimate. Default: enough for a standard error of 0.2.")
 @search_options
+@block_option
 def command(invocation: Invocation, model: str, **settings: float | None) -> int:
     """The maximum likelihood estimate. Ctrl-C gives the best point so far."""
     options = given(**settings) | invocation.running()

@@ -4,7 +4,7 @@ import click
 
 import pompdsl
 from pompdsl.cli.common import Invocation, count_option, given, interval, shared
-from pompdsl.cli.methods.fit import search_options
+from pompdsl.cli.methods.fit import block_option, search_options
 
 
 @click.command("profile")
@@ -19,6 +19,7 @@ from pompdsl.cli.methods.fit import search_options
 @count_option("--iterations", "Of IF2, in each search. Default: 30.")
 @count_option("--reps", "Fresh filters at each point. Default: 10.")
 @search_options
+@block_option
 def command(invocation: Invocation, model: str, name: str, ends: str | None, **options: Any) -> None:
     """The profile likelihood interval of NAME.
 

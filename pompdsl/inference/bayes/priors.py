@@ -197,7 +197,7 @@ class Prior:
         )
         return [text] if assumed else []
 
-    def _terms(self, values: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+    def terms(self, values: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
         """In an order that does not depend on that of the statements."""
         known, terms = Values(self._model, values), {}
         masses: dict[_Marginal, np.ndarray | float] = {}  # a family's members share theirs
@@ -216,7 +216,7 @@ class Prior:
 
     def log_density(self, values: Mapping[str, ArrayLike]) -> np.ndarray:
         """Up to a constant. The values may be arrays."""
-        return np.asarray(sum(self._terms(values).values()))
+        return np.asarray(sum(self.terms(values).values()))
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """The log density on the estimation scale."""
@@ -226,7 +226,7 @@ class Prior:
     def moved_inside(self, values: dict[str, float]) -> dict[str, float]:
         """Each estimated value that the prior rules out is replaced by the prior's median."""
         for _ in self._marginals:  # a change can rule out the values that depend on it
-            terms, known = self._terms(values), Values(self._model, values)
+            terms, known = self.terms(values), Values(self._model, values)
             outside = [name for name in self._space.estimated if terms[name] == -math.inf]
             if not outside:
                 break

@@ -25,11 +25,11 @@ _FEWEST_PARTICLES, _MOST_PARTICLES = 500, 20_000  # the most is on average over 
 _MOST_AT_FIRST = 2000  # until the scouts are known to be in the posterior
 _GOOD_SD = 1.1  # of one filter's log likelihood: about the cheapest for each effective draw
 _FILTERS = 40
-_SCOUTS = 4
+SCOUTS = 4
 _SHORTEST, _LONGEST = 500, 2500
 _PATIENCE = 200  # iterations in which a scout that lags may climb to a mode of its own
 _FIRST_ROUNDS = (25, 25, 25, 25, 50, 50)
-_LEAPING = (0.15, 0.85)
+LEAPING = (0.15, 0.85)
 _SCOUTS_LEAPING = 0.6  # at most: only steps lead beyond what is known
 _SETTLED_R_HAT = 1.1
 
@@ -105,13 +105,13 @@ def _proposal(
     return Proposal(mixture, learnt, log_step, leaping)
 
 
-class _Scouts:
+class Scouts:
     """Chains that pool their draws after each stretch. One that falls far behind joins the leader."""
 
     def __init__(self, start: Approximation, others: list[np.ndarray]) -> None:
         self._first, self._covariance = start.mixture, start.mixture.local_covariance
         self._rounds: list[list[np.ndarray]] = []
-        self.positions = [*start.starts[: _SCOUTS - 1], *others][:_SCOUTS]
+        self.positions = [*start.starts[: SCOUTS - 1], *others][:SCOUTS]
         self.proposal = _proposal(self._first, self._first, self._covariance, 0.0, 0.5)
         self.height = -math.inf
 
@@ -125,7 +125,7 @@ class _Scouts:
         ranked = sorted(range(len(outcomes)), key=lambda k: -heights[k])
         ahead = [outcomes[k] for k in ranked if heights[k] >= self.height - 5 - size]
         going_on = [outcomes[k] for k in ranked] if patient else ahead
-        self.positions = [going_on[k % len(going_on)]["positions"][-1] for k in range(_SCOUTS)]
+        self.positions = [going_on[k % len(going_on)]["positions"][-1] for k in range(SCOUTS)]
         self._rounds.append([outcome["positions"][0 if self._rounds else half :] for outcome in ahead])
         trails = [trail for trails in self._recent() for trail in trails]
         if len(points := np.concatenate(trails)) < 10 * len(trails):
@@ -142,7 +142,7 @@ class _Scouts:
             float(np.mean([outcome["log_step"] for outcome in ahead]) + shrinkage / (2 * size)), 1.0
         )
         steps, leaps = np.mean([outcome["progress"] for outcome in ahead], axis=0) ** 2 + 1e-12
-        leaping = float(np.clip(leaps / (steps + leaps), *_LEAPING))
+        leaping = float(np.clip(leaps / (steps + leaps), *LEAPING))
         self.proposal = _proposal(self._first, learnt, self._covariance, log_step, leaping)
 
     def centre(self) -> np.ndarray:
@@ -151,7 +151,7 @@ class _Scouts:
         return points[np.argmax(self.proposal.mixture.log_density(points))]
 
     def settled(self) -> bool:
-        if any(len(trails) < _SCOUTS for trails in self._recent()):
+        if any(len(trails) < SCOUTS for trails in self._recent()):
             return False
         rows = [summarise(draws) for draws in np.moveaxis(np.concatenate(self._recent(), axis=1), -1, 0)]
         return all(
@@ -160,7 +160,7 @@ class _Scouts:
         )
 
 
-def _rounds(length: int) -> Iterator[int]:
+def rounds_of(length: int) -> Iterator[int]:
     """Short ones come first, while there is most to learn."""
     for count in chain(_FIRST_ROUNDS, repeat(STRETCH)):
         if length <= 0:
@@ -173,14 +173,14 @@ def warm_up(runner: Runner, space: Space, prior: Prior, particles: int | None, l
     """`particles` is 0 for an exact likelihood. What is None is chosen."""
     start = approximate(runner, space, prior, particles, length)
     # A prior can favour a mode that the fit passed over.
-    others = [space.values, *space.starts(_SCOUTS, runner.seed)]
-    scouts = _Scouts(start, [space.to_estimation(prior.moved_inside(point)) for point in others])
+    others = [space.values, *space.starts(SCOUTS, runner.seed)]
+    scouts = Scouts(start, [space.to_estimation(prior.moved_inside(point)) for point in others])
     centre, done = start.starts[0], 0
     if particles is None:
         filters = _choose_filters(runner, space, centre, _MOST_AT_FIRST, "at the fit")
     else:
         filters = _measured(runner, space, centre, Filters(particles), "at the fit")
-    for turn, count in enumerate(_rounds(_LONGEST if length is None else length)):
+    for turn, count in enumerate(rounds_of(_LONGEST if length is None else length)):
         # Each round estimates the likelihood afresh, so that no lucky filter holds a scout for long.
         chains, label = [Chain(position) for position in scouts.positions], f"Warming up, {done:,}"
         proposal = replace(scouts.proposal, leaping=min(scouts.proposal.leaping, _SCOUTS_LEAPING))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -14,6 +14,7 @@ from pompdsl.errors import UsageError
 from pompdsl.export.tables import listing
 from pompdsl.inference.core.likelihood import estimate_points
 from pompdsl.inference.core.own_tables import settable_columns
+from pompdsl.inference.core.panel_space import PanelSpace, observed, space_of
 from pompdsl.inference.core.result import frame_of
 from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.inference.core.starting_point import best_known
@@ -22,9 +23,12 @@ from pompdsl.inference.criticism.comparison import Comparison, Row
 from pompdsl.inference.criticism.nested import joint_se, most_left, nested_pairs, ratio_test
 from pompdsl.inference.fitting.fit import fit_with
 from pompdsl.inference.fitting.fit_result import FitResult
+from pompdsl.inference.fitting.panels.searches import searcher_for
 from pompdsl.inference.fitting.plan import TOLERANCE, Plan
 from pompdsl.inference.fitting.point_estimate import PointEstimate, estimate_fields
-from pompdsl.model.model import Model, system_of, with_data
+from pompdsl.inference.intervals.profile_points import evaluate_each
+from pompdsl.model.model import Model, behind
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.runs.options import RunOptions, run_options
 from pompdsl.runs.runner import Runner
@@ -34,6 +38,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Entry = Model | PointEstimate
+Subject = System | Panel
 
 _PARTICLES_WITHOUT_A_SEARCH, _REPS_WITHOUT_A_SEARCH = 10_000, 10
 
@@ -62,8 +67,8 @@ def distinct_names(wanted: Iterable[str]) -> list[str]:
     return names
 
 
-def _system_of(entry: Any) -> System:
-    return system_of(entry.model) if isinstance(entry, PointEstimate) else with_data(entry)
+def _system_of(entry: Any) -> Subject:
+    return behind(entry.model) if isinstance(entry, PointEstimate) else observed(entry)
 
 
 def _named(systems: Any) -> dict[str, Entry]:
@@ -74,7 +79,16 @@ def _named(systems: Any) -> dict[str, Entry]:
     return dict(zip(distinct_names(_system_of(entry).name for entry in entries), entries, strict=True))
 
 
-def _difference(first: System, second: System) -> str | None:
+def _difference(first: Subject, second: Subject) -> str | None:
+    if isinstance(first, Panel) or isinstance(second, Panel):
+        if not (isinstance(first, Panel) and isinstance(second, Panel)):
+            return "only one of them has units"
+        if stray := sorted({*first.labels} ^ {*second.labels}):
+            return f"only one of them has the {first.index} `{stray[0]}`"
+        found = ((label, _difference(first.unit(label), second.unit(label))) for label in first.labels)
+        return next(
+            (first.units.naming(label, difference) for label, difference in found if difference), None
+        )
     one, other = first.dataset, second.dataset
     if sorted(first.observation_names) != sorted(second.observation_names):
         a, b = listing(first.observation_names), listing(second.observation_names)
@@ -94,7 +108,19 @@ def _difference(first: System, second: System) -> str | None:
     return None
 
 
-def _require_same_data(systems: dict[str, System]) -> None:
+def _columns(system: Subject) -> dict[str, np.ndarray]:
+    """Each unit's are series of their own."""
+    names = system.observation_names
+    if not isinstance(system, Panel):
+        return {name: system.dataset.observations[name] for name in names}
+    return {
+        f"{label},{name}" if len(names) > 1 else label: data.observations[name]
+        for label, data in system.datasets.items()
+        for name in names
+    }
+
+
+def _require_same_data(systems: Mapping[str, Subject]) -> None:
     (first_name, first), *others = systems.items()
     for name, system in others:
         if difference := _difference(first, system):
@@ -104,7 +130,7 @@ def _require_same_data(systems: dict[str, System]) -> None:
             )
 
 
-def share_out(given: Any, systems: Iterable[System]) -> list[Any]:
+def share_out(given: Any, systems: Iterable[Subject]) -> list[Any]:
     """For each model, the part of a list or a mapping of names that it has. Each must be in some model."""
     names = [given] if isinstance(given, str) else list(() if given is None else given)
     shares = [[name for name in names if settable_columns(system, [str(name)])] for system in systems]
@@ -117,7 +143,7 @@ def share_out(given: Any, systems: Iterable[System]) -> list[Any]:
     ]
 
 
-def _spaces(systems: dict[str, System], params: Params, fixed: Fixed) -> dict[str, Space]:
+def _spaces(systems: Mapping[str, Subject], params: Params, fixed: Fixed) -> dict[str, Space]:
     if params is not None and not isinstance(params, Mapping):
         raise UsageError(
             f'Give params as a mapping from name to number, such as {{"Beta": 2}}, not {params!r}.'
@@ -128,7 +154,7 @@ def _spaces(systems: dict[str, System], params: Params, fixed: Fixed) -> dict[st
         system = system.with_params(own_params).with_params(
             own_fixed if isinstance(own_fixed, Mapping) else {}
         )
-        spaces[name] = Space(system, *settle(system, None, own_fixed))
+        spaces[name] = space_of(system, *settle(system, None, own_fixed))
     return spaces
 
 
@@ -136,10 +162,16 @@ def _fit(runner: Runner, space: Space, plan: Plan) -> PointEstimate:
     system = space.system
     if space.names:
         start = best_known(runner, system, None, space.fixed, [runner.method]) or space.values
-        return fit_with(runner, Space(system, start, space.fixed), plan)
+        return fit_with(runner, space_of(system, start, space.fixed), plan)
     particles, reps = plan.particles or _PARTICLES_WITHOUT_A_SEARCH, plan.reps or _REPS_WITHOUT_A_SEARCH
     seed = derive_seed(runner.seed, "final")
-    (estimate,) = estimate_points(runner, system, [space.values], particles, reps, [seed])
+    if isinstance(space, PanelSpace):
+        searcher = searcher_for(system, plan.block_size)
+        (estimate,) = evaluate_each(
+            runner, [space.values], particles, reps, [seed], "Filtering", (), searcher
+        )
+    else:
+        (estimate,) = estimate_points(runner, system, [space.values], particles, reps, [seed])
     runner.record(estimate.as_evaluation(runner.method))
     return _AsItStands(
         **estimate_fields(space, estimate), seed=runner.seed, warnings=tuple(estimate.warnings)
@@ -211,7 +243,7 @@ def _unmeasured(fits: Mapping[str, PointEstimate]) -> list[str]:
     ]
 
 
-def _mixed_measures_warning(systems: dict[str, System], with_baselines: bool) -> list[str]:
+def _mixed_measures_warning(systems: Mapping[str, Subject], with_baselines: bool) -> list[str]:
     densities = {
         name: frozenset(o.name for o in system.resolved.observations if not o.draw.distribution.support.whole)
         for name, system in systems.items()
@@ -237,6 +269,7 @@ def compare(
     reps: int | None = None,
     tolerance: float = TOLERANCE,
     effort: float = 1.0,
+    block_size: int | None = None,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
@@ -250,8 +283,8 @@ def compare(
     plain = {name: _system_of(entry) for name, entry in entries.items()}
     _require_same_data(plain)
     first = next(iter(plain.values()))
-    observed = {name: first.dataset.observations[name] for name in first.observation_names}
-    if not (count := sum(int((~np.isnan(column)).sum()) for column in observed.values())):
+    columns = _columns(first)
+    if not (count := sum(int((~np.isnan(column)).sum()) for column in columns.values())):
         raise UsageError("Every observation is missing, so there is nothing to compare the models by.")
     plan = Plan.checked(
         starts=starts,
@@ -260,6 +293,7 @@ def compare(
         reps=reps,
         tolerance=tolerance,
         effort=effort,
+        block_size=block_size,
     )
     fits = {name: entry for name, entry in entries.items() if isinstance(entry, PointEstimate)}
     spaces = _spaces({name: system for name, system in plain.items() if name not in fits}, params, fixed)
@@ -270,7 +304,8 @@ def compare(
 
     for name, space in spaces.items():
         with Runner(space.system, "compare", **run) as runner:
-            fits[name], run["seed"] = _fit(runner, space, plan), runner.seed
+            own = plan if space.system.resolved.is_coupled else replace(plan, block_size=None)
+            fits[name], run["seed"] = _fit(runner, space, own), runner.seed
     fits = {name: fits[name] for name in entries}
     warnings = [f"{name}: {warning}" for name, fit in fits.items() for warning in fit.warnings]
     rows = [
@@ -287,7 +322,7 @@ def compare(
         | {"fingerprint": fit.model.fingerprint, "reliable": fit.reliable, "shortfall": _shortfall(fit)}
         for name, fit in fits.items()
     ]
-    simple = fit_baselines(observed) if baselines and are_counts(observed) else []
+    simple = fit_baselines(columns) if baselines and are_counts(columns) else []
     rows += [
         _row(
             one.name, one.loglik, 0.0, len(one.params), count, baseline=True, params=one.params, constants={}

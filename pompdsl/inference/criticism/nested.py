@@ -12,7 +12,8 @@ from pompdsl.export.tables import brief, listing
 from pompdsl.inference.core.boxes import domains
 from pompdsl.inference.fitting.fit_result import FitResult
 from pompdsl.inference.fitting.point_estimate import PointEstimate
-from pompdsl.model.model import system_of
+from pompdsl.model.model import behind
+from pompdsl.model.panel import Panel
 
 _SHORTFALL = 0.02  # of the statistic below 0, which an optimiser's tolerance explains
 
@@ -67,8 +68,19 @@ def nested_pairs(nested: Any, sizes: Mapping[str, int]) -> list[tuple[str, str]]
 def _boundary(smaller: PointEstimate, larger: PointEstimate) -> tuple[list[str], list[str]]:
     """The extra parameters that the smaller model holds at the end of their domain, and those that it may."""
     held = smaller.params | smaller.constants | smaller.derived
-    limits = domains(system_of(larger.model).with_params(larger.params | larger.constants))
+    system = behind(larger.model).with_params(larger.params | larger.constants)
     extra = [name for name in larger.estimated if name not in smaller.estimated]
+    if isinstance(system, Panel):
+        each = {label: domains(system.unit(label)) for label in system.labels}
+        limits = {
+            system.outward(name, label): ends for label, own in each.items() for name, ends in own.items()
+        }
+        # Where the smaller model shares what the larger gives each unit, the units are merely equal.
+        inner = {name: system.inward(name)[0] for name in extra}
+        extra = [name for name in extra if inner[name] not in smaller.estimated]
+        held = {name: held[inner[name]] for name in extra if inner[name] in held} | held
+    else:
+        limits = domains(system)
     certain = [name for name in extra if name in held and held[name] in limits[name]]
     return certain, [name for name in extra if name not in held and any(map(math.isfinite, limits[name]))]
 

@@ -7,12 +7,15 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from pompdsl.errors import PompError, UsageError
+from pompdsl.inference.core.panel_space import space_of
 from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.inference.fitting.fit import fit_with
 from pompdsl.inference.fitting.fit_result import FitResult
+from pompdsl.inference.fitting.panels.searches import searcher_for
 from pompdsl.inference.fitting.plan import Plan
 from pompdsl.inference.fitting.point_estimate import PointEstimate
-from pompdsl.model.model import system_of
+from pompdsl.model.model import behind
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.runs.runner import Runner
 
@@ -44,8 +47,8 @@ class BestPoint:
 
 
 def settled(
-    system: System, fit: object, params: Params, fixed: Fixed, freed: Collection[str] = ()
-) -> tuple[System, list[str]]:
+    system: System | Panel, fit: object, params: Params, fixed: Fixed, freed: Collection[str] = ()
+) -> tuple[System | Panel, list[str]]:
     """The model at its starting values, and what is fixed. What `fit` held stays so, unless it is `freed`."""
     inherited = []
     if fit is not None:
@@ -53,7 +56,7 @@ def settled(
             raise UsageError(f"fit must be the result of pompdsl.fit, not {type(fit).__name__}.")
         if set(fit.params) != set(system.parameter_names) or set(fit.constants) != set(system.constants):
             raise UsageError("fit is of another model: its parameters or constants have other names.")
-        chosen = {name: value for name, value in system_of(fit.model).chosen.items() if name in fit.constants}
+        chosen = {name: value for name, value in behind(fit.model).chosen.items() if name in fit.constants}
         system = system.with_params(chosen)
         own = system.constants
         system = system.with_params({k: v for k, v in fit.constants.items() if v != own[k]} | fit.params)
@@ -75,10 +78,14 @@ def best_point(runner: Runner, space: Space, fit: PointEstimate | None, plan: Pl
     if fit is None:
         stored = runner.best(held, excluding=[runner.method, "fisher", "bootstrap"])
         if stored and math.isfinite(stored.loglik):
-            space = Space(system, space.values | {k: stored.params[k] for k in space.estimated}, space.fixed)
+            space = space_of(
+                system, space.values | {k: stored.params[k] for k in space.estimated}, space.fixed
+            )
             plan = replace(plan, starts=0) if stored.method in _MAXIMISERS else plan
     elif (
         fit.model.fingerprint == system.fingerprint
+        and getattr(fit, "block_size", None)
+        == searcher_for(system, plan.block_size).settings.get("block_size")
         and set(space.estimated) <= set(fit.estimated)
         and all(math.isclose(value, (fit.params | fit.constants)[name]) for name, value in held.items())
     ):

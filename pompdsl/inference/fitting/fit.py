@@ -4,20 +4,30 @@ from __future__ import annotations
 
 from typing import Unpack
 
+from pompdsl.inference.core.panel_space import PanelSpace, observed, space_of
 from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.inference.fitting.fit_result import FitResult
+from pompdsl.inference.fitting.panels.panel_recipe import PanelFitting
+from pompdsl.inference.fitting.panels.searches import searcher_for
 from pompdsl.inference.fitting.plan import STARTS, TOLERANCE, Plan
 from pompdsl.inference.fitting.recipe import Fitting
-from pompdsl.model.model import Model, with_data
+from pompdsl.model.model import Model
 from pompdsl.model.system import Params
 from pompdsl.runs.options import RunOptions, run_options
 from pompdsl.runs.runner import Runner
 from pompdsl.runs.tasks import enclosing_control
 
 
+def _fitting(runner: Runner, space: Space, plan: Plan) -> Fitting | PanelFitting:
+    if isinstance(space, PanelSpace):
+        return PanelFitting(runner, space, plan)
+    searcher_for(space.system, plan.block_size)  # which refuses a block size
+    return Fitting(runner, space, plan)
+
+
 def fit_with(runner: Runner, space: Space, plan: Plan) -> FitResult:
     try:
-        return Fitting(runner, space, plan).run()
+        return _fitting(runner, space, plan).run()
     finally:
         runner.remark = ""
 
@@ -32,6 +42,7 @@ def fit(
     reps: int | None = None,
     tolerance: float = TOLERANCE,
     effort: float = 1.0,
+    block_size: int | None = None,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
@@ -42,9 +53,12 @@ def fit(
     given, the fit chooses the `particles` and `iterations` of IF2 and the `reps` filters at the estimate.
     `effort` scales the limit on work. `fixed` lists parameters to hold, or maps them to values.
     Ctrl-C returns the best point so far, with `finished` false.
+
+    With units, the tolerance applies to each unit and to what they share. Coupled units are filtered in blocks of
+    `block_size`.
     """
-    system = with_data(model)
-    space = Space(system, *settle(system, params, fixed))
+    system = observed(model)
+    space = space_of(system, *settle(system, params, fixed))
     plan = Plan.checked(
         starts=starts,
         particles=particles,
@@ -52,9 +66,10 @@ def fit(
         reps=reps,
         tolerance=tolerance,
         effort=effort,
+        block_size=block_size,
     )
     with Runner(system, "fit", **run) as runner:
-        fitting = Fitting(runner, space, plan)
+        fitting = _fitting(runner, space, plan)
         try:
             return fitting.run()
         except KeyboardInterrupt:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pompdsl.arguments import finite_number, whole_number
 from pompdsl.errors import UsageError
 
-STARTS, TOLERANCE = 20, 0.3
+STARTS, TOLERANCE, PRECISION = 20, 0.3, 0.2
 PARTICLES, ITERATIONS, REPS = 2000, 60, 10  # with these the limit on work is the default one
 LEAST_PARTICLES = 192  # with fewer, setting a filter up costs more than running it
 _LIMIT = 6e6  # particles taken through the data
@@ -30,13 +30,14 @@ class Plan:
     effort: float = 1.0
     rough: bool = False
     block_size: int | None = None  # of the filter of coupled units
+    precision: float = PRECISION  # of the reported log likelihood
 
     @classmethod
     def checked(cls, **given: float | None) -> Plan:
         """From users' arguments. None leaves the default."""
         counts = {
             name: whole_number(value, name)
-            for name in ("starts", "particles", "iterations", "reps")
+            for name in ("starts", "particles", "iterations", "reps", "block_size")
             if (value := given.get(name)) is not None
         }
         scales = {}
@@ -52,6 +53,7 @@ class Plan:
             counts.get("reps"),
             scales["tolerance"],
             scales["effort"],
+            block_size=counts.get("block_size"),
         )
 
     def limit(self, parameters: int) -> float:

@@ -59,18 +59,24 @@ class PointEstimate(Result):
         positive = [parameter.name for parameter in self._system.resolved.parameters if parameter.low == 0]
         return plots_searches.traces(title, *self._searches(), positive)
 
-    def to_inference_data(self) -> Any:
-        """Searches are chains and iterations are draws; a shorter search ends in NaN. It is not a posterior."""
-        traces, logliks, best = self._searches()
+    def _padded(self) -> tuple[Traces, np.ndarray]:
+        """The traces and the log likelihoods, as searches by iterations."""
+        traces, logliks, _ = self._searches()
         longest = max(map(len, logliks))
 
-        def stacked(series: list[np.ndarray]) -> tuple[list[str], np.ndarray]:
-            padded = [np.pad(one, (0, longest - len(one)), constant_values=np.nan) for one in series]
-            return ["chain", "draw"], np.array(padded)
+        def stacked(series: list[np.ndarray]) -> np.ndarray:
+            return np.array([np.pad(one, (0, longest - len(one)), constant_values=np.nan) for one in series])
 
+        return {name: stacked([search[name] for search in traces]) for name in self.estimated}, stacked(
+            logliks
+        )
+
+    def to_inference_data(self) -> Any:
+        """Searches are chains and iterations are draws; a shorter search ends in NaN. It is not a posterior."""
+        (traces, logliks), best, dims = self._padded(), self._searches()[2], ["chain", "draw"]
         groups = {
-            "posterior": {name: stacked([search[name] for search in traces]) for name in self.estimated},
-            "sample_stats": {"loglik": stacked(logliks)},
+            "posterior": {name: (dims, values) for name, values in traces.items()},
+            "sample_stats": {"loglik": (dims, logliks)},
         }
         method = "optimiser" if self.model.is_deterministic else "IF2"
         about: dict[str, Any] = {

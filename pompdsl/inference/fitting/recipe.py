@@ -25,7 +25,6 @@ from pompdsl.runs.runner import Runner
 from pompdsl.runs.seeds import derive_seed, generator
 from pompdsl.runs.tasks import enclosing_control
 
-PRECISION = 0.2  # of the reported log likelihood
 MOST_CHARGED, KEPT_BACK = 0.3, 0.12  # shares of the limit on work: for the race, and for the last filters
 _AGREEMENT, _EXACT_AGREEMENT = 1.0, 0.05  # log units, beyond Monte Carlo error
 
@@ -37,6 +36,20 @@ def count_agreeing(ends: Sequence[Estimate], best: Estimate) -> int:
         return end.loglik > best.loglik - (_AGREEMENT if end.particles else _EXACT_AGREEMENT) - 2 * error
 
     return sum(map(reaches, ends))
+
+
+def edges_of(space: Space, summit: Summit) -> dict[str, float]:
+    edges = {}
+    for k in np.flatnonzero(summit.edges):
+        upper = (summit.edges[k] > 0) != (space.kinds[k] == BELOW)
+        lowest = 0.0 if space.kinds[k] == SIMPLEX else space.lows[k]
+        edges[space.names[k]] = float(space.highs[k] if upper else lowest)
+    return {name: edges[name] for name in space.estimated if name in edges}
+
+
+def ridges_of(space: Space, summit: Summit) -> tuple[tuple[str, ...], ...]:
+    ridges = ({space.names[k] for k in ridge} for ridge in summit.ridges)
+    return tuple(tuple(name for name in space.estimated if name in ridge) for ridge in ridges)
 
 
 class Fitting:
@@ -112,6 +125,7 @@ class Fitting:
         """Fresh filters, since any height that helped to choose the point is on average too high."""
         runner, system, summit, reps = self._runner, self._space.system, hills.summit, self._plan.reps
         values, seed = self.reduced.point(summit.point), derive_seed(runner.seed, "final")
+        precision = self._plan.precision
         if self._exact:
             end = self._race.searches[hills.winner].end
             if summit.height < end.loglik + 1e-7:
@@ -122,7 +136,7 @@ class Fitting:
             return polished.end
         spread, least = summit.noise**2 * summit.size, self._plan.least_particles
         if reps:
-            wanted = spread * max(3.0, 2 / (reps * PRECISION**2))
+            wanted = spread * max(3.0, 2 / (reps * precision**2))
             particles = int(max(min(wanted, self._left / reps), 5 * least))
             (final,) = estimate_points(
                 runner, system, [values], particles, reps, [seed], "Evaluating", self.shares
@@ -134,7 +148,7 @@ class Fitting:
                 self._left * self._steps,
             )
             refined = estimate_precisely(
-                runner, system, values, PRECISION, work, seed, particles, "Evaluating", self.shares
+                runner, system, values, precision, work, seed, particles, "Evaluating", self.shares
             )
             final, self._spent = refined.estimate, self._spent + refined.work / self._steps
         runner.record(final.as_evaluation(runner.method))
@@ -165,14 +179,6 @@ class Fitting:
             [search.end for search in searches.values()], searches[self._race.ranked()[0]].end
         )
 
-    def _edges(self, summit: Summit) -> dict[str, float]:
-        space, edges = self.reduced, {}
-        for k in np.flatnonzero(summit.edges):
-            upper = (summit.edges[k] > 0) != (space.kinds[k] == BELOW)
-            lowest = 0.0 if space.kinds[k] == SIMPLEX else space.lows[k]
-            edges[space.names[k]] = float(space.highs[k] if upper else lowest)
-        return {name: edges[name] for name in space.estimated if name in edges}
-
     def _peaks(self, hills: Hills) -> tuple[Peak, ...]:
         """Not those that differ mainly along a ridge: the far part of a curved one also lies behind a valley."""
         space, top = self.reduced, hills.summit
@@ -192,7 +198,6 @@ class Fitting:
         ends = [final, *(race.searches[k].end for k in numbers if race.searches[k].end is not final)]
         searches[best] = dataclasses.replace(searches[best], end=final)
         summit = self.hills.summit if self.hills else None
-        ridges = [{space.names[k] for k in ridge} for ridge in (summit.ridges if summit else ())]
         result = FitResult(
             **estimate_fields(self._space, final),
             seed=self._runner.seed,
@@ -201,8 +206,8 @@ class Fitting:
             shortfall=round(summit.shortfall, 4) if summit and math.isfinite(summit.shortfall) else None,
             tolerance=self._plan.tolerance,
             stopped=stopped,
-            ridges=tuple(tuple(name for name in space.estimated if name in ridge) for ridge in ridges),
-            edges=self._edges(summit) if summit else {},
+            ridges=ridges_of(space, summit) if summit else (),
+            edges=edges_of(space, summit) if summit else {},
             peaks=self._peaks(self.hills) if self.hills else (),
             work=round((race.work + self._spent) * self._steps),
             _histories=list(searches.values()),

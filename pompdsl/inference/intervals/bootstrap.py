@@ -15,6 +15,7 @@ from pompdsl.engine.run import Run
 from pompdsl.errors import PompError
 from pompdsl.export.tables import listing
 from pompdsl.inference.core.likelihood import first_line
+from pompdsl.inference.core.panel_space import space_of
 from pompdsl.inference.core.result import frame_of
 from pompdsl.inference.core.space import Fixed, Space
 from pompdsl.inference.fitting.best_point import best_point, settled
@@ -229,7 +230,11 @@ def bootstrap(
     `fit` would. `reps` filters then give its log likelihood.
     """
     system, held = settled(with_data(model), fit, params, fixed)
-    space, level, n = Space(system, system.values(), held), fraction(level, "level"), whole_number(n, "n", 2)
+    space, level, n = (
+        space_of(system, system.values(), held),
+        fraction(level, "level"),
+        whole_number(n, "n", 2),
+    )
     space.require_some()
     plan, starts = (
         Plan.checked(
@@ -252,5 +257,5 @@ def bootstrap(
             for k in range(n)
         ]
         outcomes = runner.map(bootstrap_task, tasks, "Fitting simulated data")
-    result = _result(Space(system, best.values, held), outcomes, level, runner.seed)
+    result = _result(space_of(system, best.values, held), outcomes, level, runner.seed)
     return replace(result, warnings=(*best.warnings, *result.warnings))

@@ -11,6 +11,7 @@ import numpy as np
 from pompdsl.arguments import fraction, whole_number
 from pompdsl.engine.paths import exact_log_likelihoods
 from pompdsl.export.tables import listing
+from pompdsl.inference.core.panel_space import space_of
 from pompdsl.inference.core.space import Fixed, Space
 from pompdsl.inference.fitting.best_point import best_point, settled
 from pompdsl.inference.fitting.curvature import Curvature, by_differences, by_regression, term_count
@@ -265,7 +266,7 @@ def fisher(
     `reps` filters of ten times the `particles`.
     """
     system, held = settled(with_data(model), fit, params, fixed)
-    space, level = Space(system, system.values(), held), fraction(level, "level")
+    space, level = space_of(system, system.values(), held), fraction(level, "level")
     space.require_some()
     plan = Plan.checked(particles=particles, iterations=iterations, tolerance=tolerance, effort=effort)
     terms, reps = term_count(space.degrees_of_freedom), whole_number(reps, "reps")
@@ -277,7 +278,7 @@ def fisher(
             values = search_from(runner, system, [values], held, refining(1, 1), [0], "Refining")[
                 0
             ].end.values
-        space = Space(system, values, held, reduced=True)
+        space = space_of(system, values, held, reduced=True)
         surface, centre = (
             _Surface(runner, space, 10 * plan.particles_for(best.spread), reps),
             space.to_estimation(values),

@@ -12,6 +12,7 @@ from pompdsl.arguments import finite_number, fraction, whole_number
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import brief
 from pompdsl.inference.core.likelihood import Estimate, dropped_warning
+from pompdsl.inference.core.panel_space import PanelSpace, observed, space_of
 from pompdsl.inference.core.result import frame_of
 from pompdsl.inference.core.space import Fixed, Space
 from pompdsl.inference.fitting.best_point import BestPoint, best_point, settled
@@ -20,6 +21,7 @@ from pompdsl.inference.fitting.fit_result import FitResult
 from pompdsl.inference.fitting.plan import REPS, TOLERANCE, Plan
 from pompdsl.inference.intervals.local_regression import FEWEST_VALUES
 from pompdsl.inference.intervals.mcap import McapResult, interval_fields
+from pompdsl.inference.intervals.one_unit import unit_points
 from pompdsl.inference.intervals.profile_curve import (
     SIDES,
     shape_warnings,
@@ -29,7 +31,8 @@ from pompdsl.inference.intervals.profile_curve import (
 from pompdsl.inference.intervals.profile_points import Counts, Points
 from pompdsl.inference.intervals.profile_tracing import Traced, trace
 from pompdsl.inference.intervals.quantity import Quantity, quantity_named
-from pompdsl.model.model import Model, model_of, with_data
+from pompdsl.inference.intervals.unit_quantity import PanelQuantity, panel_quantity
+from pompdsl.model.model import Model, model_of
 from pompdsl.model.system import Params
 from pompdsl.runs.options import RunOptions, run_options
 from pompdsl.runs.runner import Runner
@@ -175,7 +178,7 @@ def _moved(
     if best.loglik is None or not quantity.fitted or curve.top <= best.loglik + allowed:
         return best
     start = points.found[min(points.found, key=lambda value: abs(value - curve.mle))].values
-    fit = fit_with(runner, Space(space.system, start, space.fixed), replace(plan, starts=0))
+    fit = fit_with(runner, space_of(space.system, start, space.fixed), replace(plan, starts=0))
     if not fit.loglik > best.loglik:
         return best
     moved = BestPoint.of(space, fit, fit.warnings)
@@ -277,6 +280,7 @@ def profile(
     starts: int = STARTS,
     tolerance: float = TOLERANCE,
     effort: float = 1.0,
+    block_size: int | None = None,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
@@ -287,18 +291,29 @@ def profile(
     cutoff is crossed or the domain ends; a given `range` is never left. Each of about `points` points gets
     `starts` searches, is finished as `fit` would, and gets `reps` fresh filters of ten times the `particles`.
     If the profile rises above the fit, the fit is taken up again from there.
+
+    One unit's parameter, such as "R0[London]", takes that unit's filter alone wherever that serves.
     """
-    system, held = settled(with_data(model), fit, params, fixed, freed=[name])
-    quantity = quantity_named(system, name, system.values(), held)
+    system, held = settled(observed(model), fit, params, fixed, freed=[name])
+    whole = space_of(system, system.values(), held)
+    if isinstance(whole, PanelSpace):
+        quantity: Quantity = panel_quantity(whole, name, block_size)
+    else:
+        quantity = quantity_named(whole.system, name, whole.values, held)
     level, given = fraction(level, "level"), _checked_range(range, quantity)
     count = POINTS if points is None else whole_number(points, "points", FEWEST_VALUES)
     plan, starts = (
         Plan.checked(
-            particles=particles, iterations=iterations, reps=reps, tolerance=tolerance, effort=effort
+            particles=particles,
+            iterations=iterations,
+            reps=reps,
+            tolerance=tolerance,
+            effort=effort,
+            block_size=block_size,
         ),
         whole_number(starts, "starts"),
     )
-    space = Space(system, system.values(), held if quantity.fitted else quantity.held)
+    space = space_of(system, whole.values, held if quantity.fitted else quantity.held)
     with Runner(system, "profile", **run) as runner:
         best = best_point(runner, space, fit, plan)
         counts = Counts(
@@ -314,6 +329,9 @@ def profile(
             raise UsageError(
                 f"`{quantity.name}` is not a finite number at the estimate, so it has no profile."
             )
-        found = Points(runner, quantity, best.values, counts)
+        alone = unit_points(runner, quantity, best, counts) if isinstance(quantity, PanelQuantity) else None
+        found = alone or Points(runner, quantity, best.values, counts)
         traced = _reaching_bounds(trace(found, centre, level, given, count), quantity)
+        if alone:
+            alone.lift()
         return _result(runner, found, traced, _moved(runner, space, plan, found, traced, best), level, given)

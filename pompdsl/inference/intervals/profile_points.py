@@ -13,6 +13,7 @@ from pompdsl.inference.core.space import Space
 from pompdsl.inference.fitting.search import ONE_SERIES, Effort, Searcher, one_of_many, search_from
 from pompdsl.inference.intervals.quantity import Point, Quantity
 from pompdsl.kernels.layout import IDENTITY
+from pompdsl.model.system import System
 from pompdsl.runs.runner import Evaluation, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed, generator
 
@@ -42,6 +43,7 @@ def evaluate_each(
     label: str,
     shares: Sequence[Sequence[float]] = (),
     searcher: Searcher = ONE_SERIES,
+    system: System | None = None,
 ) -> list[Estimate]:
     """Fresh filters of the runner's own model, one task for each point, recorded in the store."""
     tasks = [
@@ -53,7 +55,7 @@ def evaluate_each(
     def record(_: Task, found: Outcome) -> list[Evaluation]:
         return [searcher.estimate(**found).as_evaluation(runner.method)] * searcher.recorded
 
-    outcomes = runner.map(searcher.evaluate, tasks, label, record=record)
+    outcomes = runner.map(searcher.evaluate, tasks, label, system=system, record=record)
     return [searcher.estimate(**outcome) for outcome in outcomes]
 
 
@@ -134,6 +136,7 @@ class Points:
             "Evaluating",
             shares,
             self.quantity.searcher,
+            self.quantity.space.system,
         )
         self.dropped += sum(estimate.dropped for estimate in fresh)
         self.fault = self.fault or next((estimate.fault for estimate in fresh if estimate.fault), "")
@@ -157,7 +160,7 @@ class Points:
             searcher=quantity.searcher,
         )
         ends = [replace(search.end, values=quantity.restored(search.end.values)) for search in searches]
-        if not own:
+        if not own and quantity.searcher.recorded:
             runner.record([one_of_many(end, runner.method) for end in ends if math.isfinite(end.loglik)])
         for (value, _), end, search in zip(places, ends, searches, strict=True):
             measured = 0 < search.shortfall < 1 and math.isfinite(end.loglik)

@@ -1,0 +1,1 @@
+"""The search for the maximum of a model with units."""

@@ -7,3 +7,7 @@ class PompError(Exception):
 
 class UsageError(PompError, ValueError):
     """An argument or a flag that cannot be used as given."""
+
+
+class KeptAside(PompError):
+    """A file that was written whole, but under another name, which the message gives."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -16,9 +16,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from pompdsl.cli import outputs
 from pompdsl.errors import UsageError
 
 if TYPE_CHECKING:
+    from pompdsl.cli.outputs import Writer
     from pompdsl.inference.core.result import Result
     from pompdsl.language.diagnostics import Diagnostic
     from pompdsl.model.model import Model
@@ -138,6 +140,7 @@ class Invocation:
         own = changes is None
         changes = self.changes if changes is None else changes
         model = load(path, params=changes, **options)
+        outputs.spare_the_inputs(behind(model).resolved, options["data"], options["covariates"])
         if self.flags.get("params"):
             from pompdsl.inference.core.saved_params import read_params
 
@@ -175,24 +178,28 @@ class Invocation:
 
         click.echo(strict_json(fields | {"warnings": [*self.model_warnings, *fields.get("warnings", ())]}))
 
-    def show(self, result: Result) -> None:
-        """Write the files, and print. If a file cannot be written after all, the result is still printed."""
-        try:
-            if self.flags.get("out"):
-                result.save(self.flags["out"])
-            if self.flags.get("plot"):
-                from pompdsl.export.files import write_figure
+    def show(self, result: Result, extra: Mapping[str, Writer] | None = None) -> None:
+        """Write the files, and print. `extra` has the command's own files, each with a function that writes it.
 
-                write_figure(result.plot(), self.flags["plot"])
-        except BaseException:
+        If one cannot be written after all, it goes elsewhere, the rest is done as usual, and the exit code is 1.
+        """
+        from pompdsl.export.files import write_figure
+
+        asked = {"out": result.save, "plot": lambda path: write_figure(result.plot(), path)}
+        writers = {self.flags[name]: write for name, write in asked.items() if self.flags.get(name)}
+        try:
+            failures = outputs.write_all({**(extra or {}), **writers}, result.save)
+        except KeyboardInterrupt:
             click.echo(repr(result), err=self.as_json)
             raise
-        if self.as_json:
-            self.print_json(result.to_dict())
-            return
-        click.echo(result._describe())
-        for warning in result.warnings:
-            click.echo(f"warning: {warning}", err=True)
+        with outputs.printing(result.save, failures):
+            if self.as_json:
+                error = {"error": "\n".join(failures), "diagnostics": []} if failures else {}
+                self.print_json(result.to_dict() | error)
+            else:
+                click.echo(result._describe())
+                for warning in result.warnings:
+                    click.echo(f"warning: {warning}", err=True)
 
 
 def shared(*names: str) -> Decorator:

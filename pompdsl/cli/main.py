@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import glob
 import importlib
 import io
 import logging
@@ -13,6 +14,7 @@ from collections.abc import Sequence
 import click
 
 import pompdsl
+from pompdsl import host
 from pompdsl.errors import PompError, UsageError
 
 BAD_MODEL, BAD_USAGE, INTERRUPTED = 1, 2, 130
@@ -82,16 +84,26 @@ def run(arguments: Sequence[str]) -> int:
         logger.removeHandler(notices)
 
 
+def _as_a_shell_gives(arguments: Sequence[str]) -> list[str]:
+    """Windows leaves `*.pomp` to the program. Only models are expanded, since `2*k` is a value."""
+    if not host.WINDOWS:
+        return list(arguments)
+    found = [glob.glob(word) if "*" in word and word.lower().endswith(".pomp") else [] for word in arguments]
+    return [each for word, names in zip(arguments, found, strict=True) for each in sorted(names) or [word]]
+
+
 def main() -> None:
     # The work is spread over cores by us; BLAS threads would only spin beside it and slow the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("MPLBACKEND", "agg")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            # A terminal gets what it can show. A file or a pipe gets UTF-8, so that a printed script still runs.
+            keeps_its_own = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=None if keeps_its_own else "utf-8", errors="backslashreplace")
     # Imports make a great many objects that live to the end, and searching them for garbage is time lost.
     gc.set_threshold(100_000)
-    code = run(sys.argv[1:])
+    code = run(_as_a_shell_gives(sys.argv[1:]))
     if code == INTERRUPTED:
         # A thread may be deep in the compiler, which cannot be stopped. All that is finished has been saved.
         sys.stdout.flush()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import math
-import os
 import weakref
 from collections.abc import Callable, Collection, Mapping
 
@@ -17,6 +16,7 @@ from pompdsl.data.dataset import CovariateTable
 from pompdsl.data.timetable import Timetable
 from pompdsl.engine.restarts import in_data, restart_table, spacing
 from pompdsl.errors import UsageError
+from pompdsl.host import memory_bytes
 from pompdsl.kernels import layout
 from pompdsl.kernels.layout import BLOCK
 from pompdsl.language.model import Count, State
@@ -49,10 +49,7 @@ def seeded_generators(random: np.random.Generator, blocks: int) -> np.ndarray:
 
 def check_memory(size: float, what: str, remedy: str) -> None:
     """Refuse at once what could only end with the system killing the process."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        memory = 2**37
+    memory = memory_bytes() or 2**37
     if size > 0.8 * memory:
         raise UsageError(
             f"{what} would need {size / 1e9:,.1f} GB of memory, and this machine has {memory / 1e9:,.1f} GB. {remedy}"

@@ -1,5 +1,6 @@
 """Output files, each replaced whole or not at all."""
 
+import errno
 import functools
 import io
 import os
@@ -13,7 +14,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pompdsl.errors import PompError, UsageError
+from pompdsl import host
+from pompdsl.errors import KeptAside, PompError, UsageError
 from pompdsl.export.arviz_export import InferenceData, netcdf_bytes, to_arviz
 from pompdsl.export.json_text import strict_json as strict_json
 
@@ -39,12 +41,17 @@ def check_writable(path: FilePath, suffixes: Collection[str] = ()) -> Path:
         choices = f"{', '.join(others)} or {last}" if others else last
         raise UsageError(f"Cannot write {path}: its name must end in {choices}.")
     try:
+        if host.is_held_open(target):
+            raise UsageError(
+                f"Cannot write {path}: another program has it open. Close it, or use another name."
+            )
         trial = _create_beside(target)
         try:
             trial.write_bytes(b"\n")  # a full disk still has room for an empty file
             _sync(trial, os.O_RDWR)
         finally:
-            trial.unlink()
+            with suppress(OSError):  # a virus scanner may be reading it
+                trial.unlink()
     except OSError as error:
         raise UsageError(_cannot_write(path, error)) from error
     try:
@@ -93,10 +100,12 @@ def replace_whole(path: FilePath) -> Iterator[Path]:
         yield temporary
         _sync(temporary, os.O_RDWR)
         try:
-            os.replace(temporary, target)
+            host.patiently(os.replace, temporary, target)
         except OSError as error:  # as when another program holds the file open
             finished, temporary = temporary, None
-            raise PompError(f"{_cannot_write(path, error)} The whole output is in {finished}.") from error
+            with suppress(OSError):
+                finished = finished.rename(target.with_name(spare_name(target)))
+            raise KeptAside(f"{_cannot_write(path, error)} The whole output is in {finished}.") from error
     except OSError as error:
         raise PompError(_cannot_write(path, error)) from error
     finally:
@@ -105,6 +114,11 @@ def replace_whole(path: FilePath) -> Iterator[Path]:
                 temporary.unlink()
     with suppress(OSError):  # not every system can sync a folder
         _sync(target.parent, os.O_RDONLY)
+
+
+def spare_name(path: Path) -> str:
+    """A new name for an output that cannot have its own."""
+    return f"{path.stem[:40]}-rescued-{os.urandom(4).hex()}{path.suffix}"
 
 
 def write_csv(frame: "pd.DataFrame", path: FilePath) -> None:
@@ -146,8 +160,12 @@ def _target(path: FilePath) -> Path:
     """The file that is really replaced, at the end of any symbolic links."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fspath(path):
         raise UsageError(f"An output must be the path of a file, not {path!r}.")
-    target = Path(os.path.realpath(os.path.expanduser(path)))
+    if problem := host.fault_in_name(Path(path).name):
+        raise UsageError(f"Cannot write {path}: {problem}.")
     try:
+        target = host.any_length(Path(os.path.expanduser(path)).absolute())
+        if target.is_symlink():  # only then, since Windows cannot resolve a path on every kind of drive
+            target = Path(os.path.realpath(target))
         if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
             problem = "it is a folder"
         elif not target.parent.is_dir():
@@ -166,8 +184,8 @@ def _target(path: FilePath) -> Path:
 
 
 def _create_beside(target: Path) -> Path:
-    """Unlike tempfile's, this file has the permissions of any new one."""
-    temporary = target.with_name(f".pompdsl-{os.urandom(6).hex()}{target.suffix[:16]}")
+    """Unlike tempfile's, this file has the permissions of any new one, and letters that the disk may refuse."""
+    temporary = target.with_name(f".pompdsl-{os.urandom(6).hex()}-{target.name[-48:]}")
     temporary.touch(exist_ok=False)
     return temporary
 
@@ -176,6 +194,9 @@ def _sync(path: Path, flags: int) -> None:
     descriptor = os.open(path, flags)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # some network disks cannot sync
+            raise
     finally:
         os.close(descriptor)
 

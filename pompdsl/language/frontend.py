@@ -10,6 +10,7 @@ from pathlib import Path
 import sympy
 
 from pompdsl.errors import UsageError
+from pompdsl.host import any_length
 from pompdsl.language import limits
 from pompdsl.language.diagnostics import WHOLE_MODEL, ModelError, Source, closest, error, printable
 from pompdsl.language.facts import Facts
@@ -31,7 +32,7 @@ def read_source(path: str | os.PathLike[str]) -> Source:
     """A model file's text, in whichever encoding and with whichever line endings it was saved."""
     path = Path(path)
     try:
-        with path.open("rb") as file:
+        with any_length(path).open("rb") as file:
             content = file.read(_MOST_BYTES + 1)
     except (OSError, ValueError) as failure:
         reason = getattr(failure, "strerror", None) or str(failure)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from pompdsl.errors import PompError, UsageError
+from pompdsl.host import any_length
 
 FILE_NAME = "results.sqlite"
 FORMAT_VERSION = 1
@@ -54,12 +55,9 @@ class Database:
         self._find(create)
         try:
             # SQLite's own wait for a lock is deaf to Ctrl-C, so it is short and `_transact` repeats it.
-            self._connection = sqlite3.connect(
-                f"{self.path.absolute().as_uri()}?mode={'rwc' if create else 'rw'}",
-                uri=True,
-                timeout=0.1,
-                isolation_level=None,
-            )
+            # It gets a path, since it refuses the URI of a file on another host.
+            file = any_length(self.path.absolute())
+            self._connection = sqlite3.connect(file, timeout=0.1, isolation_level=None)
         except sqlite3.Error as error:
             raise self._explain(error) from error
         try:
@@ -90,11 +88,12 @@ class Database:
 
     def _find(self, create: bool) -> None:
         try:
-            if self.folder.exists() and not self.folder.is_dir():
+            folder = any_length(self.folder)
+            if folder.exists() and not folder.is_dir():
                 raise UsageError(f"A store is a folder, but {self.folder} is a file.")
             if create:
-                self.folder.mkdir(parents=True, exist_ok=True)
-            elif not self.path.exists():
+                folder.mkdir(parents=True, exist_ok=True)
+            elif not (folder / FILE_NAME).exists():
                 raise UsageError(f"There is no store in {self.folder}. Make one by running with --store.")
         except OSError as error:
             raise UsageError(f"Cannot use {self.folder} as a store: {error.strerror}.") from error

@@ -67,7 +67,8 @@ class Dispatcher:
 
     def warn_broken(self) -> None:
         warnings.warn(
-            "A worker died and the executor cannot go on; the remaining work runs on this machine's threads.",
+            "A worker died and the executor cannot go on; the remaining work runs on this machine's threads. "
+            'A script that starts a process pool must do its work under `if __name__ == "__main__":`.',
             RuntimeWarning,
             stacklevel=2,
         )

@@ -2,7 +2,6 @@
 
 import json
 import os
-import pty
 import select
 import signal
 import subprocess
@@ -148,8 +147,9 @@ def test_check_imports_nothing_heavy():
     )
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs a POSIX terminal")
 def test_a_terminal_shows_progress_and_ctrl_c_stops_hours_of_work():
-    terminal, child_end = pty.openpty()
+    terminal, child_end = os.openpty()
     line = [
         sys.executable,
         "-m",

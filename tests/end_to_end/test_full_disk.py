@@ -63,8 +63,10 @@ def test_an_output_file_is_replaced_whole_or_not_at_all(command):
     out, err = run_cramped(line, 8192)
     assert "Cannot write disk/fit.csv" in err and "Log likelihood" in out
     assert out_file.read_bytes() == earlier and os.listdir("disk") == ["fit.csv"]
+    rescued = [path.read_bytes() for path in Path().glob("fit-rescued-*.csv")]
 
     command(line)
+    assert rescued == [out_file.read_bytes()] * can_mount()  # a limit on size binds in every folder
     assert len(out_file.read_text().splitlines()) == 101 and os.listdir("disk") == ["fit.csv"]
 
 

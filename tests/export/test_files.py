@@ -196,4 +196,5 @@ def test_a_finished_file_that_cannot_take_its_place_is_kept(tmp_path):
         with replace_whole(tmp_path / "x.csv") as temporary:
             temporary.write_text("result")
             (tmp_path / "x.csv").mkdir()
-    assert str(temporary) in str(caught.value) and temporary.read_text() == "result"
+    (kept,) = tmp_path.glob("x-rescued-*.csv")
+    assert str(kept) in str(caught.value) and kept.read_text() == "result"

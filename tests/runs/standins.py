@@ -13,6 +13,7 @@ from pompdsl.errors import PompError
 from pompdsl.runs.runner import Evaluation, Runner
 from pompdsl.runs.seeds import derive_seed, generator
 
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # Windows gives the process no say in either
 TESTS = Path(__file__).parents[1]
 ENVIRONMENT = os.environ | {"PYTHONPATH": os.pathsep.join([str(TESTS), str(TESTS.parent)])}
 
@@ -82,7 +83,7 @@ def die_once(model, task, control):
     """Unit 3 kills the worker process that first runs it."""
     if task["index"] == 3 and os.getpid() != task["driver"] and not model.notes("died"):
         model.note("died", os.getpid())
-        os.kill(os.getpid(), signal.SIGKILL)
+        os.kill(os.getpid(), KILL)
     return search(model, task, control)
 
 

@@ -29,7 +29,6 @@ from pompdsl.runs.cluster import connect
 from pompdsl.runs.runner import Runner
 
 pytest.importorskip("distributed")
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +86,7 @@ def test_ctrl_c_stops_the_workers(client, tmp_path):
 
     def interrupt():
         wait_until(lambda: len(model.notes("hanging")) == 2)
-        os.kill(os.getpid(), signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
 
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

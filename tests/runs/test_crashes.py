@@ -7,13 +7,13 @@ import signal
 import time
 
 import pytest
-from runs.standins import Model, evaluation_of, expected, launch, logliks, search, starts, wait_until
+from runs.standins import KILL, Model, evaluation_of, expected, launch, logliks, search, starts, wait_until
 
 from pompdsl.errors import UsageError
 from pompdsl.runs.runner import Runner
 from pompdsl.runs.store import Store, read_models
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
 
 def saved(store):
@@ -36,6 +36,7 @@ def resume(store, log, count, **settings):
     return len(model.notes("started")) - before
 
 
+@posix_only
 def test_ctrl_c_keeps_finished_units_and_no_others(tmp_path):
     store, model = tmp_path / "store", Model(log=str(tmp_path))
     with launch(store, tmp_path, 20, env={"HANG_FROM": "5"}) as process:
@@ -85,8 +86,10 @@ def test_kills_at_random_moments(tmp_path):
                 wait_until(store.exists)
             else:
                 wait_until(lambda: len(model.notes("started")) > started or process.poll() is not None)  # noqa: B023
+                if kill == 7:  # on a slow disk, no commit may have ended yet
+                    wait_until(lambda: saved(store))
                 time.sleep(moments.uniform(0, 0.08))
-            process.send_signal(signal.SIGINT if kill == 4 else signal.SIGKILL)
+            process.send_signal(signal.SIGINT if kill == 4 and os.name == "posix" else KILL)
         counts.append(saved(store))
     assert counts == sorted(counts) and counts[-1] > 0
     assert resume(store, tmp_path, 600, **settings) == 600 - counts[-1]
@@ -102,6 +105,7 @@ def test_two_commands_on_one_new_store(tmp_path, seeds):
     assert saved(store) == 150 * len(set(seeds))
 
 
+@posix_only
 def test_a_full_disk_is_explained_and_keeps_what_was_saved(tmp_path):
     store = tmp_path / "store"
     settings = {"size": 5000, "pause": 0.01}

@@ -64,7 +64,6 @@ def test_an_error_stops_units_on_the_users_threads(tmp_path):
     assert len(model.notes("stopped")) == len(model.notes("hanging"))
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_the_run_outlives_a_broken_process_pool(tmp_path):
     model = Model(log=str(tmp_path))
     with processes() as executor, Runner(model, "fit", executor=executor) as runner:

@@ -1,5 +1,7 @@
+import _thread
 import io
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -161,3 +163,21 @@ def test_no_bar(monkeypatch, asked, terminal, quiet):
     with Runner(Model(), "fit", progress=asked) as run:
         run.map(search, starts(1, 2))
     assert screen.getvalue() == ""
+
+
+def test_ctrl_c_is_heard_though_it_wakes_no_waiting_thread(tmp_path):
+    """On Windows a signal only sets a flag, which the main thread sees when its wait ends."""
+    model = Model(log=str(tmp_path))
+
+    def interrupt():
+        wait_until(lambda: model.notes("hanging"))
+        _thread.interrupt_main()
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), Runner(model, "fit", threads=1) as runner:
+            threading.Thread(target=interrupt).start()
+            runner.map(hang, starts(1, 3))
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    wait_until(lambda: model.notes("stopped") == [0])

@@ -15,7 +15,7 @@ from pompdsl.runs.store import Store, StoredModel, StoreError, read_evaluations,
 
 @pytest.fixture
 def store(tmp_path):
-    return tmp_path / "my runs #1?" / "β"
+    return tmp_path / ("my runs #1" + "?" * (os.name == "posix")) / "β"
 
 
 def fit(model, store, count, seed=1, **options):

@@ -1,8 +1,7 @@
-import shlex
-
 import click
 
 from pompdsl.errors import UsageError
+from pompdsl.host import shell_word
 
 
 @click.command("new")
@@ -29,5 +28,5 @@ def _start_from(table: str, name: str | None, sheet: str | None) -> None:
     from pompdsl.model.first_draft import write_draft
 
     draft = write_draft(table, name, sheet)
-    path = shlex.quote(str(draft.path))
+    path = shell_word(str(draft.path))
     click.echo(f"{draft.describe()}\n\nWrote {draft.path}\nNext: pompdsl check {path} --plot data.png")

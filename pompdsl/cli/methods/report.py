@@ -40,12 +40,6 @@ def command(
         raise UsageError("Say where the page goes, as in --out report.html.")
     loaded, options = invocation.load(model), given(**options) | invocation.running()
     result = pompdsl.report(loaded, profiles=profile or not no_profiles, fixed=invocation.fixed, **options)
-    try:
-        if page is not None:
-            result.save(page)
-    except BaseException:
-        click.echo(repr(result), err=invocation.as_json)
-        raise
-    invocation.show(result)
+    invocation.show(result, {page: result.save} if page else None)
     if page is not None:
         click.echo(f"Wrote {page}", err=True)

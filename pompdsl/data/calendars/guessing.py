@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from pathlib import PureWindowsPath
 
 import numpy as np
 
@@ -229,7 +230,7 @@ def _without_year(
 
 
 def _year_in_label(table: Table) -> int | None:
-    found = re.search(r"(?<!\d)(19|20)\d\d(?!\d)", table.label.rpartition("/")[2])
+    found = re.search(r"(?<!\d)(19|20)\d\d(?!\d)", PureWindowsPath(table.label).name)
     return int(found[0]) if found else None
 
 

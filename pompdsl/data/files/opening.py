@@ -18,6 +18,7 @@ from pompdsl.data.files.table import Request, Table
 from pompdsl.data.files.workbooks.reading import read_workbook
 from pompdsl.data.problems import Remarks, TableError
 from pompdsl.errors import UsageError
+from pompdsl.host import any_length
 from pompdsl.language.diagnostics import closest
 
 if TYPE_CHECKING:
@@ -77,7 +78,9 @@ def _read_bytes(label: str, folder: Path | None) -> bytes:
             f"{label} is a web address, and only local files are read",
             "Download the table, and give the path of your copy.",
         )
-    path = (folder or Path()) / os.path.expanduser(label)
+    # A model written on Windows may have backslashes between its folders.
+    paths = [(folder or Path()) / os.path.expanduser(each) for each in (label, label.replace("\\", "/"))]
+    path = next(filter(os.path.exists, map(any_length, paths)), paths[0])
     try:
         if not path.exists():
             raise _absent(label, path, folder)

@@ -10,6 +10,7 @@ import numpy as np
 from pompdsl.data.dataset import Dataset
 from pompdsl.inference.bayes.metropolis import STRETCH, Filters
 from pompdsl.inference.core.space import Space
+from pompdsl.inference.core.unit_tasks import UnitRunner
 from pompdsl.inference.filtering.hidden_paths import hidden_names, path_names, paths_task
 from pompdsl.model.system import System
 from pompdsl.runs.runner import Control, Outcome, Runner, Task
@@ -47,7 +48,7 @@ def replay_task(system: System, task: Task, control: Control) -> Outcome:
 
 
 def paths_of_draws(
-    runner: Runner,
+    runner: Runner | UnitRunner,
     space: Space,
     filters: Filters,
     positions: np.ndarray,

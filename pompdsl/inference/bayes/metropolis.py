@@ -62,6 +62,11 @@ class Proposal:
     log_step: float
     leaping: float
 
+    @classmethod
+    def of(cls, fields: Task) -> Proposal:
+        mixtures: Task = {key: Mixture(**fields[key]) for key in ("mixture", "shapes")}
+        return cls(**fields | mixtures)
+
 
 def best_acceptance(dimension: int, loglik_sd: float) -> float:
     """The rate of a well-scaled walk, which noise in the likelihood lowers (Sherlock and others 2015)."""
@@ -72,7 +77,7 @@ def best_acceptance(dimension: int, loglik_sd: float) -> float:
     return (0.234 + 0.2 / dimension) * limit(min(loglik_sd, 3.0)) / limit(0.0)
 
 
-class _Likelihood:
+class Likelihood:
     """On the estimation scale, with a log of every evaluation."""
 
     def __init__(self, space: Space, filters: Filters, control: Control) -> None:
@@ -146,11 +151,9 @@ def stretch_task(system: System, task: Task, control: Control) -> Outcome:
     """A shorter stretch is the beginning of a longer one. In the warm-up, the step steers its own acceptance."""
     space = Space(system, task["values"], task["fixed"], reduced=True)
     prior, chain, filters = Prior(space), Chain(**task["chain"]), Filters(**task["filters"])
-    proposal = Proposal(
-        **task["proposal"] | {key: Mixture(**task["proposal"][key]) for key in ("mixture", "shapes")}
-    )
+    proposal = Proposal.of(task["proposal"])
     (phase, turn), length, size = task["stage"], task["length"], len(space.names)
-    likelihood, random = _Likelihood(space, filters, control), np.random.default_rng(task["seed"])
+    likelihood, random = Likelihood(space, filters, control), np.random.default_rng(task["seed"])
     leaps, frame = (
         _leaps(proposal.mixture, prior, random),
         np.linalg.cholesky(proposal.shapes.local_covariance),

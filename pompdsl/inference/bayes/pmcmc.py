@@ -2,190 +2,36 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Unpack
-
-import numpy as np
+from functools import partial
+from typing import Unpack
 
 from pompdsl.arguments import whole_number
 from pompdsl.engine.run import check_memory
-from pompdsl.export.tables import text_table
-from pompdsl.inference.bayes.convergence import convergence_warnings, load_arviz, shortage, summarise
-from pompdsl.inference.bayes.kept_filters import LOO_MEANING, observed_rows, paths_of_draws, pointwise
-from pompdsl.inference.bayes.metropolis import STRETCH, Filters, run_stretches
+from pompdsl.inference.bayes.convergence import load_arviz
+from pompdsl.inference.bayes.kept_filters import paths_of_draws, pointwise
+from pompdsl.inference.bayes.metropolis import run_stretches
+from pompdsl.inference.bayes.pooling.pooled import panel_pmcmc
+from pompdsl.inference.bayes.posterior import (
+    MOST_DRAWS,
+    PmcmcResult,
+    joined,
+    most_draws,
+    posterior_fields,
+    sample,
+)
 from pompdsl.inference.bayes.priors import Prior
-from pompdsl.inference.bayes.warmup import Warmup, warm_up
-from pompdsl.inference.core.likelihood import tally_faults
+from pompdsl.inference.bayes.warmup import warm_up
+from pompdsl.inference.core.panel_space import PanelSpace, observed
 from pompdsl.inference.core.precision import steps_per_particle
-from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.inference.filtering.hidden_paths import path_names
-from pompdsl.model.model import Model, model_of, with_data
+from pompdsl.model.model import Model
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params
-from pompdsl.plots import posterior as plots_posterior
 from pompdsl.runs.options import RunOptions, run_options
-from pompdsl.runs.runner import Outcome, Runner
+from pompdsl.runs.runner import Runner
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
-
-_FEWEST_DRAWS, _MORE_DRAWS, _MOST_DRAWS = 2000, 500, 20_000
-_MOST_WORK, _MOST_BYTES = 5e10, 2e9  # the work is in particle-steps
-_HOPELESS = 10  # times the most draws
-_STICKY_SD = 2.0
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class PmcmcResult(Result):
-    """`posterior` and `sample_stats` map names to chains by draws; `posterior_predictive` adds the times.
-
-    `summary` gives, for each name in `posterior`, its mean, sd, lower (2.5%), median, upper (97.5%),
-    ess_bulk, ess_tail and r_hat. `params` has the medians. `particles` is 0 for an exact likelihood, and
-    `loglik_sd` is the spread of one filter's log likelihood near the mode. `converged` says that every
-    estimated parameter has an R-hat under 1.01 and 400 effective draws.
-
-    `paths` maps each state, count and `let` to chains by `path_draws` by times. `log_likelihood` is chains by
-    draws by the times with data: the log density of each time's data given the earlier ones.
-    """
-
-    posterior: dict[str, np.ndarray]
-    sample_stats: dict[str, np.ndarray]
-    posterior_predictive: dict[str, np.ndarray]
-    summary: dict[str, dict[str, float]]
-    params: dict[str, float]
-    constants: dict[str, float]
-    estimated: tuple[str, ...]
-    priors: dict[str, str]
-    chains: int
-    draws: int
-    warmup: int
-    particles: int
-    loglik_sd: float
-    converged: bool = False
-    paths: dict[str, np.ndarray] = field(default_factory=dict)
-    path_draws: tuple[int, ...] = ()
-    log_likelihood: np.ndarray | None = None
-    _allotted: bool = False
-
-    @property
-    def acceptance(self) -> float:
-        return float(self.sample_stats["accepted"].mean())
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each draw. Chains and draws are numbered from 0, as in ArviZ."""
-        chain, draw = np.indices((self.chains, self.draws)).reshape(2, -1)
-        named = self.params | {name: draws.ravel() for name, draws in self.posterior.items()} | self.constants
-        stats = [(name, values.ravel()) for name, values in self.sample_stats.items()]
-        return frame_of([("chain", chain), ("draw", draw)], named, stats)
-
-    def plot(self) -> Figure:
-        """Each chain's trace and histogram."""
-        varying = {name: x for name, x in self.posterior.items() if name in self.estimated or np.ptp(x) > 0}
-        return plots_posterior.chains(f"{self.model.name}: posterior", varying, self.summary)
-
-    def to_inference_data(self) -> Any:
-        by_draw = ["chain", "draw"]
-        groups = {
-            "posterior": {name: (by_draw, draws) for name, draws in self.posterior.items()},
-            "sample_stats": {name: (by_draw, values) for name, values in self.sample_stats.items()},
-            "posterior_predictive": {
-                name: ([*by_draw, "time"], drawn) for name, drawn in self.posterior_predictive.items()
-            },
-        }
-        about = {key: getattr(self, key) for key in ("particles", "warmup", "priors", "params", "constants")}
-        coords: dict[str, np.ndarray] = {}
-        if self.paths:
-            along, coords["path_draw"] = ["chain", "path_draw", "time"], np.array(self.path_draws)
-            groups["paths"] = {name: (along, paths) for name, paths in self.paths.items()}
-        if self.log_likelihood is not None:
-            data, names = self._system.dataset, self.model.observation_names
-            axis = "time" if len(seen := observed_rows(data)) == len(data.times) else "observed_time"
-            groups["log_likelihood"] = {
-                names[0] if len(names) == 1 else "observations": ([*by_draw, axis], self.log_likelihood)
-            }
-            coords[axis], about["log_likelihood_meaning"] = data.times[seen], LOO_MEANING
-        return self._to_arviz(groups, coords, method="pmcmc", **about)
-
-    def _describe(self) -> str:
-        rows = [
-            (
-                name,
-                *(row[key] for key in ("mean", "sd", "lower", "median", "upper")),
-                np.rint(min(row["ess_bulk"], row["ess_tail"])),
-                None if np.isnan(row["r_hat"]) else f"{row['r_hat']:.3f}",
-                self.priors.get(name, "derived"),
-            )
-            for name, row in self.summary.items()
-        ]
-        likelihood = (
-            f"{'Up to ' * self._allotted}{self.particles:,} particles "
-            f"(log likelihood sd {self.loglik_sd:.2f} near the mode)"
-            if self.particles
-            else "Exact likelihood"
-        )
-        return "\n".join(
-            [
-                f"Posterior of {self.model.name}: {self.chains} chain{'s' * (self.chains > 1)} of "
-                f"{self.draws:,} draws after {self.warmup:,} of warm-up, seed {self.seed}",
-                f"{likelihood}; {self.acceptance:.0%} of proposals accepted",
-                "",
-                text_table(("", "mean", "sd", "2.5%", "median", "97.5%", "ESS", "R-hat", "prior"), rows),
-            ]
-        )
-
-    def _fields(self) -> dict[str, Any]:
-        estimates = ("summary", "params", "constants", "estimated", "priors")
-        effort = ("chains", "draws", "warmup", "particles", "loglik_sd", "acceptance", "converged")
-        return {key: getattr(self, key) for key in (*estimates, *effort)}
-
-
-def _joined(stretches: Sequence[Sequence[Outcome]], key: str, name: str | None = None) -> np.ndarray:
-    """Chains by draws, then the entry's own axes."""
-    return np.concatenate(
-        [[each[key] if name is None else each[key][name] for each in chains] for chains in stretches], axis=1
-    )
-
-
-def _sample(
-    runner: Runner, space: Space, warmed: Warmup, count: int, draws: int | None, most: int
-) -> list[list[Outcome]]:
-    """The outcomes of each stretch, chain by chain. Without `draws`, it goes on until the chains have converged."""
-    chains = [warmed.chain(number) for number in range(count)]
-    stretches: list[list[Outcome]] = []
-    done, wanted = 0, draws or _FEWEST_DRAWS
-    while done < wanted:
-        stage, length = ("sample", len(stretches)), min(STRETCH, wanted - done)
-        label = f"Sampling, {done:,} of {wanted:,}"
-        stretches.append(
-            run_stretches(runner, space, chains, warmed.proposal, warmed.filters, stage, length, label)
-        )
-        done += length
-        if done == wanted and draws is None:
-            posterior = space.to_natural(_joined(stretches, "positions"))
-            short = shortage([summarise(values) for values in posterior.values()])
-            if 1 < short <= _HOPELESS * most / done:
-                wanted = min(most, _MORE_DRAWS * math.ceil(done * min(short, 1.5) / _MORE_DRAWS))
-    return stretches
-
-
-def _filter_warnings(filters: Filters, stretches: Sequence[Sequence[Outcome]]) -> list[str]:
-    dropped, fault = tally_faults([outcome for chains in stretches for outcome in chains])
-    warnings = []
-    if filters.sd > _STICKY_SD:
-        noise = f"varies by {filters.sd:.1f} (sd)" if np.isfinite(filters.sd) else "is sometimes -inf"
-        warnings.append(
-            f"With {filters.particles:,} particles the log likelihood {noise} near the mode, so chains stick "
-            "after a lucky filter. Use more particles, or a model that fits its worst observations better."
-        )
-    if dropped:
-        warnings.append(
-            f"At {dropped:,} of the points tried, the model met an impossible value; such paths were given "
-            f"probability zero. The first: {fault}."
-        )
-    return warnings
+_FEWEST_DRAWS = 2000
 
 
 @run_options()
@@ -206,18 +52,26 @@ def pmcmc(
     The chains start from a fit, whose curvature gives their first proposal. What is not given is chosen: the
     particles so that a filter's log likelihood has an sd of about 1, and the draws so that the chains converge.
     About `paths` of the draws, evenly spaced, get the hidden path of the filter with which they were accepted.
+
+    In a panel each unit's own parameters move with that unit's filter alone, and priors that use shared
+    parameters pool them.
     """
-    system = with_data(model)
-    space = Space(system, *settle(system, params, fixed), reduced=True)
-    space.require_some()
+    system = observed(model)
+    values, held = settle(system, params, fixed)
     chains, draws = whole_number(chains, "chains"), None if draws is None else whole_number(draws, "draws")
     warmup = None if warmup is None else whole_number(warmup, "warmup", 0)
     particles = None if particles is None else whole_number(particles, "particles")
-    paths, times = whole_number(paths, "paths", 0), len(system.dataset.times)
+    paths = whole_number(paths, "paths", 0)
+    if isinstance(system, Panel):
+        return panel_pmcmc(
+            PanelSpace(system, values, held, reduced=True), chains, draws, warmup, particles, paths, run
+        )
+    space, times = Space(system, values, held, reduced=True), len(system.dataset.times)
+    space.require_some()
     size = 24 * chains * (times * (len(system.observation_names) + 1) + 3 * len(space.values) + 10)
     fewest = draws or _FEWEST_DRAWS
     check_memory(size * fewest, f"{chains:,} chains of {fewest:,} draws", "Ask for fewer.")
-    most_paths = min(paths, chains * (draws or _MOST_DRAWS))
+    most_paths = min(paths, chains * (draws or MOST_DRAWS))
     check_memory(24 * most_paths * times * len(path_names(system)), f"{paths:,} paths", "Ask for fewer.")
     prior = Prior(space)
     load_arviz()
@@ -225,43 +79,25 @@ def pmcmc(
         warmed = warm_up(runner, space, prior, 0 if system.is_deterministic else particles, warmup)
         filters = warmed.filters
         work = chains * max(filters.mean_particles, 1) * steps_per_particle(system, space.values)
-        most = STRETCH * int(min(_MOST_DRAWS, _MOST_WORK / work, _MOST_BYTES / size) / STRETCH)
-        stretches = _sample(runner, space, warmed, chains, draws, most)
-        positions, logliks = _joined(stretches, "positions"), _joined(stretches, "stats", "loglik")
-        kept = (positions, _joined(stretches, "seeds"), logliks)
+        moving = [warmed.chain(number) for number in range(chains)]
+        stretch = partial(run_stretches, runner, space, moving, warmed.proposal, filters)
+        stretches = sample(stretch, space, draws, _FEWEST_DRAWS, most_draws(work, size))
+        positions, logliks = joined(stretches, "positions"), joined(stretches, "stats", "loglik")
+        kept = (positions, joined(stretches, "seeds"), logliks)
         path_draws, hidden = paths_of_draws(runner, space, filters, *kept, paths)
 
-    posterior = space.to_natural(positions)
-    derived = system.derived_of(space.values | posterior)
-    posterior |= {name: values for name, values in derived.items() if np.ndim(values)}
-    stats = {name: _joined(stretches, "stats", name) for name in stretches[0][0]["stats"]}
-    summary = {name: summarise(values) for name, values in posterior.items()}
-    judged, draws = {name: summary[name] for name in space.estimated}, stats["lp"].shape[1]
-    warnings = prior.warnings + convergence_warnings(judged, draws)
+    fields = posterior_fields(space, stretches, filters, prior.warnings)
+    fields["sample_stats"]["accepted"] = fields["sample_stats"]["accepted"] > 0
     return PmcmcResult(
-        model=model_of(system),
+        **fields,
         seed=runner.seed,
-        warnings=(*warnings, *_filter_warnings(filters, stretches)),
-        posterior=posterior,
-        sample_stats=stats | {"accepted": stats["accepted"] > 0},
         posterior_predictive={
-            name: _joined(stretches, "predictions", name) for name in system.observation_names
+            name: joined(stretches, "predictions", name) for name in system.observation_names
         },
-        summary=summary,
-        params=system.parameters_of(
-            space.values | {name: summary[name]["median"] for name in space.estimated}
-        ),
-        constants=system.constants_of(space.values),
-        estimated=space.estimated,
         priors=prior.descriptions,
-        chains=chains,
-        draws=draws,
         warmup=warmed.length,
-        converged=shortage(judged.values()) <= 1,
-        particles=filters.particles,
-        loglik_sd=filters.sd,
         paths=hidden,
         path_draws=path_draws,
-        log_likelihood=pointwise(system.dataset, _joined(stretches, "terms")),
+        log_likelihood=pointwise(system.dataset, joined(stretches, "terms")),
         _allotted=bool(filters.shares),
     )

@@ -1,0 +1,1 @@
+"""The posterior of a panel, whose units may be pooled through their priors."""

@@ -37,27 +37,30 @@ class _Looking:
         for run in runs:
             run.plan.keeps_gaps = True
 
-    def look(self, *, weighs: bool) -> tuple[np.ndarray, np.ndarray]:
+    def look(self, *, weighs: bool, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Simulated observations, as horizons by units by observations by particles, and the data's log densities.
 
         A particle that was lost on the way gives NaN, and the densities are those of the rest. They are
         meaningless unless it `weighs`. The next call may reuse the memory of the draws.
+        With a `stride`, only one in so many blocks of the resampled particles goes on.
         """
         drawn, threads = self._drawn[: self._plan.intervals - self.done], len(self._calls)
-        totals, blocks = np.full(drawn.shape[:-1], -np.inf), drawn.shape[-2]
+        totals, blocks = np.full(drawn.shape[:-1], -np.inf), range(0, drawn.shape[-2], stride)
 
         def share(k: int) -> None:
             alone = np.full(self._plan.width, np.nan)
-            for b in range(blocks * k // threads, blocks * (k + 1) // threads):
-                self._calls[k](self.done, len(drawn), b, *map(address_of, (drawn, totals, alone)), weighs)
+            addresses = tuple(map(address_of, (drawn, totals, alone)))
+            for b in blocks[k::threads]:
+                self._calls[k](self.done, len(drawn), b, *addresses, weighs)
 
         others = [self._pool.submit(share, k) for k in range(1, threads)] if self._pool else []
         share(0)
         for other in others:
             other.result()
         self._check()
-        kept = drawn[..., : self._lanes].reshape(*drawn.shape[:3], -1)[..., : self.particles]
-        living = self.particles - np.count_nonzero(np.isnan(kept), axis=-1)
+        count = sum(min(self._lanes, self.particles - b * self._lanes) for b in blocks)
+        kept = drawn[..., ::stride, : self._lanes].reshape(*drawn.shape[:3], -1)[..., :count]
+        living = count - np.isnan(kept).sum(axis=-1) if np.isnan(kept.min()) else np.array(count)
         return kept, np.logaddexp.reduce(totals, axis=-1) - np.log(np.maximum(living, 1))
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pompdsl.data.time_axis import TimeAxis
+from pompdsl.plots.criticism import MOST_OBSERVED, ResidualSeries, draw_residuals
 from pompdsl.plots.panels import (
     ACCENT_COLOUR,
     FAINT_COLOUR,
@@ -31,13 +32,17 @@ def diagnosis(
     hardest: Sequence[int],
     by_particles: Mapping[int, np.ndarray],
     by_step: Mapping[float, np.ndarray],
+    residuals: ResidualSeries,
 ) -> Figure:
     """`hardest` are places in `times`. The mappings hold the log likelihoods of single filters."""
     series = {"conditional log likelihood": conditional, "effective sample size": ess}
     shown = {name: values for name, values in series.items() if values is not None}
     spreads: dict[str, Mapping[Any, np.ndarray]] = {"particles": by_particles, "step": by_step}
     spreads = {name: groups for name, groups in spreads.items() if groups}
-    figure, grid = panels(len(shown) + len(spreads), title, size=(4.6, 2.8))
+    first = 3 * min(len(residuals), MOST_OBSERVED)
+    figure, every = panels(first + len(shown) + len(spreads), title, columns=3, size=(4.0, 2.7))
+    draw_residuals(every[:first], axis, times, residuals)
+    grid = every[first:]
     for axes, (name, values) in zip(grid, shown.items(), strict=False):
         axes.plot(times, values, color=MODEL_COLOUR, linewidth=1)
         axes.plot(

@@ -32,6 +32,7 @@ COMMAND_LINES = (
     "compare linear_counts linear_counts --seed 1 --starts 2",
     "pmcmc linear_counts --seed 1 --draws 20 --warmup 20 --chains 2",
     f"forecast boarding_school {SMALL} --horizon 1",
+    f"backtest boarding_school {SMALL} --horizon 1",
     "report linear_counts --seed 1 --starts 2 --out page.html",
     "trace boarding_school --seed 1 --steps 2",
     "verify linear_counts --seed 1 --particles 200",

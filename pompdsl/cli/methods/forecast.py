@@ -5,6 +5,7 @@ import click
 
 import pompdsl
 from pompdsl.cli.common import Invocation, count_option, given, number, shared, time_list
+from pompdsl.cli.hubs import hub_options, shower
 
 Command = Callable[..., None]
 
@@ -36,11 +37,15 @@ def path_options(command: Command) -> Command:
 @quantiles_option
 @count_option("--particles", "In each filter. Default: 10,000, or 2,000 with --draws.")
 @draws_options
-def command(invocation: Invocation, model: str, times: str | None, **options: Any) -> None:
+@hub_options
+def command(
+    invocation: Invocation, model: str, times: str | None, hub: bool, location: str | None, **options: Any
+) -> None:
     """Bands for the states and the observations after the data."""
     loaded = invocation.load(model)
+    show = shower(invocation, loaded, hub, location)
     options = given(**options, times=None if times is None else time_list(times, loaded))
-    invocation.show(
+    show(
         pompdsl.forecast(
             loaded, params=invocation.changes, fixed=invocation.fixed, **options, **invocation.running()
         )

@@ -1,222 +1,90 @@
-"""Whether to trust a likelihood: the hard observations, the Monte Carlo error and the effect of the step."""
+"""Whether to trust a model: the hard observations, the residuals, the Monte Carlo error and the step."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Unpack
 
 import numpy as np
 
 from pompdsl.arguments import whole_number
 from pompdsl.engine.run import check_memory
-from pompdsl.export.tables import text_table, with_error
+from pompdsl.inference.core.by_unit import unit_warnings
 from pompdsl.inference.core.likelihood import Estimate, with_verdict
-from pompdsl.inference.core.result import Result, frame_of
+from pompdsl.inference.core.panel_space import observed
+from pompdsl.inference.core.space import Fixed
+from pompdsl.inference.core.unit_tasks import UnitRunner, unit_seed
+from pompdsl.inference.criticism.diagnosis import TARGET_SD, Diagnosis, Filters, PanelDiagnosis, terms_by_time
+from pompdsl.inference.criticism.residuals import Residuals, find_residuals
 from pompdsl.inference.filtering import filter_warnings
-from pompdsl.inference.filtering.pfilter import failure_warnings, filter_task, pooled_conditional
+from pompdsl.inference.filtering.block_filter import block_task
+from pompdsl.inference.filtering.pfilter import failure_warnings, filter_task
+from pompdsl.inference.fitting.panels.estimates import PanelEstimate
+from pompdsl.inference.prediction.lookouts import map_series, series_of
+from pompdsl.inference.prediction.parameter_draws import Draws, ParameterSource
 from pompdsl.language.functions import STEP
-from pompdsl.model.model import Model, model_of, with_data
+from pompdsl.model.model import Model, model_of
+from pompdsl.model.panel import Panel, datasets_of
 from pompdsl.model.system import Params, System
-from pompdsl.plots import diagnosis as plots_diagnosis
 from pompdsl.runs.options import RunOptions, run_options
-from pompdsl.runs.runner import Runner
+from pompdsl.runs.runner import Control, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
 
 _SIZES = (16, 4, 1)  # the largest filter is this many times each of the others
 _HARDEST = 5
 _LEAST_REPS = 4
-_TARGET_SD = 1.0  # of one filter's log likelihood: a variance near 1 serves searches and PMCMC
 _FEWEST_RECOMMENDED = 100
 _STEP_LEVEL = 0.01  # the chance of calling Monte Carlo error a change
 _SMALL_CHANGE = 0.1  # log units, which alter no conclusion
+_BY_BLOCKS = "These units are coupled, so the likelihood is the block filter's, which is approximate."
 
 
-@dataclass(frozen=True)
-class _Filters:
-    """Replicates at one size and step. The arrays have a row for each."""
-
-    estimate: Estimate
-    conditional: np.ndarray
-    ess: np.ndarray
-    failure_warnings: list[str]
-
-    @property
-    def failed(self) -> int:
-        return int(np.isinf(self.estimate.replicates).sum())
-
-    @property
-    def sd(self) -> float | None:
-        """Of single filters. None if any failed, since the spread then has no bound."""
-        return None if self.failed else float(np.std(self.estimate.replicates, ddof=1))
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Diagnosis(Result):
-    """`hardest` and `by_particles` are lists of rows, and `halved_step` is one; None where it does not apply.
-
-    `recommended_particles` is 0 for an exact likelihood, and None where filters fail.
-    """
-
-    loglik: float
-    se: float | None
-    reliable: bool = True
-    params: dict[str, float]
-    constants: dict[str, float]
-    hardest: list[dict[str, Any]]
-    by_particles: list[dict[str, Any]]
-    recommended_particles: int | None
-    halved_step: dict[str, Any] | None
-    _ladder: list[_Filters]
-    _halved: _Filters | None
-    _step_verdict: str
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each time, from the largest filters."""
-        data = self._system.dataset
-        observed = {name: data.observations[name] for name in self.model.observation_names}
-        return frame_of(
-            [(data.time_name, data.times)],
-            observed,
-            [*_by_time(self._ladder[-1]).items(), *self._axis.columns(data.times)],
-        )
-
-    def plot(self) -> Figure:
-        data, largest = self._system.dataset, self._ladder[-1]
-        by_time, by_step = _by_time(largest), {}
-        if self.halved_step and self._halved:
-            step = self.halved_step["step"]
-            by_step = {step: largest.estimate.replicates, step / 2: self._halved.estimate.replicates}
-        return plots_diagnosis.diagnosis(
-            f"{self.model.name}: log likelihood {with_verdict(self.loglik, self.se, self.reliable)}",
-            self._axis,
-            data.times,
-            by_time["conditional_loglik"],
-            by_time.get("ess"),
-            np.searchsorted(data.times, [row["time"] for row in self.hardest]).tolist(),
-            {f.estimate.particles: f.estimate.replicates for f in self._ladder if f.estimate.particles},
-            by_step,
-        )
-
-    def to_inference_data(self) -> Any:
-        """Replicates are the draws of `sample_stats`."""
-        logliks = np.array([filters.estimate.replicates for filters in self._ladder]).T
-        stats = {
-            "loglik": (["chain", "draw", "particles"], logliks[None]),
-            "conditional_loglik": (["chain", "draw", "time"], self._ladder[-1].conditional[None]),
-            "ess": (["chain", "draw", "time"], self._ladder[-1].ess[None]),
-        }
-        if self._halved:
-            stats["halved_step_loglik"] = (["chain", "draw"], self._halved.estimate.replicates[None])
-        sizes = [filters.estimate.particles for filters in self._ladder]
-        about = {"loglik": self.loglik, "se": self.se, "params": self.params}
-        return self._to_arviz({"sample_stats": stats}, {"particles": sizes}, method="diagnose", **about)
-
-    def _describe(self) -> str:
-        names = self.model.observation_names[:4]
-        columns = {
-            "conditional_loglik": "log likelihood",
-            "ess": "ESS",
-            "variance_share": "share of variance",
-        }
-        keys = [key for key in columns if self.by_particles or key == "conditional_loglik"]
-        rows = [
-            (
-                *self._axis.texts(row["time"]),
-                *(row["observed"][name] for name in names),
-                *(row[key] for key in keys),
-            )
-            for row in self.hardest
-        ]
-        seed = f", seed {self.seed}" if self.by_particles else ""
-        lines = [
-            f"Log likelihood of {self.model.name}: {with_verdict(self.loglik, self.se, self.reliable)}{seed}",
-            "\nHardest to fit",
-            text_table((self._system.dataset.time_name, *names, *(columns[key] for key in keys)), rows),
-            "\nMonte Carlo error",
-        ]
-        if self.by_particles:
-            sizes = [
-                (
-                    f"{row['particles']:,}",
-                    with_error(row["loglik"], row["se"])
-                    + (", unreliable" if row["se"] and not row["reliable"] else ""),
-                    row["sd"],
-                    row["failed"],
-                )
-                for row in self.by_particles
-            ]
-            reps = len(self._ladder[-1].conditional)
-            lines.append(text_table(("particles", f"from {reps:,} filters", "sd of one", "failed"), sizes))
-        return "\n".join([*lines, self._advice(), "\nThe step", self._step_verdict])
-
-    def _advice(self) -> str:
-        wanted = self.recommended_particles
-        if wanted == 0:
-            return "None: nothing in the process is random, so the likelihood is exact."
-        if wanted is None:
-            return "No number of particles can be recommended while filters fail."
-        if wanted > self.by_particles[-1]["particles"]:
-            return (
-                f"Use at least {wanted:,} particles to bring one filter's sd to {_TARGET_SD:g}. That is "
-                "extrapolated, and a poor fit can need far more: diagnose again with that many."
-            )
-        return f"Use {wanted:,} particles or more: one filter's sd is then about {_TARGET_SD:g} or less."
-
-    def _fields(self) -> dict[str, Any]:
-        keys = (
-            "loglik",
-            "se",
-            "reliable",
-            "params",
-            "constants",
-            "hardest",
-            "by_particles",
-            "recommended_particles",
-            "halved_step",
-        )
-        return {key: getattr(self, key) for key in keys}
+def unit_filter_task(system: System, task: Task, control: Control) -> Outcome:
+    return {key: terms[None] for key, terms in filter_task(system, task, control).items()}
 
 
 def _run_filters(
-    runner: Runner, system: System, values: dict[str, float], particles: int, reps: int, label: str
-) -> _Filters:
-    tasks = [
-        {
-            "values": values,
-            "particles": particles or 1,
-            "seed": derive_seed(runner.seed, "diagnose", label, particles, rep),
-            "means": False,
-            "levels": [],
-            "trajectories": 0,
-        }
-        for rep in range(reps)
+    runner: Runner, subject: System | Panel, values: dict[str, float], particles: int, reps: int, label: str
+) -> dict[str, Filters]:
+    """By series."""
+    shared = {"values": values, "particles": particles or 1, "means": False, "levels": [], "trajectories": 0}
+    tasks: list[Task] = [
+        shared | {"seed": derive_seed(runner.seed, "diagnose", label, particles, rep)} for rep in range(reps)
     ]
-    outcomes = runner.map(filter_task, tasks, f"{label} with {particles or 1:,}", system=system)
-    conditional, ess = (np.array([outcome[key] for outcome in outcomes]) for key in ("conditional", "ess"))
-    estimate = Estimate.of_filters(values, conditional, ess, particles, runner.seed)
-    if system is not runner.system:
-        return _Filters(estimate, conditional, ess, [])
-    runner.record(estimate.as_evaluation("diagnose"))
-    return _Filters(estimate, conditional, ess, failure_warnings(runner, tasks, ess))
+    text, coupled = f"{label} with {particles or 1:,}", subject.resolved.is_coupled
+    if isinstance(subject, System):
+        outcomes, own = {"": runner.map(filter_task, tasks, text, system=subject)}, {"": values}
+    else:
+        work, own = block_task if coupled else unit_filter_task, subject.by_unit(values)
+        outcomes = map_series(runner, subject, work, [task | {"block_size": 1} for task in tasks], text)
+    found = {}
+    for unit, filters in outcomes.items():
+        conditional, ess = (np.array([each[key] for each in filters]) for key in ("conditional", "ess"))
+        estimate, failures = Estimate.of_filters(own[unit], conditional, ess, particles, runner.seed), []
+        if subject is runner.system and not unit:
+            failures = failure_warnings(runner, tasks, ess)
+        elif subject is runner.system and not coupled:
+            again = [task | {"values": own[unit], "seed": unit_seed(task["seed"], unit)} for task in tasks]
+            failures = failure_warnings(UnitRunner(runner, unit), again, ess)
+        elif len(failed := np.flatnonzero((ess == 0).any(axis=0))):
+            where = filter_warnings.name_observations(series_of(subject)[unit], failed)
+            failures = [f"In some filters no particle can produce the data at {where}."]
+        found[unit] = Filters(estimate, conditional, ess, failures)
+    if subject is runner.system:
+        runner.record(_total(values, found, runner.seed).as_evaluation("diagnose"))
+    return found
 
 
-def _by_time(filters: _Filters) -> dict[str, np.ndarray]:
-    columns = {"conditional_loglik": pooled_conditional(filters.conditional)}
-    if filters.estimate.particles:
-        variances = np.ma.masked_invalid(filters.conditional).var(axis=0).filled(np.nan)
-        total = np.nansum(variances)
-        columns |= {"ess": np.median(filters.ess, axis=0), "variance_share": variances / (total or 1)}
-    return columns
+def _total(values: dict[str, float], filters: Mapping[str, Filters], seed: int) -> Estimate:
+    parts = {unit: each.estimate for unit, each in filters.items()}
+    return parts[""] if "" in parts else PanelEstimate.of_parts(values, parts, seed)
 
 
-def _hardest(system: System, filters: _Filters) -> list[dict[str, Any]]:
+def _hardest(system: System, filters: Filters) -> list[dict[str, Any]]:
     """The least likely observations, and then those that leave the fewest particles."""
-    data, columns = system.dataset, _by_time(filters)
+    data, columns = system.dataset, terms_by_time(filters)
     seen = np.flatnonzero(~np.isnan(list(data.observations.values())).all(axis=0))
     rankings = [columns[key] for key in ("conditional_loglik", "ess") if key in columns]
     places = [
@@ -235,16 +103,16 @@ def _hardest(system: System, filters: _Filters) -> list[dict[str, Any]]:
     ]
 
 
-def _recommended(ladder: list[_Filters]) -> int | None:
+def _recommended(ladder: list[Filters]) -> int | None:
     """The variance falls as 1/particles once it is small, so the sizes that reach the target count most."""
     if ladder[-1].sd is None:
         return None
     needs: list[float] = []
     floor = _FEWEST_RECOMMENDED
     for filters in reversed(ladder):
-        if filters.sd is not None and (filters.sd <= _TARGET_SD or not needs):
-            needs.append(filters.estimate.particles * (filters.sd / _TARGET_SD) ** 2)
-        if filters.sd is None or filters.sd > _TARGET_SD:
+        if filters.sd is not None and (filters.sd <= TARGET_SD or not needs):
+            needs.append(filters.estimate.particles * (filters.sd / TARGET_SD) ** 2)
+        if filters.sd is None or filters.sd > TARGET_SD:
             floor = max(floor, filters.estimate.particles + 1)
             break
     needed = max(float(np.mean(needs)), floor)
@@ -252,7 +120,7 @@ def _recommended(ladder: list[_Filters]) -> int | None:
     return next(lead * power for lead in (1, 2, 5, 10) if lead * power >= needed)
 
 
-def _why_not_halved(system: System) -> str:
+def _why_not_halved(system: System | Panel) -> str:
     """Empty if the step can make a difference."""
     resolved, planner = system.resolved, system.compiled.planner
     rules = {state.rule for state in resolved.states}
@@ -285,9 +153,8 @@ def _step_verdict(halved: dict[str, Any]) -> str:
     step, change, error = halved["step"], halved["change"], halved["change_se"]
     opening = f"Halving the step from {step:.4g} to {step / 2:.4g}"
     if halved["moves"] is None:
-        return (
-            f"{opening} gives {with_error(halved['loglik'], halved['se'])}: too many runs failed to compare."
-        )
+        found = with_verdict(halved["loglik"], halved["se"], halved["reliable"])
+        return f"{opening} gives {found}: too many runs failed to compare."
     doubt = "" if halved["reliable"] else ", unreliable"
     opening += f" changes the log likelihood by {change:+.3g}" + (
         f" (se {error:.2g}{doubt})" if error else ""
@@ -303,64 +170,107 @@ def _step_verdict(halved: dict[str, Any]) -> str:
     return f"{opening}{beyond}. The result depends on the step: shorten it until it does not, and fit again."
 
 
+def _longest_step(subject: System | Panel, values: dict[str, float]) -> float:
+    """A step longer than the intervals is never taken, and half of it might change nothing."""
+    own = subject.by_unit(values) if isinstance(subject, Panel) else {"": values}
+    tables = [system.compiled.timetable(own[unit]) for unit, system in series_of(subject).items()]
+    return max(min(table.step, float(table.dt.max(initial=0)) or table.step) for table in tables)
+
+
+def _diagnosis(
+    system: System,
+    ladder: list[Filters],
+    halved: Filters | None,
+    step: float,
+    residuals: dict[str, Residuals],
+) -> Diagnosis:
+    largest, estimate = ladder[-1], ladder[-1].estimate
+    comparison = _halved_step(step, estimate, halved.estimate) if halved else None
+    doubts = filter_warnings.reliability(system, estimate, largest.conditional, largest.ess)
+    keys = ("particles", "loglik", "se", "reliable")
+    return Diagnosis(
+        model=model_of(system),
+        seed=estimate.seed,
+        warnings=(*largest.failure_warnings, *doubts),
+        loglik=estimate.loglik,
+        se=estimate.se,
+        reliable=estimate.reliable,
+        params=system.parameters_of(estimate.values),
+        constants=system.constants_of(estimate.values),
+        hardest=_hardest(system, largest),
+        by_particles=[
+            {key: getattr(each.estimate, key) for key in keys} | {"sd": each.sd, "failed": each.failed}
+            for each in ladder
+            if each.estimate.particles
+        ],
+        recommended_particles=_recommended(ladder) if estimate.particles else 0,
+        halved_step=comparison,
+        residuals=residuals,
+        _ladder=ladder,
+        _halved=halved,
+        _step_verdict=_step_verdict(comparison) if comparison else _why_not_halved(system),
+    )
+
+
 @run_options()
 def diagnose(
     model: Model,
     particles: int = 10_000,
     reps: int = 20,
     *,
+    draws: Draws = None,
+    max_draws: int = 200,
     params: Params = None,
+    fixed: Fixed = None,
     **run: Unpack[RunOptions],
-) -> Diagnosis:
-    """Run `reps` filters with `particles`, with a quarter and a sixteenth as many, and with half the step."""
-    system = with_data(model)
-    values, exact = system.values(params), system.is_deterministic
+) -> Diagnosis | PanelDiagnosis:
+    """Run `reps` filters with `particles`, with a quarter and a sixteenth as many, and with half the step.
+
+    The `residuals` say where each observation fell in its forecast from the data before it. With `draws`, as in
+    `forecast`, those forecasts carry the parameters' uncertainty, and the filters run at the draws' medians.
+    """
+    subject = observed(model)
+    source = ParameterSource(subject, draws, max_draws, params, fixed)
     particles, reps = whole_number(particles, "particles"), whole_number(reps, "reps", _LEAST_REPS)
-    check_memory(128 * reps * (len(system.dataset.times) + 50), f"{reps:,} replicates", "Use fewer.")
-    sizes, reps = ([0], 1) if exact else (sorted({max(particles // part, 1) for part in _SIZES}), reps)
-    verdict, halved, comparison = _why_not_halved(system), None, None
-    with Runner(system, "diagnose", **run) as runner:
-        ladder = [_run_filters(runner, system, values, size, reps, "Filtering") for size in sizes]
-        largest = ladder[-1]
-        if not verdict:
-            table = system.compiled.timetable(values)
-            # A step longer than the intervals is never taken, and half of it might change nothing.
-            step = min(table.step, float(table.dt.max(initial=0)) or table.step)
+    count = sum(len(each.times) + 50 for each in datasets_of(subject))
+    check_memory(128 * reps * count, f"{reps:,} replicates", "Use fewer.")
+    sizes = sorted({max(particles // part, 1) for part in _SIZES})
+    sizes, reps = ([0], 1) if subject.is_deterministic else (sizes, reps)
+    values, sets, step, halved = source.values, [source.values], 0.0, dict[str, Filters]()
+    with Runner(subject, "diagnose", **run) as runner:
+        if draws is not None:
+            chosen = source.choose(runner)
+            values, sets = subject.values(chosen.middle), chosen.sets
+        ladder = [_run_filters(runner, subject, values, size, reps, "Filtering") for size in sizes]
+        residuals = find_residuals(runner, subject, sets, particles)
+        if not _why_not_halved(subject):
+            step = _longest_step(subject, values)
             halved = _run_filters(
-                runner, system.with_recipe(step=step / 2), values, sizes[-1], reps, "Half step"
+                runner, subject.with_recipe(step=step / 2), values, sizes[-1], reps, "Half step"
             )
-            comparison = _halved_step(step, largest.estimate, halved.estimate)
-            verdict = _step_verdict(comparison)
-    warnings = list(largest.failure_warnings)
-    warnings += filter_warnings.reliability(system, largest.estimate, largest.conditional, largest.ess)
+    units = {
+        unit: _diagnosis(system, [each[unit] for each in ladder], halved.get(unit), step, residuals[unit])
+        for unit, system in series_of(subject).items()
+    }
+    whole = _total(values, ladder[-1], runner.seed)
+    comparison = _halved_step(step, whole, _total(values, halved, runner.seed)) if halved else None
+    moved = []
     if comparison and comparison["moves"] and abs(comparison["change"]) > _SMALL_CHANGE:
-        warnings.append(f"The log likelihood moves by {comparison['change']:+.3g} when the step is halved.")
-    by_particles = [
-        {
-            "particles": size,
-            "loglik": f.estimate.loglik,
-            "se": f.estimate.se,
-            "reliable": f.estimate.reliable,
-            "sd": f.sd,
-            "failed": f.failed,
-        }
-        for size, f in zip(sizes, ladder, strict=True)
-        if size
-    ]
-    return Diagnosis(
-        model=model_of(system),
+        moved.append(f"The log likelihood moves by {comparison['change']:+.3g} when the step is halved.")
+    if isinstance(subject, System):
+        return replace(units[""], warnings=(*units[""].warnings, *moved))
+    doubts = unit_warnings(subject, {unit: each.warnings for unit, each in units.items()}) or whole.warnings
+    return PanelDiagnosis(
+        model=model_of(subject),
         seed=runner.seed,
-        warnings=tuple(warnings),
-        loglik=largest.estimate.loglik,
-        se=largest.estimate.se,
-        reliable=largest.estimate.reliable,
-        params=system.parameters_of(values),
-        constants=system.constants_of(values),
-        hardest=_hardest(system, largest),
-        by_particles=by_particles,
-        recommended_particles=0 if exact else _recommended(ladder),
+        warnings=(*[_BY_BLOCKS] * bool(subject.is_coupled and whole.particles), *doubts, *moved),
+        method="diagnose",
+        units=units,
+        loglik=whole.loglik,
+        se=whole.se,
+        reliable=whole.reliable,
+        params=subject.parameters_of(values),
+        constants=subject.constants_of(values),
         halved_step=comparison,
-        _ladder=ladder,
-        _halved=halved,
-        _step_verdict=verdict,
+        _step_verdict=_step_verdict(comparison) if comparison else _why_not_halved(subject),
     )

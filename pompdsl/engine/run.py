@@ -265,6 +265,14 @@ class Workspace:
     def faults(self) -> int:
         return int(self.fault[layout.FAULT_COUNT])
 
+    def refresh(self) -> None:
+        """Take up the run's present values, and forget what followed from the old ones."""
+        run, memory = self._run, self.record._arrays
+        memory["values"][:] = [run.numbers[symbol.name] for symbol in run.storage.symbols_in("values")]
+        for row, symbol in enumerate(run.storage.symbols_in("parameters")):
+            self.parameters[row] = run.values[symbol.name]
+        memory["shared"][:] = memory["memos"][:] = self.fault[:] = 0
+
     def seed(self, random: np.random.Generator) -> None:
         self.generator[:] = random.bit_generator.random_raw(layout.GENERATOR_WORDS)
 

@@ -243,12 +243,23 @@ class Swarm:
         rows = self._states[(self.done - 1) & 1, :, self.run.state_rows :]
         return rows.transpose(1, 0, 2).reshape(rows.shape[1], -1)[:, : self.particles]
 
+    def again(self, values: dict[str, float], seed: int) -> None:
+        """Become what a new swarm would be at these values, at far less cost. They must keep the timetable."""
+        self.run.values, self.run.numbers = values, self.run.numbers | values
+        for workspace in self._workspaces:
+            workspace.refresh()
+        self._states[:] = 0
+        self._rewind(seed)
+
     def restart(self, walkers: np.ndarray, seed: int) -> None:
         """Go back to the start, with these searched parameters and fresh random numbers."""
         padded = np.empty((len(walkers), self._job.blocks * BLOCK))
         padded[:, : self.particles], padded[:, self.particles :] = walkers, walkers[:, :1]
         self._states[0, :, self.run.state_rows :] = padded.reshape(len(walkers), -1, BLOCK).transpose(1, 0, 2)
-        random = np.random.default_rng(seed)
+        self._rewind(seed)
+
+    def _rewind(self, seed: int) -> None:
+        self._random = random = np.random.default_rng(seed)
         self._generators[:] = random.bit_generator.random_raw(self._generators.shape)
         self._uniforms[:] = random.random(len(self._uniforms))
         self.done = 0

@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pompdsl.engine.paths import exact_log_likelihoods
+from pompdsl.engine.run import Run
+from pompdsl.engine.swarm import Swarm
 from pompdsl.inference.core.allotment import PILOTS, best_shares, noise_task, pilot_tasks, steps_by_interval
 from pompdsl.inference.core.likelihood import run_filter
 from pompdsl.inference.core.precision import steps_per_particle
@@ -50,20 +52,34 @@ def summed_terms(
     # The log of a mean is low by half its variance, which would favour places where filtering is easy.
     bias = (1 / np.maximum(ess, 1) - 1 / sizes) / 2
     terms = np.add.reduceat(conditional + bias, np.unique(spaced.astype(int)), axis=-1)
-    return np.where(((terms > -1e30) & (terms < np.inf)).all(), terms, -np.inf).astype(np.float32)
+    possible = ((terms > -1e30) & (terms < np.inf)).all(axis=-1, keepdims=True)
+    return np.where(possible, terms, -np.inf).astype(np.float32)
 
 
 def readings_task(system: System, task: Task, control: Control) -> Outcome:
     """A filter at each point."""
     space, particles = Space(system, task["values"], task["fixed"], reduced=True), task["particles"]
-    shares, times, terms = task["shares"], len(system.dataset.times), []
+    shares, natural = task["shares"], space.to_natural(task["points"])
+    points = [
+        space.values | dict(zip(natural, row, strict=True))
+        for row in np.column_stack([*natural.values()]).tolist()
+    ]
+    seeds = [derive_seed(task["seed"], k) for k in range(len(points))]
+    conditional, ess = np.empty((2, len(points), len(system.dataset.times)))
+    if shares or timing_roles(space):
+        for k, (values, seed) in enumerate(zip(points, seeds, strict=True)):
+            found = run_filter(system, values, particles, seed, control, shares)
+            conditional[k], ess[k] = found["conditional"], found["ess"]
+    else:
+        # Making a small swarm costs more than filtering with it.
+        run = Run(system.compiled, points[0], stop=control.stop)
+        with Swarm(run, particles, seeds[0], threads=control.threads, drops_faults=True) as swarm:
+            for k, (values, seed) in enumerate(zip(points, seeds, strict=True)):
+                swarm.again(values, seed)
+                swarm.finish()
+                conditional[k], ess[k] = swarm.log_likelihood, swarm.ess
     sizes = particles * np.array(shares or 1.0)
-    for k, point in enumerate(task["points"]):
-        seed = derive_seed(task["seed"], k)
-        found = run_filter(system, space.point(point), particles, seed, control, shares)
-        conditional = np.broadcast_to(found["conditional"], times)  # an impossible timetable gives one value
-        terms.append(summed_terms(conditional, found["ess"], sizes, len(space.names)))
-    return {"terms": np.array(terms)}
+    return {"terms": summed_terms(conditional, ess, sizes, len(space.names))}
 
 
 class Landscape:

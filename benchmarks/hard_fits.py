@@ -25,7 +25,7 @@ READY = {  # the point to reach, and the particles of the ten filters that judge
     "london_measles": ({}, 5_000),
     "dhaka_cholera": ({}, 5_000),
 }
-SLOW = ("linear 30", "london_measles", "dhaka_cholera")
+SLOW = ("london_measles", "dhaka_cholera")
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,13 @@ def prepared(name: str) -> tuple[pompdsl.Model, Callable[[dict[str, float]], flo
     if name in READY:
         model, (point, particles) = pompdsl.load(name), READY[name]
 
-        def loglik(params: dict[str, float]) -> float:
-            return pompdsl.pfilter(
-                model, particles, 10, params=params, seed=0, threads=1, progress=False
-            ).loglik
+        def loglik(params: dict[str, float], reps: int = 10) -> float:
+            run = {"seed": reps, "threads": 1, "progress": False}
+            found = pompdsl.pfilter(model, particles, reps, params=params, **run)
+            print(f"{name}: {found.loglik:.2f}, se {found.se:.2f}, at {params or 'the published estimates'}")
+            return found.loglik
 
-        top = loglik(point)
+        top = loglik(point, 10 if name in SLOW else 100)
     else:
         problem = PROBLEMS[name]
         model, top, loglik = pompdsl.compile(problem.text, problem.data), problem.maximum[0], problem.loglik

@@ -247,6 +247,14 @@ def _seasonal() -> Problem:
     return Problem(parameters, process, 100)
 
 
+def _long() -> Problem:
+    """Observations that are sharper than the process's noise make the filter noisy."""
+    parameters, process = _coupled(_TURNING, 1.0, 0.7)
+    del parameters["tau2"]
+    process.tau[2] = "tau1"
+    return Problem(parameters, process, 300)
+
+
 def _initial_values() -> Problem:
     parameters = {f"a{k}": _persistence(0.9, 0.5) for k in range(2)} | {f"s{k}": _sd(0.5) for k in range(2)}
     parameters |= {
@@ -288,6 +296,7 @@ PROBLEMS = {
     "linear 8": Problem(*_coupled([[0.7, 0.5], [-0.4, 0.8]], 0.8, 1.2), 80, seed=4),
     "chain 8": _three_states(),
     "linear 15": Problem(*_coupled(_TURNING, 0.8, 1.2), 100, seed=3),
+    "linear 14, long": _long(),
     "linear 30": _seasonal(),
     "curved ridge": _one_state(
         {"u": Parameter(2, -1, search=(-2, 0)), "v": Parameter(4, 1, search=(0, 4))},

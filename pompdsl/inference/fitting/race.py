@@ -35,8 +35,15 @@ def cautious(estimate: Estimate) -> float:
     return estimate.loglik - (1.0 if estimate.se is None else estimate.se)
 
 
+def may_reach(estimate: Estimate, height: float) -> bool:
+    """Whether larger filters might read as high as this. Small ones read low, by about half their variance."""
+    return estimate.loglik + min(estimate.variance, 100.0) + 3 > height
+
+
 class Race:
     """`searches` is up to date at every moment. `work` counts particles taken through the data."""
+
+    given: Estimate  # at the space's own values
 
     def __init__(
         self,
@@ -59,7 +66,7 @@ class Race:
 
     def run(self) -> None:
         plan, space = self._plan, self._space
-        given = self._evaluate_the_start()
+        self.given = self._evaluate_the_start("start", 2 * self.particles)
         iterations = plan.iterations or max(3, round(_ITERATIONS * plan.thrift))
         if plan.starts:
             others = space.starts(plan.starts - 1, self._runner.seed) if plan.starts > 1 else []
@@ -74,22 +81,23 @@ class Race:
             self._go_on("narrow", count, effort, "Exploring the better half")
         if plan.starts or self._exact:
             self._refine(finalists, iterations)
-        if cautious(given) > cautious(self.searches[0].end):
-            # IF2 stops short of the top, so it can end below a start that was already good.
-            self.searches[0] = self.searches[0].ending_at(given)
+        # IF2 stops short of the top, so it can end below a start that was already good.
+        best = self.searches[self.ranked()[0]].end
+        if best.particles > 1.5 * self.given.particles and may_reach(self.given, best.loglik):
+            self.given = self._evaluate_the_start("start again", best.particles)
+        if cautious(self.given) > cautious(self.searches[0].end):
+            self.searches[0] = self.searches[0].ending_at(self.given)
 
-    def _evaluate_the_start(self) -> Estimate:
+    def _evaluate_the_start(self, stream: str, particles: int) -> Estimate:
         runner, space, searcher = self._runner, self._space, self._searcher
-        seed = derive_seed(runner.seed, "start")
-        task = {"values": space.values, "particles": 2 * self.particles, "reps": 4, "seed": seed}
+        seed = derive_seed(runner.seed, stream)
+        task = {"values": space.values, "particles": particles, "reps": 4, "seed": seed} | searcher.settings
 
         def watch(_: int, outcome: Outcome) -> None:
-            self.searches[0] = Search.at(space, searcher.estimate(**outcome))
+            self.searches.setdefault(0, Search.at(space, searcher.estimate(**outcome)))
 
-        runner.map(
-            searcher.evaluate, [task | searcher.settings], "Starting", system=space.system, watch=watch
-        )
-        given = self.searches[0].end
+        (outcome,) = runner.map(searcher.evaluate, [task], "Starting", system=space.system, watch=watch)
+        given = searcher.estimate(**outcome)
         self.work += 4 * given.particles
         self._watch(given)
         return given

@@ -18,7 +18,7 @@ from pompdsl.inference.fitting.fit_result import FitResult, Peak
 from pompdsl.inference.fitting.landscape import Landscape, terrain_of
 from pompdsl.inference.fitting.plan import Plan
 from pompdsl.inference.fitting.point_estimate import estimate_fields
-from pompdsl.inference.fitting.race import Race, cautious
+from pompdsl.inference.fitting.race import Race, cautious, may_reach
 from pompdsl.inference.fitting.search import refining, search_from
 from pompdsl.kernels.layout import BELOW, SIMPLEX
 from pompdsl.runs.runner import Runner
@@ -26,6 +26,7 @@ from pompdsl.runs.seeds import derive_seed, generator
 from pompdsl.runs.tasks import enclosing_control
 
 MOST_CHARGED, KEPT_BACK = 0.3, 0.12  # shares of the limit on work: for the race, and for the last filters
+_PLAY_OFF = 0.4  # the share of what the finish leaves
 _AGREEMENT, _EXACT_AGREEMENT = 1.0, 0.05  # log units, beyond Monte Carlo error
 
 
@@ -113,13 +114,32 @@ class Fitting:
 
         heights = np.array([end.loglik for end in ends])
         try:
-            hills = highest_top(
-                Gauge(landscape, terrain, *sizes), places, heights, finish_from, plan.tolerance, plan.rough
-            )
+            gauge = Gauge(landscape, terrain, *sizes)
+            hills = highest_top(gauge, places, heights, finish_from, plan.tolerance, plan.rough)
+            hills = dataclasses.replace(hills, winner=order[hills.winner])
+            if hills.summit.stopped and not (self._exact or plan.rough):
+                kept = self._left - work
+                landscape.left, work = landscape.left + kept, work + kept
+                hills = self._no_lower_than_the_start(gauge, hills)
         finally:
             self._spent = 0.0 if self._exact else work - landscape.left
         self._left, self.shares = self._left - self._spent, landscape.shares
-        self.hills = dataclasses.replace(hills, winner=order[hills.winner])
+        self.hills = hills
+
+    def _no_lower_than_the_start(self, gauge: Gauge, hills: Hills) -> Hills:
+        """Noisy steps that never settled may have led down from a good start."""
+        given, summit = self._race.given, hills.summit
+        gauge.size = int(min(_PLAY_OFF * gauge.objective.left / 12, 10 * summit.noise**2 * summit.size + 500))
+        if gauge.size < 1 or not may_reach(given, summit.height):
+            return hills
+        start = self.reduced.to_estimation(given.values)
+        ours, theirs = gauge.heights(np.array([summit.point, start]), 6)
+        if not theirs > ours:
+            return hills
+        unmoved = dataclasses.replace(
+            summit, point=start, height=float(theirs), shortfall=math.inf, edges=0 * summit.edges
+        )
+        return dataclasses.replace(hills, summit=unmoved, winner=0)
 
     def _evaluate(self, hills: Hills) -> Estimate:
         """Fresh filters, since any height that helped to choose the point is on average too high."""

@@ -100,3 +100,22 @@ def test_a_curved_ridge_is_followed():
         objective = Regression(2, banana, np.array([0.2, 0]), seed, spread=200)
         assert objective.gap(np.array([-1.0, 1])) > 5
         assert objective.gap(summit_of(objective, [-1, 1]).point) < 1
+
+
+class Hump(Regression):
+    """The first coordinate is the log of an initial value: one term rises by 1.1 from its end, and then falls."""
+
+    def __init__(self, size, seed):
+        super().__init__(size - 1, np.positive, np.zeros(size - 1), seed, spread=1500)
+        self.highest += np.log(1 / 0.14) - 0.86
+
+    def terms(self, points):
+        value = np.exp(points[:, :1])
+        return np.hstack([np.log1p(value / 0.2) - 0.7 * value, super().terms(points[:, 1:])])
+
+
+def test_a_low_hump_beside_an_end_is_not_lost_in_the_noise():
+    for seed in range(6):
+        objective = Hump(13, seed)
+        summit = summit_of(objective, [-5] + [0.05] * 12, bounded=[0])
+        assert objective.gap(summit.point) < 0.6 and not summit.edges.any()

@@ -11,7 +11,9 @@ from support import MODELS, ROOT, SHARED, needs_shared
 
 import pompdsl
 from pompdsl.cli.main import run
+from pompdsl.inference.core.space import Space
 from pompdsl.inference.fitting import landscape
+from pompdsl.runs.runner import Control
 
 
 @pytest.mark.parametrize(
@@ -156,6 +158,32 @@ def test_little_effort_does_little_work_and_says_what_stopped_it():
     best = pompdsl.fit(pompdsl.load("boarding_school"), effort=0.005, seed=1)
     assert best.work < 2 * 0.005 * 6e6 * 168
     assert not best.converged and any("--effort" in warning for warning in best.warnings)
+
+
+def test_a_starved_fit_does_not_end_below_a_good_start():
+    model = pompdsl.load("ou2")
+    top = optimize.minimize(
+        lambda point, data: -ou2_loglik(data, *point), list(model.params.values()), (model.data,), tol=0.1
+    )
+    start = dict(zip(model.params, top.x, strict=True))
+    fits = [pompdsl.fit(model, 1, params=start, effort=0.005, seed=seed) for seed in range(6)]
+    gaps = [-top.fun - ou2_loglik(model.data, **best.params) for best in fits]
+    # The play-off's readings differ by an sd of about 1.5, so it is only the large losses that it must see.
+    assert max(gaps) < 3 and not any(best.converged for best in fits)
+    assert any(best.params == pytest.approx(start) and best.shortfall is None for best in fits)
+
+
+def test_a_swarm_that_is_used_again_gives_what_a_new_one_would():
+    for name in ("daily_reports", "stochastic_volatility", "age_vaccination"):
+        system = pompdsl.load(name)._system
+        space = Space(system, system.values(), [], reduced=True)
+        points = space.to_estimation(space.values) + np.array([[0.0], [0.1], [-0.1]])
+        task = {"values": space.values, "fixed": [], "particles": 40, "points": points, "seed": 1}
+        again, new = (
+            landscape.readings_task(system, task | {"shares": shares}, Control())["terms"]
+            for shares in ([], [1.0] * len(system.dataset.times))
+        )
+        assert np.array_equal(again, new) and np.isfinite(again[0]).all()
 
 
 @pytest.mark.parametrize("name", ["tolerance", "effort"])

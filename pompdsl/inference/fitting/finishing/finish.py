@@ -14,6 +14,7 @@ from pompdsl.inference.fitting.finishing.probes import (
     Findings,
     Probes,
     ends_within_reach,
+    may_hide,
     own_widths,
     too_narrow,
 )
@@ -21,6 +22,7 @@ from pompdsl.inference.fitting.finishing.probes import (
 _MOST_ROUNDS, _MOST_REFRAMINGS = 60, 2
 _ROUGH_NOISE, _FINE_NOISE, _PROBING_NOISE = 1.4, 0.9, 0.15  # the sd of one reading
 _FINE_RADIUS, _MANY_PAIRS = 0.6, 72
+_SCAN_NOISE, _SCAN_READINGS = 0.7, 200
 # Averaging over a sphere, and noise that varies from place to place, each move the apparent top a little.
 _SMOOTHING, NOISE_BIAS = 0.05, 0.015
 
@@ -65,12 +67,8 @@ class Finish:
         self._gauge = gauge = Gauge(objective, terrain, *sizes)
         self._newton = Newton(gauge, start, np.diag(terrain.spans), random)
         self._tolerance, self._random, self._watch = tolerance, random, watch
-        self._exact, self._allowance, count = (
-            objective.exact,
-            objective.left / (30 if probing else 12),
-            len(start),
-        )
-        self._probing = probing
+        self._exact, self._work, count = objective.exact, objective.left, len(start)
+        self._probing, self._allowance = probing, self._work / (30 if probing else 12)
         self._fewest = 2 * count + 8
         self._most = max(min(int(0.7 * count * (count + 1)), 600) + 8, self._fewest, 20)
         # The loss is a sum of `count` squares, so with few it often exceeds its mean.
@@ -210,21 +208,39 @@ class Finish:
             self._scale(narrow)
             self._reframings, self._near = self._reframings + 1, False
             return False
-        gauge, margin = self._gauge, min(self._tolerance, 0.02)
+        gauge = self._gauge
         if not self._exact:
             # Only the probes can see the gain along a curved ridge, so they are as precise as is cheap.
             gauge.resize(max(gauge.size, min(gauge.spread / _PROBING_NOISE**2, self._allowance / 200)))
-            margin = max(self._tolerance / 3, min(gauge.noise / 2, 0.25)) * min(1 + self._restarts / 2, 3)
-        self._findings = Probes(self._newton, margin, self._random).run()
-        self._ridges = self._ridges if self._findings.higher else self._findings.ridges
-        if higher := self._findings.higher:
-            self._newton = higher
-            self._watch(self._gauge.unfolded(higher.centre), higher.height)
-            self._near, self._shortfall = False, math.inf
-            self._findings, self._restarts = None, self._restarts + 1
-        elif self._findings.widened and self._reframings < _MOST_REFRAMINGS:
+        self._findings = found = self._probes().run()
+        if found.higher:
+            self._restart(found.higher)
+            return False
+        self._ridges = found.ridges
+        if found.widened and self._reframings < _MOST_REFRAMINGS:
             self._reframings, self._near = self._reframings + 1, False
         return self._near
+
+    def _probes(self) -> Probes:
+        margin = max(self._tolerance / 3, min(self._gauge.noise / 2, 0.25)) * min(1 + self._restarts / 2, 3)
+        return Probes(self._newton, min(self._tolerance, 0.02) if self._exact else margin, self._random)
+
+    def _restart(self, higher: Newton) -> None:
+        self._newton = higher
+        self._watch(self._gauge.unfolded(higher.centre), higher.height)
+        self._near, self._measured, self._shortfall = False, False, math.inf
+        self._findings, self._restarts = None, self._restarts + 1
+
+    def _scan_again(self) -> None:
+        """The first scan was noisy, and the steps since may have slid off a low hump onto a plateau."""
+        gauge, size = self._gauge, self._gauge.size
+        affordable = gauge.objective.left / (2 * _SCAN_READINGS)
+        if self._exact or affordable < gauge.spread / _ROUGH_NOISE**2 or not may_hide(self._newton).any():
+            return
+        gauge.resize(min(gauge.spread / _SCAN_NOISE**2, affordable))
+        if higher := self._probes().scan().higher:
+            self._restart(higher)
+        gauge.size = size
 
     def _settle(self) -> None:
         gauge, newton, count = self._gauge, self._newton, len(self._newton.centre)
@@ -250,8 +266,9 @@ class Finish:
             ):
                 self._near, self._measured, self._findings = False, False, None
                 return
-            aim = min(self._aim, 0.01) if self._exact else self._aim if calm < 3 else self._enough
-            if self._measured and self._shortfall <= aim:
+            if self._measured and self._shortfall <= self._acceptable(calm):
+                if self._probing:
+                    self._scan_again()
                 return
             if bias > self._aim / 2 or not found.confirmed:
                 # On too small a sphere the slope would be lost in noise, with all the work that is left.
@@ -259,6 +276,14 @@ class Finish:
                 radius = max(radius * (0.4 if self._exact else 0.75), min(radius, smallest))
                 if radius < 0.003 and self._measured:
                     return
+
+    def _acceptable(self, calm: int) -> float:
+        """The shortfall at which to stop. It rises once rounds are many, or half of the work is gone."""
+        if self._exact:
+            return min(self._aim, 0.01)
+        if self._gauge.objective.left < self._work / 2:
+            return self._tolerance / (1 + math.sqrt(2 / len(self._newton.centre)))
+        return self._aim if calm < 3 else self._enough
 
     def _cheap_loss(self) -> float:
         """A shortfall that costs only a small part of the work. Aiming lower guards against unseen biases."""

@@ -67,6 +67,12 @@ def too_narrow(newton: Newton) -> np.ndarray:
     return chosen
 
 
+def may_hide(newton: Newton) -> np.ndarray:
+    """The coordinates along which the surface may have steps or plateaus."""
+    gauge = newton.gauge
+    return gauge.terrain.rough | (gauge.folds != 0) | (own_widths(newton.frame) > 0.5 * gauge.longest)
+
+
 def _fresh(newton: Newton) -> Newton:
     """A copy to be moved elsewhere, without what was measured here."""
     other = copy.copy(newton)
@@ -85,7 +91,7 @@ class Probes:
         self.findings = Findings()
 
     def run(self) -> Findings:
-        self._scan()
+        self.scan()
         stretch = np.eye(len(self._newton.centre))
         for direction in self._directions():
             if not self.findings.higher:
@@ -120,24 +126,39 @@ class Probes:
         else:
             self.findings.doubt = max(self.findings.doubt, excess - se)
 
-    def _scan(self) -> None:
+    def scan(self) -> Findings:
         """Outwards along each coordinate that may hide a rise behind a plateau or a step."""
         gauge, centre, widths = self._gauge, self._newton.centre, own_widths(self._newton.frame)
-        chosen = gauge.terrain.rough | (gauge.folds != 0) | (widths > 0.5 * gauge.longest)
-        moves = np.diag(coarse(widths))[chosen]
-        moves, best, highest = np.vstack([moves, -moves]), centre, -math.inf
-        for distance in (0.7, 1.4, 2.5, 4, 8):
-            if not len(moves):
-                break
-            heights = gauge.heights(centre + distance * moves, 2)
-            if heights.max() > highest:
-                best, highest = centre + distance * moves[heights.argmax()], float(heights.max())
-            moves = moves[heights > self._top - _FALLEN - gauge.noise]
-        rival = _fresh(self._newton)
-        rival.centre, rival.height = best, highest
-        self._judge(rival)
+        moves = np.diag(coarse(widths))[may_hide(self._newton)]
+        moves, points, heights = np.vstack([moves, -moves]), [], []
+        for distance in (0.35, 0.7, 1.4, 2.5, 4, 8):
+            if len(moves):
+                points.append(centre + distance * moves)
+                heights.append(gauge.heights(points[-1], 2))
+                moves = moves[heights[-1] > self._top - _FALLEN - gauge.noise]
+        if points:
+            rival = _fresh(self._newton)
+            rival.centre, rival.height = self._best_of(np.vstack(points), np.concatenate(heights))
+            # A fold mirrors a hump, and a frame that spans both would take the dip between them for the top.
+            outwards = (gauge.folds != 0) & (np.abs(rival.centre) > np.abs(centre))
+            narrowing = np.where(outwards, np.minimum(np.abs(rival.centre) / widths / 2, 1), 1)
+            rival.frame = coarse(narrowing[:, None] * rival.frame)
+            self._judge(rival)
         level = np.flatnonzero((np.count_nonzero(moves, axis=0) == 2) & (gauge.folds == 0))
         self.findings.ridges += [(int(k),) for k in level]
+        return self.findings
+
+    def _best_of(self, points: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, float]:
+        """From two readings each. The better half of those that may beat the centre are read again and again."""
+        gauge, reps = self._gauge, 2
+        while not gauge.objective.exact:
+            hopeful = np.sum(heights + 1.5 * gauge.noise / math.sqrt(reps) > self._top + self._margin)
+            kept = np.argsort(-heights, kind="stable")[: min(hopeful, (len(points) + 1) // 2, 32 // reps)]
+            if len(kept) < 2:
+                break
+            points, heights = points[kept], (heights[kept] + gauge.heights(points[kept], reps)) / 2
+            reps *= 2
+        return points[heights.argmax()], float(heights.max())
 
     def _directions(self) -> list[np.ndarray]:
         """In the frame: those that the terms' slopes say nothing of, then the widest."""

@@ -26,6 +26,14 @@ _PREDICATES = {
     d.PROBABILITY: "is_probability",
     d.COUNT: "is_count",
 }
+# For the kernels whose arguments are not always those that the model gives.
+_KERNEL_ARGUMENTS = {
+    "binomial": ("n", "p"),
+    "gamma": ("shape", "scale"),
+    "gamma_noise": ("variance",),
+    "negative_binomial": ("mean", "dispersion"),
+    "normal": ("mean", "sd"),
+}
 _LONGEST_COMMENT = 100
 _AHEAD = Heading("Parts that stay the same at every step.", (0, 0))
 
@@ -275,8 +283,9 @@ class Builder(Printer):
         rows, names = [], {value: argument for argument, value in given.items()}
         for k, value in enumerate(distribution.standard(given)):
             rows.append(self.row(f"{family} argument {k + 1}", value))
-            if value in names and rows[-1] is self._rows.get(value):
-                rows[-1].pool.title = f"{family} {names[value]} row"
+            role = f"{names[value]} row" if value in names else _KERNEL_ARGUMENTS[distribution.kernel][k]
+            self.function.titles.setdefault(f"{family} argument {k + 1}", f"{family} {role}")
+            self.function.titles.setdefault(f"{family} argument {k + 1} part", f"{family} {role} part")
         return ", ".join(row.whole for row in rows)
 
     def sample(self, draw: Draw, target: Slot, name: str, family: str, unless: str = "") -> None:

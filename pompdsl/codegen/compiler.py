@@ -35,7 +35,7 @@ class CompiledFunction:
 def compile_function(
     function: Callable[..., object], symbol: str, machine: llvm.TargetMachine
 ) -> CompiledFunction:
-    if numba.config.DISABLE_JIT:
+    if vars(numba.config)["DISABLE_JIT"]:
         raise UsageError(
             "NUMBA_DISABLE_JIT is set, but a model's code is vector code that runs only when compiled. Unset it. "
             "To step through a model in a debugger, run the script from `pompdsl show MODEL --code numpy`."

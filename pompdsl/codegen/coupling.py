@@ -75,21 +75,24 @@ class Coupling:
         self._model, self._varying = model, varying
         self.sums: dict[sympy.Expr, Sum] = {}
         self.rounds: dict[str, list[list[sympy.Expr]]] = {}
+        self.solves_jointly = False  # all the units' differential equations are one system
         if not model.couplings:
             return
-        self._refuse_what_cannot_run(planner)
+        self._refuse_what_cannot_run()
+        self.solves_jointly = planner.solves_ode and bool(self._coupled(_step_formulas(model)))
         # Not every unit has an event at each moment, and a stiff solver moves to memory of its own.
+        may_stiffen = planner.solves_ode and not self.solves_jointly
         in_events = self.reached(formula.expr for formula in _event_formulas(model))
         for number, across in enumerate(model.couplings):
             weights: list[sympy.Expr] = []
             term = Received(across.term) if across.term != 1 else 1
             summand = self._split(across.weight, weights) * term
-            common = across.weight == 1 and across not in in_events and not planner.solves_ode
+            common = across.weight == 1 and across not in in_events and not may_stiffen
             self.sums[across] = Sum(number, summand, tuple(weights), self._gates(across.weight), common)
         observing = list(model.observation_formulas())
         for name, formulas in {
             "rinit": list(model.initial_formulas()),
-            "rprocess": _step_formulas(model),
+            "derivatives" if planner.solves_ode else "rprocess": _step_formulas(model),
             "events": _event_formulas(model),
             "dmeasure": observing,
             "rmeasure": observing,
@@ -103,12 +106,16 @@ class Coupling:
         early = {node for rounds in self.rounds.values() for nodes in rounds for node in nodes}
         return sorted(terms | {n for n in early if isinstance(self._model.variables.get(n), Noise)}, key=str)
 
-    def _refuse_what_cannot_run(self, planner: Planner) -> None:
-        model, kind = self._model, self._model.process.kind
+    @property
+    def moves_together(self) -> bool:
+        """Whether units read each other between observations."""
+        return any(self.rounds.get(name) for name in ("rprocess", "derivatives", "events"))
 
-        def coupled(formulas: Iterable[Formula]) -> list[Formula]:
-            return [x for x in formulas if any(isinstance(n, Across) for n in self.reached([x.expr]))]
+    def _coupled(self, formulas: Iterable[Formula]) -> list[Formula]:
+        return [x for x in formulas if any(isinstance(node, Across) for node in self.reached([x.expr]))]
 
+    def _refuse_what_cannot_run(self) -> None:
+        model = self._model
         problems = [
             error(
                 "coupled-reject",
@@ -117,17 +124,16 @@ class Coupling:
                 "It tests each unit as soon as that unit has stepped. Keep the sum in a state of its own, with "
                 "`next`, and test that.",
             )
-            for formula in coupled(model.rejections)
+            for formula in self._coupled(model.rejections)
         ]
-        moving = _step_formulas(model) + _event_formulas(model)
-        if planner.is_continuous and (found := coupled(moving)):
+        if model.process.kind == "gillespie" and (found := self._coupled(_step_formulas(model))):
             problems.append(
                 error(
                     "coupled-process",
                     found[0].span,
-                    f"under `process {kind}` each unit keeps its own time, so it cannot read other units here",
+                    "under `process gillespie` each unit keeps its own time, so a rate cannot read other units",
                     "Use `process euler` with a short step, under which all units step together. "
-                    "For a few units, strata (`index`) work under every process.",
+                    "For a few units, write them as strata (`index`), which are simulated exactly.",
                 )
             )
         if problems:

@@ -17,10 +17,10 @@ _ONLY_SLOT = re.compile(r"\b(\w+)\[«0»(, i)?\]")
 _REFERENCE = re.compile(r"\b(\w+)\[«(\d+)»")
 _NUMBER_SLOT = re.compile(r"\b(\w+)\[«(\d+)»\]")
 _NO_OFFSET = re.compile(r"\b(\w+) \+ «0»")
-_QUOTE = re.compile(r" *# line (\d+):")
+_QUOTE = re.compile(r" *# (line \d+:|.*)")
 CALL = re.compile(r"\w\(")
 _LONGEST_BRIEF = 70
-_MODEL_TABLES = {"scratch": "noises"}  # and the sums over units
+_MODEL_TABLES = {"scratch": "noises"}
 
 
 class Function:
@@ -29,12 +29,13 @@ class Function:
     def __init__(self, name: str, storage: Storage, tables: Tables) -> None:
         self.name, self.tables = name, tables
         self.already_sent: set[sympy.Expr] = set()  # by a coupled unit, just before this function is called
+        self.titles: dict[str, str] = {}  # better names for pools, which are taken only in the end
         self.meaning: list[str] = [name]
         self.places: dict[str, str] = {}  # the tables that it unpacks its names from
         self.sizes: dict[Home, int] = {"scratch": storage.size("scratch"), "shared": 0}
         self._identifiers = Identifiers(frozenset(storage.identifiers.taken))
         self._model_pools = list(dict.fromkeys(slot.pool for slot in storage.slots.values()))
-        self._own_pools: dict[object, Pool] = {}
+        self._own_pools: dict[tuple[str, Home, object], Pool] = {}
         self._written: dict[tuple[str, str], Piece] = {}
         self._brief: dict[Piece, str] = {}
         self._nameless: set[Piece] = set()
@@ -156,7 +157,7 @@ class Function:
     def _unpacking(self, used: dict[str, int]) -> list[str]:
         tables: dict[str, list[Pool]] = {}
         for pool in sorted(self._model_pools, key=lambda pool: (pool.home != "states", pool.declared)):
-            tables.setdefault(_MODEL_TABLES.get(pool.home, pool.home), []).append(pool)
+            tables.setdefault(pool.table or _MODEL_TABLES.get(pool.home, pool.home), []).append(pool)
         own = [pool for pool in self._own_pools.values() if pool.name in used and not pool.local]
         for pool in sorted(own, key=lambda pool: used[pool.name]):
             tables.setdefault(f"{self.name}_{pool.home}", []).append(pool)
@@ -177,9 +178,10 @@ class Function:
         self._allocate()
         pools = {pool.name: pool for pool in (*self._model_pools, *self._own_pools.values())}
         words = set(re.findall(r"\w+", " ".join(code.values())))
-        for pool in self._own_pools.values():
-            if pool.title and pool.name in words:
-                pool.name = self._identifiers.claim(pool.title)
+        for (name, *_), pool in self._own_pools.items():
+            title = self.titles.get(pool.title or name, pool.title)
+            if title and title != name and pool.name in words:
+                pool.name = self._identifiers.claim(title)
 
         def drop_subscript(found: re.Match[str]) -> str:
             if found[1] not in pools or pools[found[1]].size != 1:
@@ -203,7 +205,7 @@ def _target(piece: Piece) -> str:
 
 
 def _quoted_once(lines: list[str]) -> list[str]:
-    """With a blank line before each heading, which is all that is left of a line's later quotations."""
+    """With a blank line before each heading, which is all that is left of one that comes again."""
     kept: list[str] = []
     quoted = set()
     for line in lines:

@@ -135,7 +135,7 @@ def _with_senders(
     for name, (summary, write) in parts.items():
         sent: set[sympy.Expr] = set()
         for turn, nodes in enumerate(module.storage.coupling.rounds.get(name, ())):
-            sender = functools.partial(sending.sending, nodes, starting=name == "rinit")
+            sender = functools.partial(sending.sending, name, nodes)
             yield _sender(name, turn), f"Every unit does this before any calls `{name}`.", sender, sent
             sent = sent.union(nodes)
         yield name, summary, write, sent

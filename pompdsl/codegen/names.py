@@ -23,7 +23,18 @@ TOOLKIT = frozenset(
 DISTRIBUTION_KERNEL = re.compile(r"(?:sample|density)_[a-z_]+")
 COMPONENTS = ("rinit", "rprocess", "derivatives", "jacobian", "events", "dmeasure", "rmeasure")
 _LOCALS = {"block", "i", "t", "dt", "member", "term", "link", "_", "running", "subtotal", "range", "abs"}
-_TABLES = {"states", "values", "parameters", "noises", "observed", "memos", "INDEX", "NUMBER", *DELAY_LAWS}
+_TABLES = {
+    "states",
+    "values",
+    "parameters",
+    "noises",
+    "observed",
+    "memos",
+    "sums_over_units",
+    "INDEX",
+    "NUMBER",
+    *DELAY_LAWS,
+}
 _RESERVED = {*TOOLKIT, *COMPONENTS, *_LOCALS, *_TABLES, *keyword.kwlist, "np"}
 FAULT_PREFIX = "BAD_"
 _COMPONENT = f"(?:{'|'.join(COMPONENTS)})"

@@ -17,6 +17,7 @@ from pompdsl.kernels.layout import LANES, MEMO_HEADER
 from pompdsl.language.delays import Delayed
 from pompdsl.language.functions import Lag, Previous
 from pompdsl.language.model import Count, Observation, ResolvedModel, State, Variable
+from pompdsl.language.units import Across, Pair
 
 # The field of the block that a pool lies in.
 Home = Literal[
@@ -36,6 +37,7 @@ class Pool:
     local: bool = False  # a variable of the generated function, with no place in memory
     inspected: bool = False  # Python reads it from memory
     title: str = ""  # what to call it in the end, if it has no name of its own
+    table: str = field(default="", repr=False)  # that it is unpacked from, if not that of its home
     declared: tuple[int, int] = field(default=(0, 0), repr=False)  # the line and column
 
     @property
@@ -121,6 +123,12 @@ def _family_of(model: ResolvedModel, term: sympy.Expr) -> str:
     return model.variables[term].family if term in model.variables else "term"
 
 
+def _total_name(total: Across) -> str:
+    """For a sum over units that is known before the run."""
+    names = {pair.name for pair in total.atoms(Pair)} | {symbol.name for symbol in total.term.free_symbols}
+    return f"sum of {' '.join(sorted(names)) or 'weights'}"
+
+
 class Storage:
     """With `varying`, each particle has parameters of its own, in rows; otherwise they are single numbers."""
 
@@ -161,12 +169,16 @@ class Storage:
         self.coupling = Coupling(model, planner, varying=varying)
         for term in self.coupling.sent:
             self._place(sent_symbol(term), f"sent {_family_of(model, term)}", "states")
-        self._place_all(model.constants, "values")
+        totals = model.units.totals if model.units else {}
+        for constant in model.constants:
+            family = _total_name(totals[constant.name]) if constant.name in totals else constant.family
+            self._place(constant.symbol, family, "values", constant)
         self._place_all(model.parameters, "parameters" if varying else "values")
         self._place_all(model.noises, "scratch")
         for one in self.coupling.sums.values():
             name = _family_of(model, one.terms[0]) if len(one.terms) == 1 else "links"
             self._place(sum_symbol(one.number), f"sum of {name}", "scratch")
+            self.slots[sum_symbol(one.number)].pool.table = "sums_over_units"
         self._place_all(model.observations, "observed")
         censoring = any(table.censored for table in model.tables)
         self.censored = [

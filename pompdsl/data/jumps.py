@@ -10,6 +10,7 @@ import sympy
 from pompdsl.data.dataset import Dataset
 from pompdsl.language import functions as f
 from pompdsl.language.model import Constant, Covariate, Formula, Let, Parameter, ResolvedModel
+from pompdsl.language.units import Other, Pair
 from pompdsl.language.values import Reader, Values
 
 Readings = set[tuple[sympy.Symbol, sympy.Expr]]
@@ -75,6 +76,8 @@ class TimeDependence:
     def _visit(self, node: sympy.Expr) -> list[sympy.Expr]:
         """Note what a node says, and give those below it that still need a look."""
         variable = self._model.variables.get(node)
+        if not variable and node.has(Other, Pair):  # each pair of units may jump at its own time
+            return [node.written_out()] if isinstance(node, f.Weekday) else list(node.args)
         if isinstance(node, f.Less | f.LessEqual) and self._is_linear(node.args[0] - node.args[1]):
             self.thresholds.append(node.args[0] - node.args[1])
             return []

@@ -62,10 +62,8 @@ class BlockSwarm:
         groups = -(-count // self.group_size)
         self.log_likelihood, self.ess = np.zeros((2, groups, intervals))
         self.cooling, self._uniforms = np.ones(intervals), np.zeros((groups, 2, intervals))
-        self._states, self._cumulative = (
-            aligned(count, 2, blocks, rows, BLOCK),
-            aligned(groups, 2, blocks, BLOCK),
-        )
+        self._states = aligned(count, 2, blocks, rows, BLOCK)
+        self._cumulative = aligned(groups, 2, blocks, BLOCK)
         self._generators = aligned(count, blocks, layout.GENERATOR_WORDS, dtype=np.uint64)
         self._by_block, self._shifts = np.zeros((groups, 4, blocks + 1)), np.zeros((groups, common))
         self._ancestors = np.zeros((count, blocks * keep_ancestors, BLOCK), np.int64)

@@ -9,9 +9,9 @@ from typing import Protocol, TypeVar
 import numpy as np
 import sympy
 
-from pompdsl.codegen.compiled import CompiledModel
+from pompdsl.codegen.compiled import CompiledModel, kernel
 from pompdsl.data.timetable import Timetable
-from pompdsl.engine.run import Run, Workspace, aligned
+from pompdsl.engine.run import Run, Workspace, aligned, code_address
 from pompdsl.kernels import layout
 from pompdsl.language.diagnostics import WHOLE_MODEL, ModelError, error, printable
 from pompdsl.language.units import Units
@@ -47,7 +47,10 @@ def _in_step(compiled: CompiledModel, tables: dict[str, Timetable]) -> dict[str,
                 raise ModelError(
                     model.source, [error("coupled-timing", span, message, f"Give all one {what}.")]
                 )
-    if compiled.planner.is_continuous or all(np.array_equal(t.edges, first.edges) for t in tables.values()):
+    apart = (
+        compiled.planner.is_continuous and not compiled.program().generated.storage.coupling.moves_together
+    )
+    if apart or all(np.array_equal(table.edges, first.edges) for table in tables.values()):
         return tables
     edges = np.unique(np.concatenate([table.edges for table in tables.values()]))
     return {label: compiled.planner.cut(table, edges) for label, table in tables.items()}
@@ -90,7 +93,7 @@ class CoupledRun:
             for label, table in _in_step(compiled[self.labels[0]], tables).items()
         ]
         self.first = self.runs[0]
-        program, called = self.first.program, {"rinit", "rprocess", "events", *needs}
+        program, called = self.first.program, {"rinit", "rprocess", "derivatives", "events", *needs}
         senders = [program.generated.senders(name) if name in called else [] for name in layout.SENDING]
         self._senders = np.array([program.address(name) for names in senders for name in names], np.int64)
         self._sender_bounds = np.cumsum([0, *map(len, senders)], dtype=np.int64)
@@ -103,8 +106,8 @@ class CoupledRun:
         owners, others, weights = [np.empty(0, np.int64)], [np.empty(0, np.int64)], [np.empty((0, width))]
         for one in sums:
             linked = np.ones((1 if one.common else count, count), bool)
-            tables = {} if one.common else dict.fromkeys([*one.gates, *one.weights])
-            tables = {expression: model.pair_values(expression, values) for expression in tables}
+            known = () if one.common else {*one.gates, *one.weights}
+            tables = {expression: model.pair_values(expression, values) for expression in known}
             for gate in () if one.common else one.gates:
                 linked &= tables[gate] != 0
             here, there = np.nonzero(linked)
@@ -156,3 +159,26 @@ class Crew:
             total=aligned(layout.BLOCK),
         )
         self.address = self.record.address
+        if run.first.storage.coupling.solves_jointly:
+            self._join_equations(run.first, len(run.runs))
+
+    def _join_equations(self, first: Run, count: int) -> None:
+        rows, pulses = count * first.storage.integrated_rows, first.compiled.planner.time_dependence.pulses
+        self._whole = whole = layout.BlockRecord(
+            integrated_rows=rows,
+            derivatives=code_address(kernel("coupled_ode.joint_slopes", "i")),
+            longest_step=first.timetable.step if pulses else np.inf,
+            stiff=-1,
+            members=self.address,
+        )
+        whole.point(
+            states=aligned(rows + 3, layout.BLOCK),
+            solver=aligned(layout.SOLVER_EXTRA_ROWS + layout.SOLVER_ROWS_PER_STATE * rows, layout.BLOCK),
+            fault=np.zeros(layout.FAULT_HEADER),  # the unit at fault keeps the real record
+            stop=first.stop,
+        )
+        trouble = aligned(layout.BLOCK)
+        for workspace in self.workspaces:
+            workspace.record.point(trouble=trouble)
+        self.record.whole = whole.address
+        self.record.solver = code_address(kernel("coupled_ode.solve_together", "i"))

@@ -182,6 +182,8 @@ def _solver_trouble(run: Run, check: int, when: str, values: Values) -> Diagnost
             "Check that no compartment grows without limit, or use `process euler`.",
         ),
     }[check]
+    if check == layout.TOO_STIFF and run.storage.coupling.solves_jointly:
+        hint += " Coupled units have no solver for stiff equations, though strata (`index`) do."
     return error(code, run.model.process.span, f"{when} {message}, with {states}", hint)
 
 

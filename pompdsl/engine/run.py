@@ -33,7 +33,7 @@ def aligned(*shape: int, dtype: type = np.float64) -> np.ndarray:
     return room[first : first + count].reshape(shape)
 
 
-def _address(function: Callable[..., object]) -> int | None:
+def code_address(function: Callable[..., object]) -> int | None:
     return ctypes.cast(function, ctypes.c_void_p).value  # type: ignore[arg-type]
 
 
@@ -207,7 +207,8 @@ class Workspace:
         }
         rows = {name: lender._rows[name] for name in _LENT} if lender else {}
         heights = {name: height for name, height in heights.items() if name not in rows}
-        memory, self._rows, first = aligned(sum(heights.values()), BLOCK), rows, 0
+        self._rows: dict[str, np.ndarray] = rows
+        memory, first = aligned(sum(heights.values()), BLOCK), 0
         for name, height in heights.items():
             rows[name], first = memory[first : first + height], first + height
         self.states, self.parameters, self.measured = rows["states"], rows["parameters"], rows["measured"]
@@ -257,7 +258,7 @@ class Workspace:
                     shared=np.zeros(max(part.generated.shared_values, len(self.shared))),
                 )
                 record.jacobian = part.address("jacobian")
-                record.stiff = _address(kernel("stiff.take_stiff_steps", "i"))
+                record.stiff = code_address(kernel("stiff.take_stiff_steps", "i"))
         except BaseException as failure:  # nothing can be raised through compiled code
             run.failure, run.stop[0] = failure, 1
 
@@ -284,4 +285,4 @@ class Workspace:
 
 _SOLVING: weakref.WeakValueDictionary[int, Workspace] = weakref.WeakValueDictionary()
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda address: _SOLVING[address].prepare_stiff())
-_PREPARE_STIFF = _address(_CALLBACK)
+_PREPARE_STIFF = code_address(_CALLBACK)

@@ -17,6 +17,7 @@ from pompdsl.kernels.layout import (
     GENERATOR_WORDS,
     LANES,
 )
+from pompdsl.kernels.links import exchange
 from pompdsl.kernels.memory import Block, Floats, Units, block_at, call, filter_at, plan_at, stopped
 from pompdsl.kernels.paths import (
     advance,
@@ -33,16 +34,8 @@ from pompdsl.kernels.vectors.lanes import lane_sum, splat, where
 from pompdsl.kernels.vectors.maths import INF, exp
 
 
-@kernel
-def exchange(units: Units, purpose: int) -> None:
-    """Every unit computes the terms that the others are about to read. A term that holds a sum waits a round."""
-    for sender in range(units.sender_bounds[purpose], units.sender_bounds[purpose + 1]):
-        for u in range(units.count):
-            call(units.senders[sender], block_at(units.blocks[u]))
-
-
 @inline
-def _exchange_at(units: Units, purpose: int, interval: int) -> None:
+def exchange_at(units: Units, purpose: int, interval: int) -> None:
     for u in range(units.count):
         block = block_at(units.blocks[u])
         block.t = block.end = plan_at(units.plans[u]).times[interval]
@@ -70,6 +63,9 @@ def advance_together(units: Units, interval: int) -> None:
             exchange(units, FOR_EVENTS)
             for u in range(units.count):
                 do_events(plan_at(units.plans[u]), block_at(units.blocks[u]), stretch)
+        if units.whole:
+            call(units.solver, block_at(units.whole))
+            continue
         for _ in range(plan.stretch_steps[stretch]):
             if stopped(stop):
                 return
@@ -128,7 +124,7 @@ def _sum_walkers(block: Block, peak: float, count: int, sums: Floats) -> None:
 
 @kernel
 def weigh_groups(units: Units, interval: int, b: int) -> None:
-    _exchange_at(units, FOR_DMEASURE, interval)
+    exchange_at(units, FOR_DMEASURE, interval)
     for u in range(units.count):
         job, block = filter_at(units.filters[u]), block_at(units.blocks[u])
         weigh(plan_at(units.plans[u]), block, interval)
@@ -205,6 +201,6 @@ def simulate_block(units: Units, interval: int, filtered: int, b: int) -> None:
     if interval == 0:
         initialise_together(units, b)
     advance_together(units, interval)
-    _exchange_at(units, FOR_RMEASURE, interval)
+    exchange_at(units, FOR_RMEASURE, interval)
     for u in range(units.count):
         measure(plan_at(units.plans[u]), block_at(units.blocks[u]), interval)

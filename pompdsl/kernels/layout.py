@@ -33,8 +33,8 @@ FIRST_MODEL_CHECK = 4
 FAULT_COUNT, FAULT_CHECK, FAULT_TIME, FAULT_STEP, FAULT_UNIT, FAULT_HEADER = range(6)
 
 # The functions before which coupled units may have to send each other terms.
-SENDING = ("rinit", "rprocess", "events", "dmeasure", "rmeasure")
-FOR_RINIT, FOR_RPROCESS, FOR_EVENTS, FOR_DMEASURE, FOR_RMEASURE = range(len(SENDING))
+SENDING = ("rinit", "rprocess", "derivatives", "events", "dmeasure", "rmeasure")
+FOR_RINIT, FOR_RPROCESS, FOR_DERIVATIVES, FOR_EVENTS, FOR_DMEASURE, FOR_RMEASURE = range(len(SENDING))
 
 # Estimation scales.
 IDENTITY, ABOVE, BELOW, BETWEEN, SIMPLEX = range(5)
@@ -120,6 +120,7 @@ BlockRecord = _record(
     link_units="Ints",
     link_weights="Floats",
     link_width="int",  # weights for each link
+    members="int",  # in the block that stands for all the units' equations: the record of those units
 )
 
 # The model's functions, its timetable and its data, shared by all threads.
@@ -201,4 +202,6 @@ UnitsRecord = _record(
     pull="float",
     walker_sums="Floats",  # weighted, for each group, block and common parameter
     shifts="Floats",  # for each group and common parameter
+    whole="int",  # the block that stands for all the units' differential equations, if they are coupled
+    solver="int",  # the kernel that takes that block, so that other models need not compile it
 )

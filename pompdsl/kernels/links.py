@@ -1,9 +1,17 @@
-"""What generated code needs to send terms to other units, and to read theirs."""
+"""How coupled units send each other terms, and read them."""
 
-from pompdsl.kernels.extend import inline
+from pompdsl.kernels.extend import inline, kernel
 from pompdsl.kernels.layout import ALIVE
-from pompdsl.kernels.memory import Block, Row
+from pompdsl.kernels.memory import Block, Row, Units, block_at, call
 from pompdsl.kernels.vectors.lanes import Lanes, where
+
+
+@kernel
+def exchange(units: Units, purpose: int) -> None:
+    """Every unit computes the terms that the others are about to read. A term that holds a sum waits a round."""
+    for sender in range(units.sender_bounds[purpose], units.sender_bounds[purpose + 1]):
+        for u in range(units.count):
+            call(units.senders[sender], block_at(units.blocks[u]))
 
 
 @inline

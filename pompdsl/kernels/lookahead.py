@@ -2,7 +2,7 @@
 
 import math
 
-from pompdsl.kernels.coupled import _exchange_at, advance_together, initialise_together, resample_block
+from pompdsl.kernels.coupled import advance_together, exchange_at, initialise_together, resample_block
 from pompdsl.kernels.extend import inline, kernel
 from pompdsl.kernels.filtering import inherit, population
 from pompdsl.kernels.layout import ALIVE, FOR_DMEASURE, FOR_RMEASURE, GENERATOR_WORDS, LANES
@@ -116,11 +116,15 @@ def look_together(
         if stopped(block_at(units.blocks[0]).stop):
             return
         if weighs:
-            _exchange_at(units, FOR_DMEASURE, interval)
+            exchange_at(units, FOR_DMEASURE, interval)
+            # The first unit computes the sums that all share, even if it has no data.
+            leader = block_at(units.blocks[0])
+            leader.observed = alone
+            call(plan_at(units.plans[0]).dmeasure, leader)
             for u in range(units.count):
                 own = densities + (place + u * columns * blocks)
                 weigh_singly(plan_at(units.plans[u]), block_at(units.blocks[u]), interval, blocks, own, alone)
-        _exchange_at(units, FOR_RMEASURE, interval)
+        exchange_at(units, FOR_RMEASURE, interval)
         for u in range(units.count):
             rows = drawn + (place + u * columns * blocks)
             draw_observations(plan_at(units.plans[u]), block_at(units.blocks[u]), interval, blocks, rows)

@@ -6,7 +6,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from llvmlite import ir
 from numba.core import cgutils, types
@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     Plan = Any
     Filter = Any
     Units = Any
+    _Range = Any
 else:
     Floats = _Pointer("Floats", types.float64)
     Ints = _Pointer("Ints", types.int64)
@@ -60,6 +61,7 @@ else:
     Plan = _Record(layout.PlanRecord)
     Filter = _Record(layout.FilterRecord)
     Units = _Record(layout.UnitsRecord)
+    _Range = types.range_state64_type
 
 
 @register_model(_Pointer)
@@ -162,7 +164,7 @@ def _set_field(
 
 
 @primitive
-def lanes(builder: ir.IRBuilder, block: Block) -> types.range_state64_type:
+def lanes(builder: ir.IRBuilder, block: Block) -> _Range:
     """The first particle of each vector."""
     size = builder.load(builder.gep(block, [_WORD(Block.fields["size"][0])]))
     return cgutils.make_anonymous_struct(builder, [_WORD(0), size, _WORD(layout.LANES)])
@@ -186,7 +188,7 @@ def places(field: str, /, **named: int | range) -> Callable[[Block], Any]:
     def unpack(typing_context: Any, block: Any) -> Any:
         return signature(result, Block), emit
 
-    return intrinsic(unpack)  # type: ignore[no-any-return]
+    return cast("Callable[[Block], Any]", intrinsic(unpack))
 
 
 def keep_for_verify(block: Block, *numbers: float) -> None:
@@ -253,7 +255,12 @@ def filter_at(builder: ir.IRBuilder, address: int) -> Filter:
 
 
 @primitive
-def links(builder: ir.IRBuilder, block: Block, number: int) -> types.range_state64_type:
+def units_at(builder: ir.IRBuilder, address: int) -> Units:
+    return builder.inttoptr(address, _ADDRESS)
+
+
+@primitive
+def links(builder: ir.IRBuilder, block: Block, number: int) -> _Range:
     """This unit's links to other units, in the sum of that number. Those of weight zero are left out."""
     field = builder.load(builder.gep(block, [_WORD(Block.fields["link_bounds"][0])]))
     first = builder.gep(builder.inttoptr(field, _ADDRESS), [number])

@@ -29,9 +29,10 @@ def test_it_has_the_models_names_and_lines():
 def test_lines_are_quoted_once_and_nothing_is_cryptic(name, per_particle):
     for function in pompdsl.load(name).code(per_particle=per_particle).split("@component")[1:]:
         body = function.partition("# Where each name")[0]
-        quoted = re.findall(r"# line (\d+):", body)
+        quoted = re.findall(r"# (line \d+:|.*)", body)
         assert len(quoted) == len(set(quoted))
         assert not re.search(r"block\.(states|scratch|values|shared|slopes)|\b(\w+) != \2\b|\bfixed", body)
+        assert not re.search(r"argument_\d|total\d", body)
         assert all("BAD_" in line for line in re.findall(r"(?:require|suspect)\w*\(.*", body))
 
 
@@ -46,6 +47,14 @@ def test_the_code_follows_the_model_and_the_draws_do_not():
             and "require" not in model.code("rinit").partition("@component")[2]
         )
     assert forwards._system.compiled.program().key == backwards._system.compiled.program().key
+
+
+def test_a_reaction_is_named_by_what_it_changes():
+    code = model_of(
+        "start 0; state S = 99, I = 1, P = 0\n"
+        "S + I -> 2 I at total S*I/100; I -> 3 P at total I; P -> P + S at total P"
+    ).code("rprocess")
+    assert set(re.findall(r"sample_poisson\(block, (\w+)", code)) == {"S_to_I", "I_to_3_P", "P_makes_S"}
 
 
 def test_the_list_of_reserved_names_is_the_toolkit():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy
 
@@ -21,6 +21,7 @@ from pompdsl.language.model import Arrow, Move, Reaction, ResolvedModel, State
 Changes = dict[sympy.Symbol, int]
 DRAWS = Heading("Draw who moves, in an order that does not depend on that of the lines.")
 _MOVES = Heading("Everyone moves at once.")
+_NAMED_AFTER_A_FLOW = ("{}", "{} done", "expected {}", "rate {}", "rate {} part", "rate {} sum")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Flow:
     rate: sympy.Expr
     changes: Changes
     possible: sympy.Expr = sympy.S.One  # the test that a reaction has what it takes
+    title: str = ""  # what a reaction is called in the end. Its `name` has a say in the order of the draws
 
     @property
     def check(self) -> Check:
@@ -42,7 +44,11 @@ class Flow:
             way.label if isinstance(way, Reaction) else f"{way.source or 'none'} -> {way.target or 'none'}"
         )
         return Check(
-            f"rate {self.name}", f"the rate of {label}", self.arrow.rate, NON_NEGATIVE.words, is_rate=True
+            f"rate {self.title or self.name}",
+            f"the rate of {label}",
+            self.arrow.rate,
+            NON_NEGATIVE.words,
+            is_rate=True,
         )
 
 
@@ -75,9 +81,22 @@ class Compartments:
     def flows(self) -> list[Flow]:
         arrows = sorted(enumerate(self._model.arrows), key=lambda entry: self.rank(entry[1]))
         flows = [flow for place, arrow in arrows for flow in self._flows_of(arrow, place)]
-        return flows + [
-            self._reaction(r, place) for place, r in enumerate(self._model.reactions, len(arrows))
-        ]
+        flows += [self._reaction(r, place) for place, r in enumerate(self._model.reactions, len(arrows))]
+        titles: dict[str, set[str]] = {}
+        for flow in flows:
+            titles.setdefault(flow.name, set()).add(flow.title)
+        return [replace(flow, title="") if len(titles[flow.name]) > 1 else flow for flow in flows]
+
+    def _title(self, reaction: Reaction) -> str:
+        """By what it changes: `S + I -> 2 I` is "S to I", and `I -> I + 5 P` is "I makes 5 P"."""
+
+        def listed(side: Iterable[tuple[str, int]]) -> str:
+            words = (f"{n} " * (n > 1) + self.states[name].family for name, n in side if n > 0)
+            return " and ".join(words)
+
+        changes, takes = reaction.changes.items(), listed(reaction.takes)
+        lost, gained = listed((name, -n) for name, n in changes), listed(changes)
+        return f"{takes} makes {gained}" if takes and not lost else f"{lost or 'none'} to {gained or 'none'}"
 
     def _reaction(self, reaction: Reaction, place: int) -> Flow:
         changes = {count.symbol: 1 for count in self._model.counts if reaction.ends in count.reactions}
@@ -88,7 +107,8 @@ class Compartments:
         tests = [f.Less(0, state) if smooth else f.LessEqual(number, state) for state, number in takes]
         sides = (" ".join(self.states[name].family for name, _ in side) or "none" for side in reaction.ends)
         possible = functools.reduce(f.And, tests) if tests else sympy.S.One
-        return Flow(reaction, place, " to ".join(sides), None, reaction.rate.expr, changes, possible)
+        name, title = " to ".join(sides), self._title(reaction)
+        return Flow(reaction, place, name, None, reaction.rate.expr, changes, possible, title)
 
     def _flows_of(self, arrow: Arrow, place: int) -> Iterable[Flow]:
         name, rate = self.label(arrow.source, arrow.target), arrow.rate.expr
@@ -113,6 +133,9 @@ class Compartments:
 
 def named_rate(builder: Builder, flow: Flow) -> sympy.Symbol:
     builder.about(flow.arrow.span)
+    if flow.title:
+        for form in _NAMED_AFTER_A_FLOW:
+            builder.function.titles[form.format(flow.name)] = form.format(flow.title)
     rate = builder.define(f"rate {flow.name}", flow.rate, quoted=True)
     slot = builder.module.rates[flow.place] = builder.slot_of(rate)
     slot.pool.inspected = True

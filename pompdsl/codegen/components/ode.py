@@ -34,13 +34,18 @@ def solver_builder(module: Module, function: Function) -> Builder:
     return builder
 
 
-def derivatives(module: Module, function: Function) -> str:
-    model, slots, builder = module.model, module.storage.slots, solver_builder(module, function)
-    builder.heading = _CLAMP
-    for state in model.states:
+def clamp(builder: Builder) -> None:
+    builder.heading, slots = _CLAMP, builder.module.storage.slots
+    for state in builder.model.states:
         for symbol in dict.fromkeys([state.symbol, *stage_symbols(state)]) if state.rule == "arrows" else []:
             slot = slots[symbol]
             builder.emit(f"{slot.value} = greater({slot.value}, 0.0)", "lanes", slot)
+
+
+def derivatives(module: Module, function: Function) -> str:
+    model, slots, builder = module.model, module.storage.slots, solver_builder(module, function)
+    if not function.already_sent:
+        clamp(builder)
     for rejection in model.rejections:
         builder.about(rejection.span)
         builder.emit(f"reject_trial(block, i, {builder.test(rejection.expr, Varies.FREELY)})", "lanes")

@@ -20,7 +20,7 @@ _EXPORTS = {
     "inference.filtering.simulate": ("PanelSimulation", "Simulation", "simulate"),
     "inference.filtering.pfilter": ("FilterResult", "pfilter"),
     "inference.filtering.panel_filter": ("PanelFilterResult",),
-    "inference.fitting.mif2": ("Mif2Result", "mif2"),
+    "inference.fitting.mif2": ("Mif2Result", "PanelMif2Result", "mif2"),
     "inference.fitting.fit": ("FitResult", "fit"),
     "inference.fitting.panels.panel_result": ("PanelFitResult",),
     "inference.intervals.profile": ("ProfileResult", "profile"),

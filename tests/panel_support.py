@@ -1,4 +1,4 @@
-"""Linear Gaussian panels, with their exact likelihoods worked out with numpy and scipy alone."""
+"""Gaussian panels, with their exact likelihoods worked out with numpy and scipy alone."""
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,10 @@ Y ~ LogNormal(log(X), tau)
 
 def labels(units):
     return [f"t{k}" for k in range(units)]
+
+
+def by_unit(params, name, units):
+    return np.array([params.get(name, params.get(f"{name}[{label}]")) for label in labels(units)])
 
 
 def long_table(rows, column):
@@ -45,10 +49,7 @@ def gompertz_panel(logs, own):
 
 def gompertz_loglik(logs, params):
     """Of each unit, by the Kalman filter on the logs. `params` has names such as `r` and `tau[t0]`."""
-    r, sigma, tau = (
-        np.array([params.get(name, params.get(f"{name}[{label}]")) for label in labels(len(logs))])
-        for name in ("r", "sigma", "tau")
-    )
+    r, sigma, tau = (by_unit(params, name, len(logs)) for name in ("r", "sigma", "tau"))
     mean, variance, loglik = 0.0, 0.0, -logs.sum(axis=1)
     for y in logs.T:
         mean, variance = np.exp(-r) * mean, np.exp(-2 * r) * variance + sigma**2
@@ -133,3 +134,45 @@ def pooled_posterior(rows, exact=False, trend=None):
     first, second = (np.average(moments, axis=0, weights=weights) for moments in (firsts, seconds))
     names = ["s", "m", "trend", *(f"level[{label}]" for label in labels(units))]
     return dict(zip(names, zip(first, np.sqrt(np.maximum(second - first**2, 0)), strict=True), strict=True))
+
+
+DECAY = """
+unit tank
+process discrete
+param k{k} = 0.2 positive, dose[tank] = 3 positive, noise_sd{noise_sd} = 0.5 positive
+let half_life = log(2)/k
+state X = dose
+next X = X*exp(-k)
+y ~ Normal(X, noise_sd)
+"""
+
+
+def decay_rows(units, times, seed):
+    random = np.random.default_rng(seed)
+    doses = random.uniform(3, 6, (units, 1))
+    return doses * np.exp(-0.15 * np.arange(1, times + 1)) + 0.3 * random.standard_normal((units, times))
+
+
+def decay_panel(rows, own=()):
+    """It has no hidden noise, so its likelihood is exact."""
+    text = DECAY.format(**{name: "[tank]" * (name in own) for name in ("k", "noise_sd")})
+    return pompdsl.compile(text, data=long_table(rows, "y"))
+
+
+def decay_loglik(rows, params):
+    k, dose, sd = (by_unit(params, name, len(rows))[:, None] for name in ("k", "dose", "noise_sd"))
+    errors = (rows - dose * np.exp(-k * np.arange(1, rows.shape[1] + 1))) / sd
+    return -(errors**2 / 2 + np.log(sd * np.sqrt(2 * np.pi))).sum(axis=1)
+
+
+def standard_errors(loglik, params):
+    """From second differences at these values of positive parameters."""
+    centre, steps = np.log(list(params.values())), 1e-3 * np.eye(len(params))
+
+    def at(move):
+        return loglik(dict(zip(params, np.exp(centre + move), strict=True))).sum()
+
+    information = (
+        np.array([[at(a - b) + at(b - a) - at(a + b) - at(-a - b) for a in steps] for b in steps]) / 4e-6
+    )
+    return dict(zip(params, np.exp(centre) * np.sqrt(np.diag(np.linalg.inv(information))), strict=True))

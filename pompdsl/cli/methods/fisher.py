@@ -4,7 +4,7 @@ import click
 
 import pompdsl
 from pompdsl.cli.common import Invocation, count_option, given, shared
-from pompdsl.cli.methods.fit import search_options
+from pompdsl.cli.methods.fit import block_option, search_options
 
 
 @click.command("fisher")
@@ -16,6 +16,7 @@ from pompdsl.cli.methods.fit import search_options
 @count_option("--iterations", "Of IF2, in the fit, as for `fit`.")
 @count_option("--reps", "Filters at each point. Default: 4.")
 @search_options
+@block_option
 def command(invocation: Invocation, model: str, **options: Any) -> None:
     """Standard errors from the curvature of the likelihood."""
     options = given(**options) | invocation.running()

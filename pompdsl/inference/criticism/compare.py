@@ -12,9 +12,8 @@ import numpy as np
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import listing
-from pompdsl.inference.core.likelihood import estimate_points
 from pompdsl.inference.core.own_tables import settable_columns
-from pompdsl.inference.core.panel_space import PanelSpace, observed, space_of
+from pompdsl.inference.core.panel_space import observed, space_of
 from pompdsl.inference.core.result import frame_of
 from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.inference.core.starting_point import best_known
@@ -23,10 +22,9 @@ from pompdsl.inference.criticism.comparison import Comparison, Row
 from pompdsl.inference.criticism.nested import joint_se, most_left, nested_pairs, ratio_test
 from pompdsl.inference.fitting.fit import fit_with
 from pompdsl.inference.fitting.fit_result import FitResult
-from pompdsl.inference.fitting.panels.searches import searcher_for
+from pompdsl.inference.fitting.panels.estimates import estimate_at
 from pompdsl.inference.fitting.plan import TOLERANCE, Plan
 from pompdsl.inference.fitting.point_estimate import PointEstimate, estimate_fields
-from pompdsl.inference.intervals.profile_points import evaluate_each
 from pompdsl.model.model import Model, behind
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
@@ -165,13 +163,7 @@ def _fit(runner: Runner, space: Space, plan: Plan) -> PointEstimate:
         return fit_with(runner, space_of(system, start, space.fixed), plan)
     particles, reps = plan.particles or _PARTICLES_WITHOUT_A_SEARCH, plan.reps or _REPS_WITHOUT_A_SEARCH
     seed = derive_seed(runner.seed, "final")
-    if isinstance(space, PanelSpace):
-        searcher = searcher_for(system, plan.block_size)
-        (estimate,) = evaluate_each(
-            runner, [space.values], particles, reps, [seed], "Filtering", (), searcher
-        )
-    else:
-        (estimate,) = estimate_points(runner, system, [space.values], particles, reps, [seed])
+    estimate = estimate_at(runner, system, space.values, particles, reps, seed, plan.block_size)
     runner.record(estimate.as_evaluation(runner.method))
     return _AsItStands(
         **estimate_fields(space, estimate), seed=runner.seed, warnings=tuple(estimate.warnings)

@@ -17,7 +17,7 @@ from pompdsl.inference.fitting.point_estimate import PointEstimate
 from pompdsl.model.model import behind
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
-from pompdsl.runs.runner import Runner
+from pompdsl.runs.runner import Evaluation, Runner
 
 _MAXIMISERS = ("fit", "profile")
 
@@ -66,6 +66,16 @@ def settled(
     return system, sorted({*inherited, *settle(system, None, fixed)[1]})
 
 
+def _held(space: Space) -> dict[str, float]:
+    estimated = set(space.estimated)
+    return {name: value for name, value in space.values.items() if name not in estimated}
+
+
+def stored_best(runner: Runner, space: Space) -> Evaluation | None:
+    stored = runner.best(_held(space), excluding=[runner.method, "fisher", "bootstrap"])
+    return stored if stored and math.isfinite(stored.loglik) else None
+
+
 def best_point(runner: Runner, space: Space, fit: PointEstimate | None, plan: Plan) -> BestPoint:
     """Only a finished `fit` of this very problem is taken as it is.
 
@@ -74,10 +84,8 @@ def best_point(runner: Runner, space: Space, fit: PointEstimate | None, plan: Pl
     system = space.system
     if not space.names:
         return BestPoint(space.values)
-    held = {name: value for name, value in space.values.items() if name not in space.estimated}
     if fit is None:
-        stored = runner.best(held, excluding=[runner.method, "fisher", "bootstrap"])
-        if stored and math.isfinite(stored.loglik):
+        if stored := stored_best(runner, space):
             space = space_of(
                 system, space.values | {k: stored.params[k] for k in space.estimated}, space.fixed
             )
@@ -87,7 +95,13 @@ def best_point(runner: Runner, space: Space, fit: PointEstimate | None, plan: Pl
         and getattr(fit, "block_size", None)
         == searcher_for(system, plan.block_size).settings.get("block_size")
         and set(space.estimated) <= set(fit.estimated)
-        and all(math.isclose(value, (fit.params | fit.constants)[name]) for name, value in held.items())
+        and all(
+            map(
+                math.isclose,
+                (held := _held(space)).values(),
+                map((fit.params | fit.constants).__getitem__, held),
+            )
+        )
     ):
         if isinstance(fit, FitResult) and fit.finished:
             return BestPoint.of(space, fit, fit._findings()[:1] if fit.stopped else ())

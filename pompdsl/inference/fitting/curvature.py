@@ -81,7 +81,7 @@ def term_count(size: int) -> int:
     return (size + 1) * (size + 2) // 2
 
 
-def _design(size: int, count: int, random: np.random.Generator) -> np.ndarray:
+def sphere_design(size: int, count: int, random: np.random.Generator) -> np.ndarray:
     """The centre, repeated, and points on the unit sphere in opposite pairs, which cancel cubic terms."""
     frames = math.ceil(0.4 * count / size)
     rays = np.vstack([np.linalg.qr(random.standard_normal((size, size)))[0] for _ in range(frames)])
@@ -89,7 +89,7 @@ def _design(size: int, count: int, random: np.random.Generator) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Regression:
+class Regression:
     """top + slope x - x' information x / 2. `resampled` has draws from the information's distribution."""
 
     top: float
@@ -100,7 +100,7 @@ class _Regression:
     residual: float
 
 
-def _regress(x: np.ndarray, y: np.ndarray, random: np.random.Generator) -> _Regression | None:
+def regression(x: np.ndarray, y: np.ndarray, random: np.random.Generator) -> Regression | None:
     """None if too many points are impossible."""
     size, (first, second), possible = x.shape[1], np.triu_indices(x.shape[1]), np.isfinite(y)
     x, y = x[possible], y[possible]
@@ -118,9 +118,14 @@ def _regress(x: np.ndarray, y: np.ndarray, random: np.random.Generator) -> _Regr
     matrices = np.zeros((_RESAMPLES + 1, size, size))
     matrices[:, first, second] = matrices[:, second, first] = np.vstack([coefficients, others])[:, 1 + size :]
     noise, residual = float(y[central].std(ddof=1)), float(np.sqrt(np.mean(residuals**2)))
-    return _Regression(
+    return Regression(
         coefficients[0] + y.max(), coefficients[1 : 1 + size], matrices[0], matrices[1:], noise, residual
     )
+
+
+def drop_for(noise: float) -> float:
+    """How far below the top a regression's points should lie."""
+    return float(np.clip(_DROP_PER_NOISE * noise, *_NOISY_DROPS))
 
 
 def by_regression(
@@ -137,32 +142,29 @@ def by_regression(
         raise PompError("Some filters fail at the estimate, so its curvature is unknown. Use more particles.")
     noise, size = float(repeats.std(ddof=1)), len(axes)
 
-    def drop() -> float:
-        return float(np.clip(_DROP_PER_NOISE * noise, *_NOISY_DROPS))
-
-    steps = axis_steps(surface, centre, float(repeats.mean()), axes, longest, 2 * drop())
+    steps = axis_steps(surface, centre, float(repeats.mean()), axes, longest, 2 * drop_for(noise))
     basis, reach = (axes * steps[:, None]).T, np.linalg.pinv((axes * longest[:, None]).T)
     for attempt in range(_PILOTS + 6):
         last = attempt >= _PILOTS
-        x = _design(size, count if last else max(count // 4, 3 * term_count(size)), random)
-        found = _regress(x, surface(centre + x @ basis.T), random)
+        x = sphere_design(size, count if last else max(count // 4, 3 * term_count(size)), random)
+        found = regression(x, surface(centre + x @ basis.T), random)
         if found is None:
             basis = basis / 2
             continue
         strengths, vectors = np.linalg.eigh(found.information)
         if last:
-            return _conclusion(found, centre, basis)
-        noise, usable = found.noise, np.maximum(strengths, drop() / 3)
+            return conclusion(found, centre, basis)
+        noise, usable = found.noise, np.maximum(strengths, drop_for(noise) / 3)
         move = vectors @ (vectors.T @ found.slope / usable)
         centre = centre + basis @ move / max(1.0, float(np.linalg.norm(move)))
-        basis = basis @ vectors * np.sqrt(2 * drop() / usable)
+        basis = basis @ vectors * np.sqrt(2 * drop_for(noise) / usable)
         basis = basis / np.maximum(1, np.linalg.norm(reach @ basis, axis=0))
     raise PompError(
         "The filters fail all around the estimate, so its curvature is unknown. Use more particles."
     )
 
 
-def _conclusion(found: _Regression, centre: np.ndarray, basis: np.ndarray) -> Curvature:
+def conclusion(found: Regression, centre: np.ndarray, basis: np.ndarray) -> Curvature:
     strengths, vectors = np.linalg.eigh(found.information)
     turned = vectors.T @ found.resampled @ vectors
     firm = strengths > 2 * np.diagonal(turned, axis1=1, axis2=2).std(axis=0)

@@ -25,8 +25,8 @@ _REMEDIES = {
     "wall": "The data become impossible right beside the estimate. Give the parameter that causes this a "
     "domain that ends there, or give the observations a `tolerance`.",
     "peak": "It could not tell which of two peaks is the higher. Use more --effort.",
-    "size": "Coupled units have too many parameters for what is left to be measured, so this is where the iterated "
-    "block filter ended. Use more --iterations, or hold some with --fix.",
+    "size": "Coupled units have too many parameters for what is left to be measured, so this is where the "
+    "searches ended. Use more --iterations, or hold some with --fix.",
     "starts": "Only one search found this peak, so there may be a higher one. Use more starts.",
     "interrupted": "It was interrupted, and is unfinished: this is the best point so far. With --store, the same "
     "command goes on from here.",

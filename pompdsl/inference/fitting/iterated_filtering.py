@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from pompdsl.engine.swarm import RandomWalk, Swarm
 from pompdsl.errors import UsageError
 from pompdsl.inference.core.likelihood import first_line
 from pompdsl.inference.core.space import Space
-from pompdsl.language import settings
 from pompdsl.language.diagnostics import ModelError, error
 from pompdsl.runs.runner import Control
 from pompdsl.runs.seeds import derive_seed
@@ -44,11 +42,11 @@ def at_start_only(space: Space) -> np.ndarray:
     return np.isin(space.names, space.system.resolved.initial_value_parameters)
 
 
-def chosen_walk(space: Space, rw_sd: float | Mapping[str, Any] | None) -> np.ndarray:
+def chosen_walk(space: Space, default: np.ndarray, rw_sd: float | Mapping[str, float] | None) -> np.ndarray:
     """A number serves every parameter; a mapping changes those that it names."""
-    walk = dict(zip(space.names, default_walk(space), strict=True))
+    walk = dict(zip(space.names, default, strict=True))
     if isinstance(rw_sd, Mapping):
-        for name, sd in settings.spelt_out(space.system.resolved, rw_sd).items():
+        for name, sd in rw_sd.items():
             if name in walk:
                 walk[name] = sd
             elif sd:

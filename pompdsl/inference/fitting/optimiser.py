@@ -35,12 +35,15 @@ class Cost:
         self.path: list[tuple[np.ndarray, float]] = []
         self.fault = ""
 
-    def many(self, displacements: np.ndarray) -> np.ndarray:
-        space = self._space
-        table = space.to_natural(self.origin + displacements * self.units)
+    def _logliks(self, points: np.ndarray) -> np.ndarray:
+        space, table = self._space, self._space.to_natural(points)
         found = exact_log_likelihoods(space.system.compiled, space.values, table, self._control.stop)
         self.fault = self.fault or first_line(found.first_fault)
-        costs = np.where(np.isfinite(found.log_likelihoods), -found.log_likelihoods, np.inf)
+        return found.log_likelihoods
+
+    def many(self, displacements: np.ndarray) -> np.ndarray:
+        logliks = self._logliks(self.origin + displacements * self.units)
+        costs = np.where(np.isfinite(logliks), -logliks, np.inf)
         if not self.path or costs[0] < self.path[-1][1]:
             self.path.append((displacements[0].copy(), costs[0]))
         return costs
@@ -59,11 +62,11 @@ class Cost:
         return float(costs[0]), (up - down) / (2 * _DIFFERENCE)
 
 
-def ascend(space: Space, control: Control, *, thorough: bool) -> Ascent:
+def ascend(space: Space, control: Control, *, thorough: bool, cost: type[Cost] = Cost) -> Ascent:
     """From the space's own values. A `thorough` search adds Nelder-Mead, which copes with kinks and steps."""
     from scipy.optimize import minimize
 
-    objective, size = Cost(space, control), len(space.names)
+    objective, size = cost(space, control), len(space.names)
     objective.value(np.zeros(size))
     for _ in range(4 if thorough else 1):
         before = objective.path[-1][1]

@@ -15,18 +15,27 @@ from pompdsl.engine.run import Run
 from pompdsl.errors import PompError
 from pompdsl.export.tables import listing
 from pompdsl.inference.core.likelihood import first_line
-from pompdsl.inference.core.panel_space import space_of
+from pompdsl.inference.core.panel_space import observed, space_of
 from pompdsl.inference.core.result import frame_of
 from pompdsl.inference.core.space import Fixed, Space
+from pompdsl.inference.core.unit_tasks import naming_unit, unit_seed
 from pompdsl.inference.fitting.best_point import best_point, settled
 from pompdsl.inference.fitting.fit_result import FitResult
+from pompdsl.inference.fitting.panels.searches import searcher_for
 from pompdsl.inference.fitting.plan import TOLERANCE, Plan
-from pompdsl.inference.fitting.search import Effort, Search, exploring, refining, search_task
-from pompdsl.inference.intervals.interval_table import IntervalTable, known, reported, table_fields
+from pompdsl.inference.fitting.search import Effort, Search, exploring, refining
+from pompdsl.inference.intervals.interval_table import (
+    IntervalTable,
+    known,
+    reported,
+    require_table,
+    table_fields,
+)
 from pompdsl.inference.intervals.profile_points import height, pulled_in
 from pompdsl.kernels.layout import IDENTITY
 from pompdsl.language.diagnostics import ModelError
-from pompdsl.model.model import Model, with_data
+from pompdsl.model.model import Model
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.plots import profiles as plots_profiles
 from pompdsl.runs.options import RunOptions, run_options
@@ -106,23 +115,37 @@ def with_simulated_data(
     return None
 
 
-def bootstrap_task(system: System, task: Task, control: Control) -> Outcome:
+def _twin(
+    system: System | Panel, values: dict[str, float], seed: int, control: Control
+) -> System | Panel | None:
+    if not isinstance(system, Panel):
+        return with_simulated_data(system, values, seed, control)
+    datasets = {}
+    for label, own in system.by_unit(values).items():
+        with naming_unit(system, label):
+            if not (unit := with_simulated_data(system.unit(label), own, unit_seed(seed, label), control)):
+                return None
+        datasets[label] = unit.dataset
+    return system.with_datasets(datasets)
+
+
+def bootstrap_task(system: System | Panel, task: Task, control: Control) -> Outcome:
     seed, fixed = task["seed"], task["fixed"]
     try:
-        twin = with_simulated_data(system, task["values"], seed, control)
+        twin = _twin(system, task["values"], seed, control)
     except ModelError as fault:
         return {"failure": f"the simulation met an impossible value ({first_line(fault)})"}
     if twin is None:
         return {"failure": f"{_MOST_REJECTED} simulations in a row met `reject`"}
-    quiet = Control(control.stop, control.threads)
+    quiet, searcher = Control(control.stop, control.threads), searcher_for(twin)
 
     def search(values: dict[str, float], effort: Effort, number: int) -> Search:
         own = {"values": values, "fixed": fixed, "effort": asdict(effort), "seed": derive_seed(seed, number)}
-        found = Search.of(own, search_task(twin, own, quiet))
+        found = Search.of(own, searcher.search(twin, own, quiet), searcher.estimate)
         control.advance(1 / (task["starts"] + 1))
         return found
 
-    space = Space(twin, task["values"], fixed)
+    space = space_of(twin, task["values"], fixed)
     others = space.starts(task["starts"] - 1, seed) if task["starts"] > 1 else []
     estimate = space.to_estimation(space.values)
     if ((inner := pulled_in(space, estimate)) != estimate).any():
@@ -229,13 +252,15 @@ def bootstrap(
     searches, the first from the estimate and the others from the `search` box, and the best is finished as
     `fit` would. `reps` filters then give its log likelihood.
     """
-    system, held = settled(with_data(model), fit, params, fixed)
+    system, held = settled(observed(model), fit, params, fixed)
+    if isinstance(system, Panel):
+        system.require_uncoupled("bootstrap")
     space, level, n = (
         space_of(system, system.values(), held),
         fraction(level, "level"),
         whole_number(n, "n", 2),
     )
-    space.require_some()
+    require_table(space)
     plan, starts = (
         Plan.checked(
             particles=particles, iterations=iterations, reps=reps, tolerance=tolerance, effort=effort
@@ -249,7 +274,7 @@ def bootstrap(
             "iterations": plan.iterations or ITERATIONS,
             "reps": plan.reps or REPS,
             "starts": starts,
-            "finishing": plan.refit_limit(space.degrees_of_freedom),
+            "finishing": plan.refit_limit(space.series_freedom),
             "tolerance": plan.tolerance,
         }
         tasks = [

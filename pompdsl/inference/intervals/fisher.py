@@ -3,34 +3,41 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from pompdsl.arguments import fraction, whole_number
 from pompdsl.engine.paths import exact_log_likelihoods
+from pompdsl.errors import UsageError
 from pompdsl.export.tables import listing
-from pompdsl.inference.core.panel_space import space_of
+from pompdsl.inference.core.panel_space import PanelSpace, observed, space_of
 from pompdsl.inference.core.space import Fixed, Space
-from pompdsl.inference.fitting.best_point import best_point, settled
+from pompdsl.inference.fitting.best_point import BestPoint, best_point, settled
 from pompdsl.inference.fitting.curvature import Curvature, by_differences, by_regression, term_count
+from pompdsl.inference.fitting.fit import fit_with
 from pompdsl.inference.fitting.fit_result import FitResult
+from pompdsl.inference.fitting.panels.information import panel_curvature
+from pompdsl.inference.fitting.panels.panel_result import PanelFitResult
+from pompdsl.inference.fitting.panels.searches import searcher_for
 from pompdsl.inference.fitting.plan import TOLERANCE, Plan
-from pompdsl.inference.fitting.search import refining, search_from
+from pompdsl.inference.fitting.search import Searcher, refining, search_from
 from pompdsl.inference.intervals.interval_table import (
     IntervalTable,
     by_names,
     known,
     moving_lets,
     reported,
+    require_table,
     table_fields,
 )
 from pompdsl.inference.intervals.profile_curve import Scale, normal_quantile
 from pompdsl.inference.intervals.profile_points import evaluate_each
 from pompdsl.inference.intervals.reparameterise import domain_of
 from pompdsl.kernels.layout import ABOVE, BELOW, BETWEEN, IDENTITY, SIMPLEX
-from pompdsl.model.model import Model, with_data
+from pompdsl.language.model import Let
+from pompdsl.model.model import Model
 from pompdsl.model.system import Params, System
 from pompdsl.plots import profiles as plots_profiles
 from pompdsl.runs.options import RunOptions, run_options
@@ -43,6 +50,7 @@ if TYPE_CHECKING:
 
 REPS = 4
 _POINTS_PER_TERM = 12
+_MOST_COUPLED = 30  # parameters
 _TO_A_BOUND, _TO_INFINITY = 12.0, 4.0  # on the estimation scale
 _NOISY_SD = 0.2  # the relative Monte Carlo error of an sd that is worth a warning
 
@@ -108,16 +116,23 @@ def exact_task(system: System, task: Task, control: Control) -> Outcome:
 class _Surface:
     """The log likelihood at rows of the estimation scale, each time with new random numbers."""
 
-    def __init__(self, runner: Runner, space: Space, particles: int, reps: int) -> None:
+    def __init__(self, runner: Runner, space: Space, particles: int, reps: int, searcher: Searcher) -> None:
         self._runner, self._space, self._effort, self._calls = runner, space, (particles, reps), 0
+        self._searcher = searcher
 
     def __call__(self, places: np.ndarray) -> np.ndarray:
         runner, space, label = self._runner, self._space, "Measuring the curvature"
         self._calls += 1
-        if not space.system.is_deterministic:
+        if isinstance(space, PanelSpace) or not space.system.is_deterministic:
             seeds = [derive_seed(runner.seed, "fisher", self._calls, k) for k in range(len(places))]
             found = evaluate_each(
-                runner, [space.point(place) for place in places], *self._effort, seeds, label
+                runner,
+                [space.point(place) for place in places],
+                *self._effort,
+                seeds,
+                label,
+                (),
+                self._searcher,
             )
             return np.array([estimate.loglik for estimate in found])
         table = space.to_natural(places)
@@ -149,11 +164,12 @@ def _jacobian(space: Space, centre: np.ndarray) -> tuple[list[str], np.ndarray]:
     return list(moved), (up - down) / (2 * steps)
 
 
-def _interval(space: Space, name: str, estimate: float, half: float) -> tuple[tuple[float, float], bool]:
+def _interval(
+    space: Space, lets: dict[str, tuple[Space, Let]], name: str, estimate: float, half: float
+) -> tuple[tuple[float, float], bool]:
     """Symmetric, unless that would leave the domain; the flag says that it would."""
-    let = next((let for let in moving_lets(space) if let.name == name), None)
-    if let:
-        scale = Scale(*domain_of(space, let.symbol))
+    if name in lets:
+        scale = Scale(*domain_of(lets[name][0], lets[name][1].symbol))
     elif name in space.names and space.kinds[k := space.names.index(name)] != SIMPLEX:
         scale = Scale(space.lows[k], space.highs[k])
     else:
@@ -193,7 +209,9 @@ def _result(
     unknown = loose | np.isin(names, held) | ~(total > 0)
     covariance = jacobian @ curvature.covariance @ jacobian.T
     covariance[unknown] = covariance[:, unknown] = np.nan
-    fields = table_fields(Space(space.system, space.point(curvature.centre), space.fixed), names, covariance)
+    fields = table_fields(
+        space_of(space.system, space.point(curvature.centre), space.fixed), names, covariance
+    )
     estimates, sds = fields["params"] | fields["derived"], np.sqrt(np.diag(covariance))
 
     errors = 0 * sds
@@ -203,11 +221,11 @@ def _result(
         errors += (high - low) / 2
 
     intervals: dict[str, Any] = dict.fromkeys(names, (None, None))
-    lopsided = []
+    lopsided, lets = [], moving_lets(space)
     for name, sd in zip(names, sds, strict=True):
         if math.isfinite(sd):
             intervals[name], bent = _interval(
-                space, name, estimates[name], normal_quantile(level) * float(sd)
+                space, lets, name, estimates[name], normal_quantile(level) * float(sd)
             )
             lopsided += [name] * bent
 
@@ -243,6 +261,24 @@ def _result(
     )
 
 
+def _of_panel(
+    runner: Runner, space: PanelSpace, best: BestPoint, plan: Plan, level: float, count: int, reps: int
+) -> FisherResult:
+    """It stands on the shape that a fit of this very problem found."""
+    panel, fit = space.system, best.fit
+    if fit and fit.estimated != space.estimated:
+        fit = fit_with(runner, PanelSpace(panel, best.values, space.fixed), replace(plan, starts=0))
+        best = BestPoint.of(space, fit, fit.warnings)
+    assert isinstance(fit, PanelFitResult) and fit._arrow
+    space = PanelSpace(panel, best.values, space.fixed, reduced=True)
+    free, particles = ~np.isin(space.names, list(fit.edges)), 10 * plan.particles_for(best.spread)
+    curvature = panel_curvature(runner, space, fit._arrow, free, count, particles, reps)
+    at_bound = [name for name in space.names if name in fit.edges]
+    return _result(
+        space, replace(curvature, loglik=fit.loglik), at_bound, level, runner.seed, list(best.warnings)
+    )
+
+
 @run_options()
 def fisher(
     model: Model,
@@ -255,6 +291,7 @@ def fisher(
     reps: int = REPS,
     tolerance: float = TOLERANCE,
     effort: float = 1.0,
+    block_size: int | None = None,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
@@ -263,24 +300,36 @@ def fisher(
 
     It starts from `fit`, else from the store's best point, else from a new fit, and moves to the top nearby.
     Where the likelihood is not exact, a quadratic is fitted to about `points` estimates of it, each from
-    `reps` filters of ten times the `particles`.
+    `reps` filters of ten times the `particles`. In a panel each unit has a quadratic of its own.
     """
-    system, held = settled(with_data(model), fit, params, fixed)
+    system, held = settled(observed(model), fit, params, fixed)
     space, level = space_of(system, system.values(), held), fraction(level, "level")
-    space.require_some()
-    plan = Plan.checked(particles=particles, iterations=iterations, tolerance=tolerance, effort=effort)
-    terms, reps = term_count(space.degrees_of_freedom), whole_number(reps, "reps")
+    require_table(space)
+    plan = Plan.checked(
+        particles=particles, iterations=iterations, tolerance=tolerance, effort=effort, block_size=block_size
+    )
+    searcher, coupled = searcher_for(system, plan.block_size), system.resolved.is_coupled
+    if coupled and space.degrees_of_freedom > _MOST_COUPLED:
+        raise UsageError(
+            f"Coupled units need one quadratic in all their parameters, so `fisher` takes at most {_MOST_COUPLED}, "
+            f"not {space.degrees_of_freedom:,}. Hold some with --fix, or use `profile`."
+        )
+    terms = term_count(space.degrees_of_freedom if coupled else space.series_freedom)
+    reps = whole_number(reps, "reps")
     count = max(_POINTS_PER_TERM * terms, 60) if points is None else whole_number(points, "points", 4 * terms)
     with Runner(system, "fisher", **run) as runner:
         best = best_point(runner, space, fit, plan)
         values, exact = best.values, system.is_deterministic
+        if isinstance(space, PanelSpace) and not coupled:
+            return _of_panel(runner, space, best, plan, level, count, reps)
         if exact:
-            values = search_from(runner, system, [values], held, refining(1, 1), [0], "Refining")[
-                0
-            ].end.values
+            (polished,) = search_from(
+                runner, system, [values], held, refining(1, 1), [0], "Refining", searcher=searcher
+            )
+            values = polished.end.values
         space = space_of(system, values, held, reduced=True)
         surface, centre = (
-            _Surface(runner, space, 10 * plan.particles_for(best.spread), reps),
+            _Surface(runner, space, 10 * plan.particles_for(best.spread), reps, searcher),
             space.to_estimation(values),
         )
         free = ~_on_a_bound(surface, space, centre)

@@ -9,13 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from pompdsl.errors import UsageError
 from pompdsl.export.tables import text_table
+from pompdsl.inference.core.panel_space import PanelSpace
 from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Space
 from pompdsl.language.model import Let, as_declared
+from pompdsl.language.units import with_unit
 from pompdsl.model.model import model_of
 
 _MOST_CORRELATED = 8  # parameters whose correlations are printed
+_MOST_OF_UNITS = 300
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -56,20 +60,36 @@ class IntervalTable(Result):
         return {key: getattr(self, key) for key in keys}
 
 
-def moving_lets(space: Space) -> list[Let]:
-    """The derived quantities that depend on an estimated parameter."""
+def require_table(space: Space) -> None:
+    space.require_some()
+    if isinstance(space, PanelSpace) and len(space.estimated) > _MOST_OF_UNITS:
+        raise UsageError(
+            f"This gives the correlation of every pair of parameters, so with units it takes at most {_MOST_OF_UNITS}, "
+            f"not {len(space.estimated):,}. Use `profile` for those that matter, or `pmcmc` for all."
+        )
+
+
+def moving_lets(space: Space) -> dict[str, tuple[Space, Let]]:
+    """The derived quantities that depend on an estimated parameter, each with the space of a series that has it."""
+    if isinstance(space, PanelSpace):
+        derived = space.system.derived_of(space.values)
+        return {
+            name if name in derived else with_unit(name, label): found
+            for label, unit in space.units.items()
+            for name, found in moving_lets(unit).items()
+        }
     resolved = space.system.resolved
-    return [
-        let
+    return {
+        let.name: (space, let)
         for let in as_declared(resolved.derived)
         if any(symbol.name in space.estimated for symbol in resolved.inputs(let.symbol))
-    ]
+    }
 
 
 def reported(space: Space, estimated: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """These values of the estimated parameters, then the derived quantities that follow from them."""
     derived = space.system.derived_of(space.values | estimated)
-    return estimated | {let.name: derived[let.name] for let in moving_lets(space)}
+    return estimated | {name: derived[name] for name in moving_lets(space)}
 
 
 def known(value: float) -> float | None:

@@ -16,7 +16,7 @@ from pompdsl.inference.core.likelihood import Estimate, estimate_here
 from pompdsl.inference.core.panel_space import PanelSpace
 from pompdsl.inference.core.space import Space
 from pompdsl.inference.core.unit_tasks import map_units
-from pompdsl.inference.fitting.best_point import BestPoint
+from pompdsl.inference.fitting.best_point import BestPoint, stored_best
 from pompdsl.inference.fitting.curvature import term_count
 from pompdsl.inference.fitting.finishing.finish import Finish
 from pompdsl.inference.fitting.finishing.gauge import coarse
@@ -35,6 +35,7 @@ from pompdsl.inference.fitting.search import (
     search_task,
 )
 from pompdsl.inference.intervals.profile_points import Counts, Points
+from pompdsl.inference.intervals.quantity import Quantity
 from pompdsl.inference.intervals.unit_quantity import PanelQuantity
 from pompdsl.model.system import System
 from pompdsl.runs.runner import Control, Outcome, Runner, Task
@@ -106,6 +107,8 @@ def whole_search_task(system: System, task: Task, control: Control) -> Outcome:
 
 def _quadratic(runner: Runner, space: PanelSpace, label: str, shape: Shape) -> Task | None:
     """Of the other units, in the fit's frame. None if this unit has too much say for that to serve."""
+    if shape.frame is None:
+        return None
     unit, count, exact = space.units[label], space.shared_count, space.system.is_deterministic
     reach = np.linalg.norm(shape.frame / terrain_of(space.shared).longest[:, None], 2)
     radius = 1.0 if exact else min(max(2.0, 0.6 * math.sqrt(space.series)), max(1.0, 1 / reach))
@@ -114,7 +117,7 @@ def _quadratic(runner: Runner, space: PanelSpace, label: str, shape: Shape) -> T
     points = (space.to_estimation(space.values) + coarse(z @ shape.frame.T @ shape.directions))[
         :, space.places[label]
     ]
-    particles = int(np.clip(shape.spreads[label] / _VARIANCE, LEAST_PARTICLES, _MOST_PARTICLES))
+    particles = int(np.clip(shape.tops[label].spread / _VARIANCE, LEAST_PARTICLES, _MOST_PARTICLES))
     task = {"values": unit.values, "fixed": unit.fixed, "points": points, "particles": particles}
     tasks = [(label, task | {"seed": derive_seed(runner.seed, "say")})]
     heights = map_units(runner, unit_readings_task, tasks, "Weighing the unit")[0]["terms"].sum(axis=1)
@@ -165,6 +168,18 @@ class UnitPoints(Points):
             value: replace(end, values=self._lifted(end.values)) for value, end in self.found.items()
         }
         self.quantity = self._whole
+
+
+def narrowed(runner: Runner, space: Space, quantity: Quantity) -> Space:
+    """If the units share nothing that is estimated, all others are held, at the store's best point if it has one."""
+    if not isinstance(space, PanelSpace) or not isinstance(quantity, PanelQuantity):
+        return space
+    panel, own = space.system, space.outward(quantity.label, space.units[quantity.label].values)
+    if quantity.shared or space.shared_count or panel.is_coupled or len(own) == len(space.estimated):
+        return space
+    stored = stored_best(runner, space)
+    values = space.values | {name: stored.params[name] for name in space.estimated if stored}
+    return PanelSpace(panel, values, {*space.fixed, *space.estimated} - own.keys())
 
 
 def unit_points(

@@ -21,7 +21,7 @@ from pompdsl.inference.fitting.fit_result import FitResult
 from pompdsl.inference.fitting.plan import REPS, TOLERANCE, Plan
 from pompdsl.inference.intervals.local_regression import FEWEST_VALUES
 from pompdsl.inference.intervals.mcap import McapResult, interval_fields
-from pompdsl.inference.intervals.one_unit import unit_points
+from pompdsl.inference.intervals.one_unit import narrowed, unit_points
 from pompdsl.inference.intervals.profile_curve import (
     SIDES,
     shape_warnings,
@@ -45,6 +45,11 @@ POINTS, STARTS, ITERATIONS = 24, 2, 30
 _HIGHER, _EXACTLY_HIGHER = 0.5, 0.01  # log units by which the profile must beat the fit to move it
 _LOWER = 1.0
 _UNRELIABLE_SE = 1.0
+_OTHERS_HELD = (
+    "The other units share nothing that is estimated with this one, so they were not fitted. That leaves the "
+    "interval as it is, but their `params` and their part of the log likelihood are those of the store's best "
+    "point, or else of the given values."
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -315,6 +320,7 @@ def profile(
     )
     space = space_of(system, whole.values, held if quantity.fitted else quantity.held)
     with Runner(system, "profile", **run) as runner:
+        entire, space = space, space if fit else narrowed(runner, space, quantity)
         best = best_point(runner, space, fit, plan)
         counts = Counts(
             plan.particles_for(best.spread),
@@ -334,4 +340,7 @@ def profile(
         traced = _reaching_bounds(trace(found, centre, level, given, count), quantity)
         if alone:
             alone.lift()
-        return _result(runner, found, traced, _moved(runner, space, plan, found, traced, best), level, given)
+        best = _moved(runner, space, plan, found, traced, best)
+        if space is not entire:
+            best = replace(best, fit=None, warnings=(*best.warnings, _OTHERS_HELD))
+        return _result(runner, found, traced, best, level, given)

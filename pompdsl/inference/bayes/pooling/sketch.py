@@ -50,7 +50,8 @@ class Sketch:
 
     @classmethod
     def guessed(cls, hierarchy: Hierarchy, position: np.ndarray) -> Sketch:
-        widths, (units, size) = _FIRST_WIDTH * hierarchy.space.spans(), hierarchy.slots.shape
+        widths = _FIRST_WIDTH * hierarchy.space.spans()
+        units, size = len(hierarchy.slots), hierarchy.slots.shape[1]
         information = widths[hierarchy.slots][:, :, None] ** -2.0 * np.eye(size)
         return cls(
             position,

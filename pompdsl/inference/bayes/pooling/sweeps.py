@@ -49,7 +49,8 @@ class Tuning:
     @classmethod
     def of(cls, fields: Outcome) -> Tuning:
         shared = fields["shared"] and Proposal.of(fields["shared"])
-        return cls(**fields | {"sketch": Sketch(**fields["sketch"]), "shared": shared})
+        made: Outcome = {"sketch": Sketch(**fields["sketch"]), "shared": shared}
+        return cls(**fields | made)
 
 
 class _Chain:
@@ -64,9 +65,11 @@ class _Chain:
             Likelihood(unit, Filters(int(particles)), control)
             for unit, particles in zip(space.units.values(), self._tuning.particles, strict=True)
         ]
-        self.position, self.logliks, self.seeds = task["position"], task.get("logliks"), task.get("seeds")
+        self.position = task["position"]
         self.tried: list[tuple[np.ndarray, np.ndarray]] = []
-        if self.logliks is None:
+        if "logliks" in task:
+            self.logliks, self.seeds = task["logliks"], task["seeds"]
+        else:
             self.logliks, self.seeds = self._filter(self.position, np.ones(space.series, bool))
         self.log_steps, shared = self._tuning.log_steps, self._tuning.shared
         self.log_step = shared.log_step if shared else 0.0
@@ -164,7 +167,7 @@ class _Chain:
     def sweep(self) -> tuple[float, float, float, float]:
         """Gives the log likelihood and posterior, and of the moves with filters the mean chance and the share taken."""
         hierarchy, moves = self._hierarchy, []
-        for place in hierarchy.hyper:
+        for place in hierarchy.hyper.tolist():
             self._move_hyperparameter(place)
         conditional = self._tuning.sketch.given(hierarchy, self.position[: self._space.shared_count])
         if self._sizes.any():

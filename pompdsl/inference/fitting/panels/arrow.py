@@ -38,12 +38,12 @@ class Shape:
     """The top of a panel's likelihood, in the `reduced` space at the estimate.
 
     Along each column of `frame` the log likelihood falls by a half, if the other coordinates follow the shared ones
-    as the rows of `directions` say. `spreads` has each unit's variance of one filter, times its particles.
+    as the rows of `directions` say. It is None if it is unknown, or if nothing is shared.
     """
 
-    frame: np.ndarray
+    frame: np.ndarray | None
     directions: np.ndarray
-    spreads: dict[str, float]
+    tops: dict[str, UnitTop]
 
 
 class Arrow:
@@ -196,9 +196,8 @@ class Arrow:
         variances, axes = np.linalg.eigh(self.covariance)
         return coarse((axes * np.sqrt(np.maximum(variances, 1e-24 * variances.max()))) @ axes.T)
 
-    def shape(self) -> Shape | None:
-        frame, spreads = self.shared_frame(), {label: top.spread for label, top in self.tops.items()}
-        return None if frame is None else Shape(frame, self.directions, spreads)
+    def shape(self) -> Shape:
+        return Shape(self.shared_frame(), self.directions, self.tops)
 
     def run(self, starts: int) -> None:
         """The first fit of each unit has this many `starts`."""

@@ -10,12 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from pompdsl.export.tables import listing
-from pompdsl.inference.core.likelihood import TOO_LOW, Estimate, estimate_here, tally_faults
-from pompdsl.inference.core.unit_tasks import naming_unit, unit_seed
+from pompdsl.inference.core.likelihood import TOO_LOW, Estimate, estimate_here, estimate_points, tally_faults
+from pompdsl.inference.core.unit_tasks import map_units, naming_unit, unit_seed
 from pompdsl.inference.filtering.block_filter import block_task
 from pompdsl.inference.filtering.panel_filter import summed_bias, summed_error
+from pompdsl.inference.fitting.search import evaluation_task
 from pompdsl.model.panel import Panel
-from pompdsl.runs.runner import Control, Outcome, Task
+from pompdsl.model.system import System
+from pompdsl.runs.runner import Control, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed
 
 
@@ -82,7 +84,13 @@ class PanelEstimate(Estimate):
 def block_replicate_task(panel: Panel, task: Task, control: Control) -> Outcome:
     """One filter of a coupled model. Faults are dropped and counted, as in any search."""
     settings = {key: task[key] for key in ("values", "particles", "block_size", "seed")}
+    settings |= {"particles": 1} if panel.is_deterministic else {}
     return block_task(panel, settings | {"drops_faults": True}, control)
+
+
+def block_replicates(panel: Panel, task: Task) -> list[Task]:
+    reps = 1 if panel.is_deterministic else task["reps"]
+    return [task | {"seed": derive_seed(task["seed"], rep)} for rep in range(reps)]
 
 
 def of_blocks(panel: Panel, task: Task, filters: list[Outcome]) -> PanelEstimate:
@@ -92,7 +100,7 @@ def of_blocks(panel: Panel, task: Task, filters: list[Outcome]) -> PanelEstimate
             {},
             conditional[:, k],
             ess[:, k],
-            task["particles"],
+            0 if panel.is_deterministic else task["particles"],
             None,
             *(tally_faults(filters) if k == 0 else ()),
         )
@@ -104,8 +112,8 @@ def of_blocks(panel: Panel, task: Task, filters: list[Outcome]) -> PanelEstimate
 def estimate_panel(panel: Panel, task: Task, control: Control) -> PanelEstimate:
     """On the calling thread, as part of a task."""
     if panel.is_coupled:
-        replicates = [task | {"seed": derive_seed(task["seed"], rep)} for rep in range(task["reps"])]
-        return of_blocks(panel, task, [block_replicate_task(panel, one, control) for one in replicates])
+        filters = [block_replicate_task(panel, one, control) for one in block_replicates(panel, task)]
+        return of_blocks(panel, task, filters)
     parts = {}
     for label, own in panel.by_unit(task["values"]).items():
         with naming_unit(panel, label):
@@ -114,6 +122,39 @@ def estimate_panel(panel: Panel, task: Task, control: Control) -> PanelEstimate:
                 panel.unit(label), own, task["particles"], task["reps"], seed, control
             )
     return PanelEstimate.of_parts(task["values"], parts, task["seed"])
+
+
+def estimate_at(
+    runner: Runner,
+    system: System | Panel,
+    values: dict[str, float],
+    particles: int,
+    reps: int,
+    seed: int,
+    block_size: int | None = None,
+) -> Estimate:
+    """For large filters of any model: each is a task."""
+    if not isinstance(system, Panel):
+        return estimate_points(runner, system, [values], particles, reps, [seed])[0]
+    if system.is_coupled:
+        task = {
+            "values": values,
+            "particles": particles,
+            "reps": reps,
+            "seed": seed,
+            "block_size": block_size or 1,
+        }
+        return of_blocks(
+            system, task, runner.map(block_replicate_task, block_replicates(system, task), "Filtering")
+        )
+    counts = {"particles": particles, "reps": reps}
+    tasks = {
+        k: counts | {"values": own, "seed": unit_seed(seed, k)} for k, own in system.by_unit(values).items()
+    }
+    outcomes = map_units(runner, evaluation_task, tasks.items(), "Filtering")
+    return PanelEstimate.of_parts(
+        values, {k: Estimate(**o) for k, o in zip(tasks, outcomes, strict=True)}, seed
+    )
 
 
 def panel_evaluation_task(panel: Panel, task: Task, control: Control) -> Outcome:

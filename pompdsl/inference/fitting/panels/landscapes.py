@@ -7,11 +7,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pompdsl.inference.core.likelihood import tally_faults
 from pompdsl.inference.core.panel_space import PanelSpace
 from pompdsl.inference.core.space import Space
 from pompdsl.inference.core.unit_tasks import map_units, unit_seed
 from pompdsl.inference.fitting.finishing.gauge import Terrain
 from pompdsl.inference.fitting.landscape import summed_terms, terrain_of
+from pompdsl.inference.fitting.optimiser import Cost
 from pompdsl.inference.fitting.panels.estimates import block_replicate_task
 from pompdsl.inference.fitting.search import landscape_here
 from pompdsl.model.panel import Panel
@@ -27,6 +29,8 @@ def unit_readings_task(system: System, task: Task, control: Control) -> Outcome:
 
 def block_reading_task(panel: Panel, task: Task, control: Control) -> Outcome:
     found = block_replicate_task(panel, task, control)
+    if panel.is_deterministic:
+        return {"terms": np.nan_to_num([found["conditional"].sum()], nan=-np.inf, neginf=-np.inf)}
     terms = summed_terms(found["conditional"], found["ess"], task["particles"], task["terms"])
     return {"terms": terms.sum(axis=0).astype(np.float32)}
 
@@ -100,10 +104,10 @@ class Ridge:
 class Blocks:
     """The block filter's log likelihood of a coupled model, in all the coordinates of a `reduced` space."""
 
-    exact = False
-
     def __init__(self, runner: Runner, space: PanelSpace, block_size: int, seed: int, work: float) -> None:
-        self._runner, self._space, self._seed, self._calls, self.left = runner, space, seed, 0, work
+        self._runner, self._space, self._seed, self._calls = runner, space, seed, 0
+        self.exact = space.system.is_deterministic
+        self.left = math.inf if self.exact else work
         self._settings = {"block_size": block_size, "terms": len(space.names)}
 
     def __call__(self, points: np.ndarray, size: int) -> np.ndarray:
@@ -114,6 +118,20 @@ class Blocks:
             | {"seed": derive_seed(self._seed, self._calls, k)}
             for k, point in enumerate(points)
         ]
-        return np.array(
-            [one["terms"] for one in self._runner.map(block_reading_task, tasks, "Finishing")], float
-        )
+        outcomes = self._runner.map(block_reading_task, tasks, "Finishing", keep=not self.exact)
+        return np.array([one["terms"] for one in outcomes], float)
+
+
+class CoupledCost(Cost):
+    """Of deterministic coupled units, for an optimiser."""
+
+    _space: PanelSpace
+
+    def _logliks(self, points: np.ndarray) -> np.ndarray:
+        space, task = self._space, {"particles": 1, "block_size": 1, "seed": 0}
+        found = [
+            block_replicate_task(space.system, task | {"values": space.point(x)}, self._control)
+            for x in points
+        ]
+        self.fault = self.fault or tally_faults(found)[1]
+        return np.array([one["conditional"].sum() for one in found])

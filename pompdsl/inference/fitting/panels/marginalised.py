@@ -8,6 +8,7 @@ import numpy as np
 
 from pompdsl.inference.core.panel_space import PanelSpace
 from pompdsl.inference.core.unit_tasks import naming_unit, unit_seed
+from pompdsl.inference.fitting.block_climb import block_climb
 from pompdsl.inference.fitting.iterated_filtering import Climb, climb, default_walk
 from pompdsl.inference.fitting.optimiser import Ascent, Cost
 from pompdsl.runs.runner import Control
@@ -23,17 +24,23 @@ def panel_walk(space: PanelSpace) -> np.ndarray:
     return space.gathered(default_walk) * (1.0 if space.system.is_coupled else _evenness(space))
 
 
-def marginalised_climb(
+def panel_climb(
     space: PanelSpace,
-    particles: int,
+    swarm: np.ndarray,
     walk_sd: np.ndarray,
     cooling: tuple[str, float],
     iterations: range,
     seed: int,
     control: Control,
+    block_size: int = 1,
 ) -> Climb:
-    """Each iteration is a pass of IF2 through each unit, which resamples the shared rows and that unit's alone."""
-    swarm = np.repeat(space.to_estimation(space.values)[:, None], particles, axis=1)
+    """Each iteration is a pass of IF2 through each unit, which resamples the shared rows and that unit's alone.
+
+    Coupled units take the iterated block filter, which starts from the space's own values and leaves no swarm.
+    """
+    if space.system.is_coupled:
+        return block_climb(space, swarm.shape[1], walk_sd, cooling, iterations, seed, control, block_size)
+    swarm = swarm.copy()
     means, logliks, failures = np.zeros((len(iterations), len(swarm))), *np.zeros((2, len(iterations)))
     quiet, dropped, fault = Control(control.stop, control.threads), 0, ""
     for row, iteration in enumerate(iterations):

@@ -15,15 +15,18 @@ from pompdsl.inference.core.unit_tasks import map_units, unit_seed
 from pompdsl.inference.fitting.finishing.finish import Summit
 from pompdsl.inference.fitting.fit_result import Peak
 from pompdsl.inference.fitting.panels.arrow import Arrow
-from pompdsl.inference.fitting.panels.estimates import PanelEstimate, block_replicate_task, of_blocks
-from pompdsl.inference.fitting.panels.panel_result import PanelFitResult
+from pompdsl.inference.fitting.panels.estimates import (
+    PanelEstimate,
+    estimate_at,
+)
+from pompdsl.inference.fitting.panels.panel_result import PanelFitResult, unit_fields
 from pompdsl.inference.fitting.panels.searches import coupled_finish, searcher_for
 from pompdsl.inference.fitting.panels.unit_fits import UnitTop
 from pompdsl.inference.fitting.plan import Plan
 from pompdsl.inference.fitting.point_estimate import estimate_fields
 from pompdsl.inference.fitting.race import Race
 from pompdsl.inference.fitting.recipe import KEPT_BACK, MOST_CHARGED, count_agreeing, edges_of, ridges_of
-from pompdsl.inference.fitting.search import Search, evaluation_task
+from pompdsl.inference.fitting.search import Search
 from pompdsl.model.system import System
 from pompdsl.runs.runner import Control, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed
@@ -62,7 +65,7 @@ class PanelFitting:
         self._steps = {
             label: steps_per_particle(unit.system, unit.values) for label, unit in space.units.items()
         }
-        self._exact = space.system.is_deterministic and not space.system.is_coupled
+        self._exact = space.system.is_deterministic
         self._spent = 0.0
         self._fitted: dict[str, UnitTop] = {}  # in the first round
         self._path: list[PanelEstimate] = []
@@ -86,13 +89,9 @@ class PanelFitting:
     def _evaluate_the_start(self) -> None:
         """With nothing shared there is no race, but an interrupted fit needs a likelihood for every unit."""
         space, seed, size = self._space, derive_seed(self._runner.seed, "start"), self._race.particles
-        tasks = [
-            (label, {"values": unit.values, "particles": size, "reps": 2, "seed": unit_seed(seed, label)})
-            for label, unit in space.units.items()
-        ]
-        outcomes = map_units(self._runner, evaluation_task, tasks, "Starting")
-        parts = {label: Estimate(**outcome) for label, outcome in zip(space.units, outcomes, strict=True)}
-        self._race.searches[0] = Search.at(space, PanelEstimate.of_parts(space.values, parts, seed))
+        self._race.searches[0] = Search.at(
+            space, estimate_at(self._runner, self._panel, space.values, size, 2, seed)
+        )
         self._race.work += 0 if self._exact else 2 * size
 
     def run(self) -> PanelFitResult:
@@ -154,7 +153,7 @@ class PanelFitting:
         if made := coupled_finish(runner, space, settings["block_size"], work, sizes, plan.tolerance):
             finish, blocks = made
             finish.settle()
-            summit, self._spent = finish.summit, work - blocks.left
+            summit, self._spent = finish.summit, 0.0 if self._exact else work - blocks.left
             self._summit, shortfall, stopped = (space, summit), summit.shortfall, summit.stopped
             values = space.point(summit.point)
         reps, spread = plan.reps or FEWEST_REPS, min(leader.variance, 100.0) * leader.particles
@@ -163,9 +162,7 @@ class PanelFitting:
             int(max(min(wanted, left / reps), plan.least_particles)),
             derive_seed(runner.seed, "final"),
         )
-        task = settings | {"values": values, "particles": particles, "seed": seed}
-        replicates = [task | {"seed": derive_seed(seed, rep)} for rep in range(reps)]
-        final = of_blocks(self._panel, task, runner.map(block_replicate_task, replicates, "Evaluating"))
+        final = estimate_at(runner, self._panel, values, particles, reps, seed, settings["block_size"])
         self._spent += reps * particles
         runner.record(final.as_evaluation(runner.method))
         return self._result(final, stopped or None, shortfall)
@@ -217,8 +214,9 @@ class PanelFitting:
             for peak, label in found[:_MOST_PEAKS]
         )
 
-    def _result(self, final: PanelEstimate, stopped: str | None, shared: float = math.inf) -> PanelFitResult:
+    def _result(self, final: Estimate, stopped: str | None, shared: float = math.inf) -> PanelFitResult:
         """`shared` is the shortfall of the coordinates that were finished together."""
+        assert isinstance(final, PanelEstimate)
         race, panel, numbers = self._race, self._panel, sorted(self._race.searches)
         tops = self.arrow.tops if self.arrow and stopped != "interrupted" else {}
         best, searches = race.ranked()[0], dict(race.searches)
@@ -232,15 +230,12 @@ class PanelFitting:
             ridges += [tuple(panel.outward(name, label) for name in ridge) for ridge in top.ridges]
             edges |= {panel.outward(name, label): end for name, end in top.edges}
 
-        size = self._searcher.settings.get("block_size", 1)
-        blocks = {label: panel.labels[k - k % size :][:size] for k, label in enumerate(panel.labels)}
-        parts = {label: (final.each[block[0]], len(block)) for label, block in blocks.items()}
-
         def shown(shortfall: float) -> float | None:
             return round(shortfall, 4) if math.isfinite(shortfall) else None
 
         result = PanelFitResult(
             **estimate_fields(self._space, final),
+            **unit_fields(panel, final, self._searcher.settings.get("block_size")),
             seed=self._runner.seed,
             starts=max(self._plan.starts, 1),
             agreeing=self._agreeing(),
@@ -251,12 +246,9 @@ class PanelFitting:
             edges=edges,
             peaks=self._peaks(tops, final),
             work=round((race.work + self._spent * (not self._exact)) * sum(self._steps.values())),
-            unit_loglik={label: part.loglik / count for label, (part, count) in parts.items()},
-            unit_se={label: part.se and part.se / count**0.5 for label, (part, count) in parts.items()},
             unit_shortfall={label: shown(top.shortfall) for label, top in tops.items()},
             unit_stopped={label: top.stopped for label, top in tops.items() if top.stopped},
             shared_shortfall=shown(shared),
-            block_size=self._searcher.settings.get("block_size"),
             _histories=[searches[k] for k in numbers],
             _refined=frozenset(numbers.index(k) for k in race.refined),
             _spread=min(final.variance, 100.0) * final.particles,

@@ -1,4 +1,4 @@
-"""The result of `fit` for a model with units."""
+"""An estimate of a model with units, and the result of `fit` for one."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ from pompdsl.inference.core.panel_space import along_units, hyperparameters, inn
 from pompdsl.inference.core.result import frame_of
 from pompdsl.inference.fitting.fit_result import FitResult
 from pompdsl.inference.fitting.panels.arrow import Shape
-from pompdsl.inference.fitting.point_estimate import NOT_A_POSTERIOR
+from pompdsl.inference.fitting.panels.estimates import PanelEstimate
+from pompdsl.inference.fitting.point_estimate import NOT_A_POSTERIOR, PointEstimate
+from pompdsl.model.panel import Panel
 from pompdsl.plots import unit_estimates as plots_unit_estimates
 
 if TYPE_CHECKING:
@@ -25,36 +27,51 @@ MOST_ROWS = 30  # of a printed table of units
 _SPELT_OUT = 3  # findings of one kind
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class PanelFitResult(FitResult):
-    """The `tolerance` applies to each unit's own parameters, and to the shared ones with the others refitted.
+def caveats(panel: Panel, block_size: int | None) -> list[str]:
+    found = []
+    if block_size and block_size < len(panel.labels) and not panel.is_deterministic:
+        found.append(
+            f"This is a block filter's likelihood, with {block_size} to a block, which is "
+            "approximate: its bias does not shrink with more particles. Larger blocks (--block-size) lessen it."
+        )
+    if unused := hyperparameters(panel.resolved):
+        found.append(
+            f"Only priors use {listing(f'`{name}`' for name in unused)}, and a fit ignores priors, so the units "
+            "are not pooled. `pmcmc` pools them."
+        )
+    return found
 
-    `shortfall` is the sum of `shared_shortfall` and each `unit_shortfall`, so it may exceed the tolerance in a fit
-    that has `converged`. `unit_stopped` says why a unit has not. Coupled units are finished together, by a filter
-    with blocks of `block_size` units, which have equal shares of their block's log likelihood.
-    """
+
+def unit_fields(panel: Panel, estimate: PanelEstimate, block_size: int | None) -> dict[str, Any]:
+    """The arguments that `UnitsEstimate` adds."""
+    size, logliks, errors = block_size or 1, dict[str, float](), dict[str, float | None]()
+    for first in range(0, len(panel.labels), size):
+        block = panel.labels[first : first + size]
+        part = estimate.each[block[0]]
+        logliks |= dict.fromkeys(block, part.loglik / len(block))
+        errors |= dict.fromkeys(block, part.se and part.se / len(block))
+    return {"unit_loglik": logliks, "unit_se": errors, "block_size": block_size}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class UnitsEstimate(PointEstimate):
+    """Coupled units are filtered in blocks of `block_size`, and have equal shares of their block's log likelihood."""
 
     unit_loglik: dict[str, float]
     unit_se: dict[str, float | None]
-    unit_shortfall: dict[str, float | None]
-    unit_stopped: dict[str, str]
-    shared_shortfall: float | None
     block_size: int | None
-    _arrow: Shape | None
 
-    def _by_label(self, given: dict[str, Any]) -> np.ndarray:
-        return np.array([given.get(label) for label in self._panel.labels], float)
+    @property
+    def _method(self) -> str:
+        return "the iterated block filter" if self._panel.is_coupled else "marginalised panel IF2"
+
+    @property
+    def _remarks(self) -> dict[str, str]:
+        """Why some units stopped."""
+        return {}
 
     def _scores(self) -> dict[str, np.ndarray]:
-        return {
-            key: self._by_label(getattr(self, key)) for key in ("unit_loglik", "unit_se", "unit_shortfall")
-        }
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each unit, with every parameter that it sees. `--params` reads it back."""
-        panel = self._panel
-        named = unit_columns(panel, self.params | self.derived | self.constants)
-        return frame_of([(panel.index, list(panel.labels))], named, self._scores().items())
+        return {key: np.array([*getattr(self, key).values()], float) for key in ("unit_loglik", "unit_se")}
 
     def plot(self) -> Figure:
         """The traces of the likelihood and of the shared parameters, and each other parameter by unit."""
@@ -79,20 +96,11 @@ class PanelFitResult(FitResult):
             "sample_stats": {"loglik": (["chain", "draw"], logliks)},
             "constant_data": {key: ([panel.index], values) for key, values in self._scores().items()},
         }
-        about: dict[str, Any] = {"loglik": self.loglik, "se": self.se, "best_chain": self._best}
+        about: dict[str, Any] = {"loglik": self.loglik, "se": self.se, "best_chain": self._searches()[2]}
         coords = {panel.index: list(panel.labels)}
         return self._to_arviz(
             groups, coords, method=self._method, note=NOT_A_POSTERIOR, params=self.params, **about
         )
-
-    @property
-    def _method(self) -> str:
-        if self._panel.is_coupled:
-            return "the iterated block filter and Newton steps"
-        if self.model.is_deterministic:
-            return "an optimiser"
-        shared = any(name in self.estimated for name in self._panel.shared_names)
-        return "marginalised panel IF2 and Newton steps" if shared else "IF2 and Newton steps in each unit"
 
     def _estimates_table(self) -> str:
         panel, estimated, inner = self._panel, set(self.estimated), inner_names(self._panel)
@@ -104,11 +112,11 @@ class PanelFitResult(FitResult):
                 label,
                 *(columns[name][k] for name in panel.own_names),
                 f"{self.unit_loglik[label]:.2f}",
-                self.unit_stopped.get(label, ""),
+                self._remarks.get(label, ""),
             )
             for k, label in enumerate(panel.labels[:MOST_ROWS])
         ]
-        header = (panel.index, *panel.own_names, "loglik", "stopped" * bool(self.unit_stopped))
+        header = (panel.index, *panel.own_names, "loglik", "stopped" * bool(self._remarks))
         tables = [text_table(("", "estimate", ""), shared)] * bool(shared) + [text_table(header, rows)]
         if (more := len(panel.labels) - MOST_ROWS) > 0:
             tables[-1] += f"\nand {more:,} more, which --out FILE.csv or to_frame() gives"
@@ -116,6 +124,48 @@ class PanelFitResult(FitResult):
         held = [name for name in panel.own_names if name not in moving]
         held += [name for name in self.params if name not in estimated and inner.get(name) in moving]
         return "\n\n".join(tables) + (f"\nFixed: {listing(held, 8)}" if held else "")
+
+    def _fields(self) -> dict[str, Any]:
+        return super()._fields() | {
+            key: getattr(self, key) for key in ("unit_loglik", "unit_se", "block_size")
+        }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PanelFitResult(UnitsEstimate, FitResult):
+    """The `tolerance` applies to each unit's own parameters, and to the shared ones with the others refitted.
+
+    `shortfall` is the sum of `shared_shortfall` and each `unit_shortfall`, so it may exceed the tolerance in a fit
+    that has `converged`. `unit_stopped` says why a unit has not. Coupled units are finished together.
+    """
+
+    unit_shortfall: dict[str, float | None]
+    unit_stopped: dict[str, str]
+    shared_shortfall: float | None
+    _arrow: Shape | None
+
+    def _scores(self) -> dict[str, np.ndarray]:
+        left = np.array([self.unit_shortfall.get(label) for label in self._panel.labels], float)
+        return super()._scores() | {"unit_shortfall": left}
+
+    @property
+    def _remarks(self) -> dict[str, str]:
+        return self.unit_stopped
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each unit, with every parameter that it sees. `--params` reads it back."""
+        panel = self._panel
+        named = unit_columns(panel, self.params | self.derived | self.constants)
+        return frame_of([(panel.index, list(panel.labels))], named, self._scores().items())
+
+    @property
+    def _method(self) -> str:
+        if self.model.is_deterministic:
+            return "an optimiser"
+        if self._panel.is_coupled:
+            return "the iterated block filter and Newton steps"
+        shared = any(name in self.estimated for name in self._panel.shared_names)
+        return "marginalised panel IF2 and Newton steps" if shared else "IF2 and Newton steps in each unit"
 
     def _describe(self) -> str:
         panel = self._panel
@@ -137,7 +187,7 @@ class PanelFitResult(FitResult):
         )
 
     def _fields(self) -> dict[str, Any]:
-        keys = "unit_loglik unit_se unit_shortfall unit_stopped shared_shortfall block_size"
+        keys = "unit_shortfall unit_stopped shared_shortfall"
         return super()._fields() | {key: getattr(self, key) for key in keys.split()}
 
     def _findings(self) -> list[str]:
@@ -160,14 +210,4 @@ class PanelFitResult(FitResult):
             found.append(
                 f"Also at the edge of their domains: {listing(f'`{name}`' for name in rest)}; see `edges`."
             )
-        if self.block_size and self.block_size < len(panel.labels):
-            found.append(
-                f"This is the maximum of a block filter's likelihood, with {self.block_size} to a block, which is "
-                "approximate: its bias does not shrink with more particles. Larger blocks (--block-size) lessen it."
-            )
-        if unused := hyperparameters(panel.resolved):
-            found.append(
-                f"Only priors use {listing(f'`{name}`' for name in unused)}, and a fit ignores priors, so the units "
-                "are not pooled. `pmcmc` pools them."
-            )
-        return found
+        return found + caveats(panel, self.block_size)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, replace
-from functools import partial
 
 import numpy as np
 
@@ -12,13 +11,13 @@ from pompdsl.errors import UsageError
 from pompdsl.inference.core.likelihood import Estimate
 from pompdsl.inference.core.panel_space import PanelSpace
 from pompdsl.inference.core.unit_tasks import naming_unit, unit_seed
-from pompdsl.inference.fitting.block_climb import block_climb
 from pompdsl.inference.fitting.finishing.finish import Finish
-from pompdsl.inference.fitting.iterated_filtering import Climb, timing_roles
+from pompdsl.inference.fitting.iterated_filtering import Climb, swarm_at, timing_roles
+from pompdsl.inference.fitting.optimiser import ascend
 from pompdsl.inference.fitting.panels.arrow import Arrow
 from pompdsl.inference.fitting.panels.estimates import PanelEstimate, estimate_panel, panel_evaluation_task
-from pompdsl.inference.fitting.panels.landscapes import Blocks, panel_terrain
-from pompdsl.inference.fitting.panels.marginalised import marginalised_climb, panel_ascent, panel_walk
+from pompdsl.inference.fitting.panels.landscapes import Blocks, CoupledCost, panel_terrain
+from pompdsl.inference.fitting.panels.marginalised import panel_ascent, panel_climb, panel_walk
 from pompdsl.inference.fitting.plan import LEAST_PARTICLES, Plan
 from pompdsl.inference.fitting.search import ONE_SERIES, Effort, Point, Searcher, search_task
 from pompdsl.model.panel import Panel
@@ -72,11 +71,9 @@ def _iterated(
     walking = PanelSpace(panel, space.values, {*space.fixed, *timing}) if timing else space
     if not (walking.names and effort.iterations):
         return walking, None
-    climber = partial(block_climb, block_size=task["block_size"]) if panel.is_coupled else marginalised_climb
     walk, iterations = effort.first_walk * panel_walk(walking), range(1, effort.iterations + 1)
-    return walking, climber(
-        walking, effort.particles, walk, effort.cooling, iterations, task["seed"], control
-    )
+    swarm, size = swarm_at(walking, effort.particles), task.get("block_size", 1)
+    return walking, panel_climb(walking, swarm, walk, effort.cooling, iterations, task["seed"], control, size)
 
 
 def _finished(space: PanelSpace, effort: Effort, task: Task) -> tuple[Point, float]:
@@ -103,14 +100,17 @@ def _finished(space: PanelSpace, effort: Effort, task: Task) -> tuple[Point, flo
 
 def panel_search_task(panel: Panel, task: Task, control: Control) -> Outcome:
     """As `search_task`. The shortfall is that of a typical unit, or of the shared parameters if that is more."""
-    effort, exact = Effort(**task["effort"]), panel.is_deterministic and not panel.is_coupled
+    effort, exact = Effort(**task["effort"]), panel.is_deterministic
     space = PanelSpace(panel, task["values"], task["fixed"], reduced=exact)
     if not (panel.is_coupled or space.shared_count):
         return _separately(space, task, control)
     climbed, shortfall, values = None, 0.0, space.values
     traces, logliks = {name: np.array([values[name]]) for name in space.estimated}, np.array([np.nan])
-    if exact:
-        ascent = panel_ascent(space, control, _ASCENT_STEPS[effort.thorough])
+    if exact and space.names:
+        if panel.is_coupled:
+            ascent = ascend(space, control, thorough=effort.thorough, cost=CoupledCost)
+        else:
+            ascent = panel_ascent(space, control, _ASCENT_STEPS[effort.thorough])
         traces, logliks, values = (
             space.to_natural(ascent.points),
             ascent.logliks,

@@ -54,17 +54,22 @@ class UnitTop:
         return min(self.end.variance, 100.0) * self.end.particles
 
 
-def _frame(fitting: Fitting, space: Space) -> np.ndarray:
-    summit = fitting.hills.summit if fitting.hills else None
-    if summit is None or summit.covariance is None or not np.isfinite(summit.covariance).all():
-        return np.zeros((len(space.names), 0))
-    inside, covariance = summit.edges == 0, summit.covariance
+def inside_frame(covariance: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """A root of the covariance when only the coordinates that are `inside` move."""
     held = covariance[:, ~inside] @ np.linalg.pinv(covariance[np.ix_(~inside, ~inside)]) @ covariance[~inside]
     variances, axes = np.linalg.eigh((covariance - held)[np.ix_(inside, inside)])
     frame = np.zeros((len(inside), int(inside.sum())))
     frame[inside] = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+    return frame
+
+
+def _frame(fitting: Fitting, space: Space) -> np.ndarray:
+    summit = fitting.hills.summit if fitting.hills else None
+    if summit is None or summit.covariance is None or not np.isfinite(summit.covariance).all():
+        return np.zeros((len(space.names), 0))
+    frame = inside_frame(summit.covariance, summit.edges == 0)
     if fitting.reduced.names != space.names:  # another member of a simplex is left out: a linear change
-        frame = np.rint(space.to_estimation(fitting.reduced.to_natural(np.eye(len(inside))))).T @ frame
+        frame = np.rint(space.to_estimation(fitting.reduced.to_natural(np.eye(len(frame))))).T @ frame
     return coarse(frame)
 
 

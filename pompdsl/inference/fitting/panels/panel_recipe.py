@@ -24,7 +24,7 @@ from pompdsl.inference.fitting.panels.searches import coupled_finish, searcher_f
 from pompdsl.inference.fitting.panels.unit_fits import UnitTop
 from pompdsl.inference.fitting.plan import Plan
 from pompdsl.inference.fitting.point_estimate import estimate_fields
-from pompdsl.inference.fitting.race import Race
+from pompdsl.inference.fitting.race import Race, cautious, may_reach
 from pompdsl.inference.fitting.recipe import KEPT_BACK, MOST_CHARGED, count_agreeing, edges_of, ridges_of
 from pompdsl.inference.fitting.search import Search
 from pompdsl.model.system import System
@@ -115,7 +115,26 @@ class PanelFitting:
         reasons = Counter(top.stopped for top in arrow.tops.values() if top.stopped)
         alone = together and self._exact and plan.starts > 1 and self._agreeing() == 1
         stopped = arrow.stopped or next(iter(dict(reasons.most_common(1))), "starts" if alone else None)
-        return self._result(self._evaluate(arrow), stopped, arrow.shortfall)
+        return self._concluded(self._evaluate(arrow), stopped, arrow.shortfall)
+
+    def _concluded(self, final: Estimate, stopped: str | None, shared: float) -> PanelFitResult:
+        """Noisy steps that never settled may have led down from a good start. A unit's own fit sees to that itself."""
+        together = self._panel.is_coupled or self._space.shared_count
+        if stopped and together and not self._exact and self._may_reach(final):
+            seed, size = derive_seed(self._runner.seed, "play-off"), self._searcher.settings.get("block_size")
+            start = estimate_at(
+                self._runner, self._panel, self._space.values, final.particles, FEWEST_REPS, seed, size
+            )
+            self._spent += FEWEST_REPS * final.particles
+            if cautious(start) > final.loglik:
+                self._runner.record(start.as_evaluation(self._runner.method))
+                return self._result(start, stopped, measured=False)
+        return self._result(final, stopped, shared)
+
+    def _may_reach(self, final: Estimate) -> bool:
+        """Whether the start might, with filters as large. Each unit's reads low."""
+        given = self._race.given
+        return may_reach(given, final.loglik - (self._space.series - 1) * min(given.variance, 100.0))
 
     def _evaluate(self, arrow: Arrow) -> PanelEstimate:
         """Fresh filters, since any height that helped to choose the point is on average too high.
@@ -165,7 +184,7 @@ class PanelFitting:
         final = estimate_at(runner, self._panel, values, particles, reps, seed, settings["block_size"])
         self._spent += reps * particles
         runner.record(final.as_evaluation(runner.method))
-        return self._result(final, stopped or None, shortfall)
+        return self._concluded(final, stopped or None, shortfall)
 
     def _latest(self) -> PanelEstimate:
         """The best point whose likelihood is known."""
@@ -182,7 +201,9 @@ class PanelFitting:
         """After an interruption. None if nothing has been evaluated."""
         if not self._race.searches:
             return None
-        return dataclasses.replace(self._result(self._latest(), "interrupted"), reliable=self._exact)
+        return dataclasses.replace(
+            self._result(self._latest(), "interrupted", measured=False), reliable=self._exact
+        )
 
     def _agreeing(self) -> int:
         """With nothing shared, the fewest of any unit."""
@@ -214,15 +235,17 @@ class PanelFitting:
             for peak, label in found[:_MOST_PEAKS]
         )
 
-    def _result(self, final: Estimate, stopped: str | None, shared: float = math.inf) -> PanelFitResult:
-        """`shared` is the shortfall of the coordinates that were finished together."""
+    def _result(
+        self, final: Estimate, stopped: str | None, shared: float = math.inf, measured: bool = True
+    ) -> PanelFitResult:
+        """`shared` is the shortfall of the coordinates that were finished together. It was `measured` here."""
         assert isinstance(final, PanelEstimate)
         race, panel, numbers = self._race, self._panel, sorted(self._race.searches)
-        tops = self.arrow.tops if self.arrow and stopped != "interrupted" else {}
+        tops = self.arrow.tops if self.arrow and measured else {}
         best, searches = race.ranked()[0], dict(race.searches)
         searches[best] = searches[best].through([*self._path, final])
         ridges, edges = [], {}
-        if self._summit:
+        if self._summit and measured:
             space, summit = self._summit
             together = space if panel.is_coupled else space.shared
             ridges, edges = list(ridges_of(together, summit)), edges_of(together, summit)
@@ -253,7 +276,7 @@ class PanelFitting:
             _refined=frozenset(numbers.index(k) for k in race.refined),
             _spread=min(final.variance, 100.0) * final.particles,
             _best=numbers.index(best),
-            _arrow=self.arrow.shape() if self.arrow and tops else None,
+            _arrow=self.arrow.shape() if self.arrow and stopped != "interrupted" else None,
         )
         ends = [final, *(race.searches[k].end for k in numbers if race.searches[k].end is not final)]
         fault = next((end.fault for end in ends if end.fault), "")

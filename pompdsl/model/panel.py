@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy
@@ -26,6 +26,7 @@ from pompdsl.language.units import Across, with_unit
 from pompdsl.model.system import Params, Recipe, System, data_bytes, names_of, require_settled
 
 _MOST_JOINED = 100
+Entry = TypeVar("Entry")
 Flat = Mapping[str, Any]  # by names such as `R0[London]`
 
 
@@ -49,7 +50,7 @@ class Panel:
         self.index, self.labels = self.units.index, self.units.labels
         self.is_coupled = self.resolved.is_coupled
         self._systems: dict[str, System] = {}
-        self._hidden: tuple[list[float], dict[str, list[float]]] | None = None
+        self._hidden: tuple[dict[str, float], dict[str, list[float]]] | None = None
 
     @property
     def name(self) -> str:
@@ -160,11 +161,11 @@ class Panel:
         recipe = dataclasses.replace(
             self.recipe,
             rewrites=(*self.recipe.rewrites, (single_unit, (numbers,))),
-            settled=self._of_unit(self.recipe.settled, label),
+            settled=self.of_unit(self.recipe.settled, label),
         )
         compiled = self.compiled.with_dataset(self.datasets[label])
         compiled.resolved = single_unit(self.resolved, numbers)
-        return System(recipe, compiled, (), self._of_unit(self.chosen, label))
+        return System(recipe, compiled, (), self.of_unit(self.chosen, label))
 
     @cached_property
     def _current(self) -> UnitValues:
@@ -175,7 +176,7 @@ class Panel:
         model = self.resolved
         return tuple(each.name for each in (*model.constants, *model.parameters))
 
-    def _of_unit(self, flat: Flat, label: str) -> dict[str, Any]:
+    def of_unit(self, flat: Flat, label: str) -> dict[str, Any]:
         return {name: flat[key] for name in self._settable if (key := self.outward(name, label)) in flat}
 
     def with_params(self, params: Params) -> Panel:
@@ -242,27 +243,40 @@ class Panel:
     def unit_values(self, values: Flat, label: str) -> dict[str, Any]:
         """What the unit's own System would give for them."""
         rank = self.settings.ranks[label]
-        return self._of_unit(values, label) | {
+        return self.of_unit(values, label) | {
             n: column[rank] for n, column in self._hidden_in(values).items()
         }
 
     def by_unit(self, values: Flat) -> dict[str, dict[str, Any]]:
         hidden = self._hidden_in(values).items()
         return {
-            label: self._of_unit(values, label) | {name: column[rank] for name, column in hidden}
+            label: self.of_unit(values, label) | {name: column[rank] for name, column in hidden}
             for rank, label in enumerate(self.labels)
         }
 
-    def _hidden_in(self, values: Flat) -> dict[str, list[float]]:
+    def _hidden_in(self, values: Flat) -> dict[str, list[Any]]:
+        """Each unit's. They are arrays where they follow constants that are."""
         hidden = [each for each in self.resolved.constants if each.hidden]
         if not hidden:
             return {}
-        constants, known = self.constants_of(values), self._hidden
-        if known is None or known[0] != list(constants.values()):
+        constants, known = {n: values[n] for n in self.settings.constants if n in values}, self._hidden
+        if tabled := {name: column for name, column in constants.items() if np.ndim(column)}:
+            points = (dict(zip(tabled, row, strict=True)) for row in zip(*tabled.values(), strict=True))
+            rows = [self._hidden_in(constants | point) for point in points]
+            tables = {each.name: np.transpose([row[each.name] for row in rows]) for each in hidden}
+            return {name: [x if np.ptp(x) else float(x[0]) for x in table] for name, table in tables.items()}
+        if known is None or known[0] != constants:
             every = UnitValues(self.resolved, self.settings.columns(constants))
-            columns = {each.name: every.column(each.symbol).tolist() for each in hidden}
-            known = self._hidden = list(constants.values()), columns
+            known = self._hidden = (
+                constants,
+                {each.name: every.column(each.symbol).tolist() for each in hidden},
+            )
         return known[1]
+
+    def gathered(self, of_unit: Callable[[str], Mapping[str, Entry]]) -> dict[str, Entry]:
+        """Something about each unit's constants or parameters, under their outward names."""
+        found = {self.outward(name, label): x for label in self.labels for name, x in of_unit(label).items()}
+        return {name: found[name] for name in self.settings.places if name in found}
 
     def parameters_of(self, values: Flat) -> dict[str, Any]:
         return {name: values[name] for name in self.settings.parameters}

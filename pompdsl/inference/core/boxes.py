@@ -9,8 +9,8 @@ from typing import Any
 from pompdsl.arguments import finite_number
 from pompdsl.errors import UsageError
 from pompdsl.inference.core.space import Space
-from pompdsl.language import settings
 from pompdsl.language.values import Values
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import System
 
 Range = tuple[float, float]
@@ -34,7 +34,7 @@ def checked_range(name: str, ends: Any, domain: Range = UNBOUNDED) -> Range:
     return low, high
 
 
-def checked_box(box: object, system: System | None = None) -> Box:
+def checked_box(box: object, system: System | Panel | None = None) -> Box:
     """With a model, the names must be its own, and a family's range goes to each member."""
     if not isinstance(box, Mapping):
         raise UsageError(f'A box maps names to (low, high), such as {{"Beta": (1, 5)}}, not {box!r}.')
@@ -42,26 +42,33 @@ def checked_box(box: object, system: System | None = None) -> Box:
         return {str(name): checked_range(name, ends) for name, ends in box.items()}
     limits = domains(system)
     return {
-        member.name: checked_range(member.name, ends, limits.get(member.name, UNBOUNDED))
+        member: checked_range(member, ends, limits.get(member, UNBOUNDED))
         for name, ends in box.items()
-        for member in settings.members(system.resolved, name)
+        for member in system.members(name)
     }
 
 
-def domains(system: System) -> Box:
+def domains(system: System | Panel) -> Box:
+    if isinstance(system, Panel):
+        return system.gathered(lambda label: domains(system.unit(label)))
     known = Values(system.resolved, system.values())
     return {p.name: (float(known.of(p.low)), float(known.of(p.high))) for p in system.resolved.parameters}
 
 
-def search_boxes(system: System) -> Box:
+def search_boxes(system: System | Panel) -> Box:
     """Of the parameters that have one, in the model's order."""
+    if isinstance(system, Panel):
+        return system.gathered(lambda label: search_boxes(system.unit(label)))
     space = Space(system, system.values())
     found = {parameter.name: space.search_box(parameter) for parameter in system.resolved.parameters}
     return {name: ends for name in system.parameter_names if (ends := found[name])}
 
 
-def plausible_range(system: System, name: str) -> Range:
+def plausible_range(system: System | Panel, name: str) -> Range:
     """The `search` box, or else a large but believable range, around the current value."""
+    if isinstance(system, Panel):
+        inner, label = system.inward(name)
+        return plausible_range(system.unit(label or system.labels[0]), inner)
     value = system.values()[name]
     if ends := search_boxes(system).get(name):
         return min(ends[0], value), max(ends[1], value)

@@ -124,6 +124,17 @@ class PanelSpace(Space):
         return points
 
 
+def simplexes(system: System | Panel) -> list[tuple[str, ...]]:
+    """The names of each one's members."""
+    inner = sorted({each.simplex for each in system.resolved.parameters if each.simplex})
+    if not isinstance(system, Panel):
+        return inner
+    outward = (
+        tuple(system.outward(name, label) for name in each) for each in inner for label in system.labels
+    )
+    return list(dict.fromkeys(outward))
+
+
 def observed(model: Model) -> System | Panel:
     """What stands behind a model that has a likelihood, with units or without."""
     system = behind(model)

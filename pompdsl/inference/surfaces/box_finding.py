@@ -6,11 +6,12 @@ import numpy as np
 
 from pompdsl.errors import PompError
 from pompdsl.inference.core.boxes import Box, domains, plausible_range, rounded_outwards
+from pompdsl.inference.core.panel_space import space_of
 from pompdsl.inference.core.space import Space
 from pompdsl.inference.core.starting_point import best_known
-from pompdsl.inference.core.table_likelihood import score_table
 from pompdsl.inference.fitting.fit import fit_with
 from pompdsl.inference.fitting.plan import Plan
+from pompdsl.inference.surfaces.table_likelihood import score_table
 from pompdsl.inference.surfaces.weighted_samples import GOOD_REACH, padded
 from pompdsl.runs.runner import Runner
 from pompdsl.runs.seeds import generator
@@ -28,7 +29,7 @@ def find_box(runner: Runner, space: Space, names: list[str], particles: int, rep
     start = best_known(runner, space.system, None, space.fixed, [runner.method]) or space.values
     fitted = fit_with(
         runner,
-        Space(space.system, start, space.fixed),
+        space_of(space.system, start, space.fixed),
         Plan(_STARTS, particles or None, reps=2, tolerance=1.0),
     )
     if not np.isfinite(fitted.loglik):

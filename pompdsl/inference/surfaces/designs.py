@@ -14,8 +14,8 @@ from pompdsl.arguments import finite_number, one_of, whole_number
 from pompdsl.errors import UsageError
 from pompdsl.inference.core.boxes import Box, Range, checked_box, search_boxes
 from pompdsl.inference.core.result import frame_of
-from pompdsl.inference.core.table_likelihood import check_table_size
-from pompdsl.model.model import Model, system_of
+from pompdsl.inference.surfaces.table_likelihood import check_table_size
+from pompdsl.model.model import Model, behind
 from pompdsl.runs.seeds import choose_seed, generator
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def _sobol_columns(box: Box, count: int, seed: int) -> Columns:
 
 
 def _box_of(box: Mapping[str, Range] | Model, without: Mapping[str, object] | None = None) -> Box:
-    found = search_boxes(system_of(box)) if isinstance(box, Model) else checked_box(box)
+    found = search_boxes(behind(box)) if isinstance(box, Model) else checked_box(box)
     found = {name: ends for name, ends in found.items() if name not in (without or {})}
     if not found:
         raise UsageError(

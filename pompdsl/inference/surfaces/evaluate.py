@@ -12,17 +12,19 @@ from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import listing, text_table
 from pompdsl.inference.core.likelihood import with_verdict
 from pompdsl.inference.core.own_tables import as_frame, is_bookkeeping, numbers_in, settable_columns
+from pompdsl.inference.core.panel_space import observed
 from pompdsl.inference.core.result import Result, frame_of
-from pompdsl.inference.core.table_likelihood import (
+from pompdsl.inference.surfaces.objective import loglik_function
+from pompdsl.inference.surfaces.table_likelihood import (
     STATUS_NAMES,
     Scores,
     filter_effort,
     score_table,
     split_point,
 )
-from pompdsl.inference.surfaces.objective import loglik_function
 from pompdsl.language.diagnostics import closest
-from pompdsl.model.model import Model, model_of, with_data
+from pompdsl.model.model import Model, model_of
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.plots import surfaces as plots_surfaces
 from pompdsl.runs.options import RunOptions, run_options
@@ -74,7 +76,7 @@ class ScoredPoints(Result):
         return {key: getattr(self, key) for key in keys}
 
 
-def scored_fields(system: System, scores: Scores, shape: tuple[int, ...]) -> dict[str, Any]:
+def scored_fields(system: System | Panel, scores: Scores, shape: tuple[int, ...]) -> dict[str, Any]:
     """The arguments of `ScoredPoints` that follow from the scores."""
     return {
         "model": model_of(system),
@@ -126,7 +128,7 @@ class EvaluationResult(ScoredPoints):
         return {"values": self.values, "status": self.status} | super()._fields()
 
 
-def _unused_warning(system: System, unused: list[str]) -> list[str]:
+def _unused_warning(system: System | Panel, unused: list[str]) -> list[str]:
     names = [*system.parameter_names, *system.constants]
     guesses = [
         f" Is `{column}` meant to be `{name}`?" for column in unused if (name := closest(column, names))
@@ -152,7 +154,7 @@ def evaluate(
     Columns name parameters or constants, and the rest keep their current values. A row that is outside a
     domain, or meets an impossible value, is counted and explained while the others go on.
     """
-    system = with_data(model).with_params({} if params is None else params)
+    system = observed(model).with_params({} if params is None else params)
     frame, effort = as_frame(table), filter_effort(system, particles, reps)
     columns = settable_columns(system, frame.columns)
     if not columns:
@@ -161,7 +163,7 @@ def evaluate(
             f"{system.name}, which has {listing([*system.parameter_names, *system.constants], 40)}."
         )
     values = {name: numbers_in(frame, column) for name, column in columns.items()}
-    derived = {let.name for let in system.resolved.derived}
+    derived = system.derived_of(system.values())
     others = [column for column in frame.columns if column not in {*columns.values(), *derived}]
     labels = {
         column: frame[column].to_numpy()

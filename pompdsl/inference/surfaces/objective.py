@@ -12,9 +12,12 @@ from pompdsl.arguments import one_of, whole_number
 from pompdsl.errors import UsageError
 from pompdsl.inference.core.boxes import UNBOUNDED, domains, plausible_range
 from pompdsl.inference.core.likelihood import estimate_here
-from pompdsl.inference.core.space import Fixed, Space, settle
-from pompdsl.inference.core.table_likelihood import filter_effort
-from pompdsl.model.model import Model, with_data
+from pompdsl.inference.core.panel_space import observed, simplexes, space_of
+from pompdsl.inference.core.space import Fixed, settle
+from pompdsl.inference.surfaces.batches import batch_task
+from pompdsl.inference.surfaces.table_likelihood import filter_effort
+from pompdsl.model.model import Model
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.runs.runner import Control
 from pompdsl.runs.seeds import choose_seed
@@ -28,7 +31,7 @@ class LoglikFunction:
 
     def __init__(
         self,
-        system: System,
+        system: System | Panel,
         fixed: list[str],
         scale: str,
         negative: bool,
@@ -37,11 +40,13 @@ class LoglikFunction:
         threads: int,
     ) -> None:
         self._arguments = (system, fixed, scale, negative, effort, seed, threads)
-        self._space = space = Space(system, system.values(), fixed, reduced=True)
+        self._space = space = space_of(system, system.values(), fixed, reduced=True)
         space.require_some()
         self._sign, self._effort, self._threads = -1 if negative else 1, effort, threads
         self._domains = domains(system)
         self.names = tuple(name for name in system.parameter_names if name in space.names)
+        left_out = set(space.estimated) - set(self.names)
+        self._remainders = {name: each for each in simplexes(system) for name in left_out.intersection(each)}
         self.scale, self.seed = scale, seed
         self._to_space = [self.names.index(name) for name in space.names]
         if scale == "natural":
@@ -66,9 +71,8 @@ class LoglikFunction:
             with np.errstate(invalid="ignore"):
                 return space.point(numbers[self._to_space])
         values = space.values | dict(zip(self.names, numbers.tolist(), strict=True))
-        for parameter in space.system.resolved.parameters:
-            if parameter.name in space.estimated and parameter.name not in self.names:
-                values[parameter.name] += 1 - sum(values[name] for name in parameter.simplex)
+        for name, simplex in self._remainders.items():
+            values[name] += 1 - sum(values[member] for member in simplex)
         return values
 
     def params(self, vector: ArrayLike) -> dict[str, float]:
@@ -80,9 +84,15 @@ class LoglikFunction:
         if all(
             math.isfinite(values[n]) and low <= values[n] <= high for n, (low, high) in self._domains.items()
         ):
-            control = Control(threads=self._threads)
-            loglik = estimate_here(self._space.system, values, *self._effort, self.seed, control).loglik
+            loglik = self._loglik(self._arguments[0], values, Control(threads=self._threads))
         return self._sign * (-math.inf if math.isnan(loglik) else loglik)
+
+    def _loglik(self, system: System | Panel, values: dict[str, float], control: Control) -> float:
+        particles, reps = self._effort
+        if isinstance(system, System):
+            return estimate_here(system, values, particles, reps, self.seed, control).loglik
+        task = {"values": values, "rows": [0], "particles": particles, "reps": reps, "seed": self.seed}
+        return float(batch_task(system, task, control)["loglik"][0])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments
@@ -109,7 +119,7 @@ def loglik_function(
     It is -inf outside the domain, or where the model meets an impossible value. On the "estimation" `scale`
     every vector is inside. Each call filters with the same seed, so one vector always gives one value.
     """
-    system = with_data(model)
+    system = observed(model)
     values, held = settle(system, params, fixed)
     return LoglikFunction(
         system.with_params(values),

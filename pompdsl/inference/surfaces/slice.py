@@ -13,13 +13,14 @@ from pompdsl.errors import UsageError
 from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import brief
 from pompdsl.inference.core.boxes import Box, checked_box, domains, plausible_range
+from pompdsl.inference.core.panel_space import observed
 from pompdsl.inference.core.space import Fixed
-from pompdsl.inference.core.table_likelihood import Scores, check_table_size, filter_effort, score_table
 from pompdsl.inference.fitting.best_point import settled
 from pompdsl.inference.surfaces.designs import grid_columns
 from pompdsl.inference.surfaces.evaluate import ScoredPoints, scored_fields
-from pompdsl.language import settings
-from pompdsl.model.model import Model, with_data
+from pompdsl.inference.surfaces.table_likelihood import Scores, check_table_size, filter_effort, score_table
+from pompdsl.model.model import Model
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.plots import surfaces as plots_surfaces
 from pompdsl.runs.options import RunOptions, run_options
@@ -94,14 +95,14 @@ class SliceResult(ScoredPoints):
         return {"names": self.names, "values": self.values, "centre": self.centre} | super()._fields()
 
 
-def _scalar_name(system: System, name: str) -> str:
-    first, *others = settings.members(system.resolved, name)
+def _scalar_name(system: System | Panel, name: str) -> str:
+    first, *others = system.members(name)
     if others:
-        raise UsageError(f"`{name}` is a family. Name one member, such as `{first.name}`.")
-    return first.name
+        raise UsageError(f"`{name}` is a family. Name one member, such as `{first}`.")
+    return first
 
 
-def _ranges(system: System, names: list[str], given: Any) -> Box:
+def _ranges(system: System | Panel, names: list[str], given: Any) -> Box:
     if given is not None and not isinstance(given, Mapping):
         if not hasattr(given, "__len__") or not len(given):
             raise UsageError(f"A range is a pair (low, high), not {given!r}.")
@@ -117,7 +118,7 @@ def _ranges(system: System, names: list[str], given: Any) -> Box:
     return {name: box.get(name) or plausible_range(system, name) for name in names}
 
 
-def _edge_warnings(system: System, axes: dict[str, np.ndarray], scores: Scores) -> list[str]:
+def _edge_warnings(system: System | Panel, axes: dict[str, np.ndarray], scores: Scores) -> list[str]:
     if scores.best is None:
         return ["The likelihood is zero at every point. `pfilter` names the observation that fails."]
     point, limits = scores.point(scores.best), domains(system)
@@ -152,7 +153,7 @@ def slice(
     `search` box. Each axis has `points` values, evenly spaced, or evenly in the logarithm with `log`.
     The other members of a simplex share what is left, unless they are `fixed`.
     """
-    system, held = settled(with_data(model), None, params, fixed)
+    system, held = settled(observed(model), None, params, fixed)
     names = [_scalar_name(system, one) for one in ([name] if name2 is None else [name, name2])]
     if len(set(names)) < len(names):
         raise UsageError(f"A slice in two dimensions needs two different names, not `{names[0]}` twice.")

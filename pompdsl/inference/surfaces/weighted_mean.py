@@ -16,20 +16,21 @@ from pompdsl.export.arviz_export import InferenceData, to_arviz
 from pompdsl.export.tables import brief, listing, text_table
 from pompdsl.inference.core.boxes import Box, Range, as_flags, checked_box, domains, search_boxes
 from pompdsl.inference.core.own_tables import as_frame, is_bookkeeping, loglik_in, numbers_in
+from pompdsl.inference.core.panel_space import observed, simplexes, space_of
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.core.space import Fixed, Space, settle
-from pompdsl.inference.core.table_likelihood import (
+from pompdsl.inference.surfaces import box_finding, sweep_warnings
+from pompdsl.inference.surfaces.batches import row_of
+from pompdsl.inference.surfaces.designs import uniform_columns
+from pompdsl.inference.surfaces.table_likelihood import (
     check_table_size,
     complete_table,
     filter_effort,
-    row_of,
     score_table,
     split_point,
 )
-from pompdsl.inference.surfaces import box_finding, sweep_warnings
-from pompdsl.inference.surfaces.designs import uniform_columns
 from pompdsl.inference.surfaces.weighted_samples import WeightedSamples
-from pompdsl.model.model import Model, model_of, with_data
+from pompdsl.model.model import Model, model_of
 from pompdsl.model.system import Params
 from pompdsl.plots import surfaces as plots_surfaces
 from pompdsl.runs.options import RunOptions, run_options
@@ -283,8 +284,9 @@ def _swept_parameters(space: Space, box: Box) -> list[str]:
     for name in box:
         if name in space.system.parameter_names and name not in names:
             raise UsageError(f"`{name}` is fixed, so it cannot have a box.")
-    for simplex in {parameter.simplex for parameter in space.parameters if parameter.simplex}:
-        free = [name for name in simplex if name in names]
+    for simplex in simplexes(space.system):
+        if not (free := [name for name in simplex if name in names]):
+            continue
         if not (unboxed := [name for name in free if name not in box]):
             raise UsageError(f"{listing(free)} have a fixed sum, so leave one of them without a box.")
         names.remove(max(unboxed, key=space.values.__getitem__))
@@ -363,9 +365,9 @@ def weighted_mean(
         raise UsageError(
             "names, loglik and nll describe a table of samples. With a model, use fixed and box."
         )
-    system = with_data(model).with_params({} if params is None else params)
+    system = observed(model).with_params({} if params is None else params)
     system = system.with_params(fixed) if isinstance(fixed, Mapping) else system
-    space, effort = Space(system, *settle(system, None, fixed)), filter_effort(system, particles, reps)
+    space, effort = space_of(system, *settle(system, None, fixed)), filter_effort(system, particles, reps)
     usual = EXACT_SAMPLES if system.is_deterministic else FILTERED_SAMPLES
     count = usual if samples is None else whole_number(samples, "samples", 2)
     given = checked_box({} if box is None else box, system)

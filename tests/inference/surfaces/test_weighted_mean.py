@@ -8,7 +8,7 @@ from scipy import stats
 
 import pompdsl
 from pompdsl import PompError, UsageError
-from pompdsl.inference.core import table_likelihood
+from pompdsl.inference.surfaces import batches as batch_tasks
 
 LINEAR_MLE, LINEAR_SD = {"a": 0.094974, "b": 10.3666}, {"a": 0.008635, "b": 0.7049}
 COUNTS = [3, 7, 4, 6, 2, 5, 9, 4]
@@ -139,7 +139,7 @@ def test_threads_do_not_change_it(linear):
 
 def test_a_store_resumes_and_reuses(linear, tmp_path, monkeypatch):
     whole = pompdsl.weighted_mean(linear, 10_000, seed=3)
-    batches, real = [], table_likelihood._exact_batch
+    batches, real = [], batch_tasks._exact_batch
 
     def interrupted_once(*arguments):
         batches.append(arguments[2])
@@ -147,7 +147,7 @@ def test_a_store_resumes_and_reuses(linear, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(table_likelihood, "_exact_batch", interrupted_once)
+    monkeypatch.setattr(batch_tasks, "_exact_batch", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         pompdsl.weighted_mean(linear, 10_000, seed=3, store=tmp_path, threads=1)
     assert pompdsl.weighted_mean(linear, 10_000, store=tmp_path).to_dict() == whole.to_dict()

@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 
 from pompdsl.arguments import whole_number
-from pompdsl.engine.paths import exact_log_likelihoods
 from pompdsl.engine.run import check_memory
 from pompdsl.inference.core.likelihood import (
     TOO_LOW,
     dropped_warning,
-    estimate_here,
-    first_line,
     tally_faults,
 )
+from pompdsl.inference.core.unit_tasks import map_units
+from pompdsl.inference.filtering.coupled_filter import APPROXIMATE
+from pompdsl.inference.surfaces.batches import batch_task, named, row_of, summed, unit_batch
 from pompdsl.language.values import Values
-from pompdsl.model.system import System
-from pompdsl.runs.runner import Control, Evaluations, Outcome, Runner, Task
+from pompdsl.model.panel import Panel
+from pompdsl.model.system import System, require_settled
+from pompdsl.runs.runner import Evaluations, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed
 
 Table = Mapping[str, np.ndarray]
@@ -78,17 +79,13 @@ class Scores:
         return f"{reps:,} filter{'s' * (reps > 1)} of {self.particles:,} particles at each, seed {seed}"
 
 
-def row_of(values: Mapping[str, Any], row: int) -> dict[str, float]:
-    return {name: float(value[row] if np.ndim(value) else value) for name, value in values.items()}
-
-
-def split_point(system: System, values: Mapping[str, float] | None) -> dict[str, dict[str, float]]:
+def split_point(system: System | Panel, values: Mapping[str, float] | None) -> dict[str, dict[str, float]]:
     """As the `params` and `constants` of a result, which are empty if there is no point."""
     groups = {"params": system.parameter_names, "constants": system.constants}
     return {key: {name: values[name] for name in names} if values else {} for key, names in groups.items()}
 
 
-def filter_effort(system: System, particles: Any, reps: Any) -> tuple[int, int]:
+def filter_effort(system: System | Panel, particles: Any, reps: Any) -> tuple[int, int]:
     """The counts, checked; no particles and one replicate if the likelihood is exact."""
     counts = whole_number(particles, "particles"), whole_number(reps, "reps")
     return (0, 1) if system.is_deterministic else counts
@@ -98,11 +95,23 @@ def check_table_size(rows: float, columns: int) -> None:
     check_memory(64.0 * rows * (columns + 2), f"{rows:,.0f} parameter sets", "Use fewer.")
 
 
-def complete_table(system: System, table: Table, held: Collection[str] = ()) -> dict[str, Any]:
+def complete_table(system: System | Panel, table: Table, held: Collection[str] = ()) -> dict[str, Any]:
     """Every constant and parameter. Those that the file defines from a column of the table follow it.
 
     The members of a simplex that are neither in the table nor `held` share what is left, in proportion.
     """
+    if isinstance(system, Panel):
+        given = system.by_unit(system.chosen | dict(table)) if system.units.totals else {}
+
+        def of_unit(label: str) -> dict[str, Any]:
+            sums = {name: given[label][name] for name in system.units.totals}
+            own = system.of_unit(table, label) | sums
+            return complete_table(system.unit(label), own, system.of_unit(dict.fromkeys(held), label))
+
+        return system.gathered(of_unit)
+    for name in table.keys() & system.recipe.settled.keys():
+        for value in np.unique(table[name])[[0, -1]]:
+            require_settled(system.recipe, {name: value})
     resolved, current = system.resolved, system.values()
     with np.errstate(all="ignore"):
         known = Values(resolved, system.chosen | dict(table))
@@ -120,16 +129,27 @@ def complete_table(system: System, table: Table, held: Collection[str] = ()) -> 
     }
 
 
-def _outside_domains(system: System, values: dict[str, Any], count: int) -> tuple[np.ndarray, list[str]]:
+def _ends(system: System | Panel, values: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """Of each parameter's domain, which may differ from row to row."""
+    if isinstance(system, Panel):
+        by_unit = system.by_unit(values)
+        return system.gathered(lambda label: _ends(system.unit(label), by_unit[label]))
+    known = Values(system.resolved, values)
+    return {each.name: (known.of(each.low), known.of(each.high)) for each in system.resolved.parameters}
+
+
+def _outside_domains(
+    system: System | Panel, values: dict[str, Any], count: int
+) -> tuple[np.ndarray, list[str]]:
     """Which rows cannot be run, and a sentence for each name that is to blame."""
-    known, outside, reasons = Values(system.resolved, values), np.zeros(count, bool), []
-    parameters = {parameter.name: parameter for parameter in system.resolved.parameters}
+    domains, outside, reasons = _ends(system, values), np.zeros(count, bool), []
     for name in (*system.constants, *system.parameter_names):
-        column, low, high = np.broadcast_to(values[name], count), -np.inf, np.inf
-        bad = np.isnan(column)
-        if parameter := parameters.get(name):
-            low, high = known.of(parameter.low), known.of(parameter.high)
-            bad = ~(np.isfinite(column) & (low <= column) & (column <= high))
+        column, (low, high) = np.broadcast_to(values[name], count), domains.get(name, (-np.inf, np.inf))
+        bad = (
+            ~(np.isfinite(column) & (low <= column) & (column <= high))
+            if name in domains
+            else np.isnan(column)
+        )
         if (bad := bad & ~outside).any():
             row = int(np.argmax(bad))
             ends = row_of({"low": low, "high": high}, row)
@@ -142,46 +162,15 @@ def _outside_domains(system: System, values: dict[str, Any], count: int) -> tupl
     return outside, reasons
 
 
-def _exact_batch(system: System, values: dict[str, Any], count: int, control: Control) -> Outcome:
-    table = {name: column for name, column in values.items() if np.ndim(column)}
-    found = exact_log_likelihoods(system.compiled, row_of(values, 0), table, control.stop)
-    failed, fault = np.isnan(found.log_likelihoods), found.first_fault
-    if failed.any():
-        # Rows run side by side, so the fault that was met first need not be that of the first row.
-        row = int(np.argmax(failed))
-        alone = {name: column[row : row + 1] for name, column in table.items()}
-        fault = exact_log_likelihoods(system.compiled, row_of(values, row), alone).first_fault or fault
-    return {
-        "loglik": found.log_likelihoods,
-        "se": np.where(failed, np.nan, np.zeros(count)),
-        "failure": first_line(fault) or "the likelihood is not a number" * bool(failed.any()),
-        "dropped": 0,
-        "fault": "",
-    }
-
-
-def batch_task(system: System, task: Task, control: Control) -> Outcome:
-    """`failure` tells of the first row that a fault stopped, and `fault` of particles dropped in others."""
-    values, rows = task["values"], task["rows"]
-    if not task["particles"]:
-        return _exact_batch(system, values, len(rows), control)
-    estimates = []
-    for place, row in enumerate(rows):
-        point, seed = row_of(values, place), derive_seed(task["seed"], row)
-        estimates.append(estimate_here(system, point, task["particles"], task["reps"], seed, control))
-        control.advance(1 / len(rows))
-    failed = np.array([bool(one.dropped) and one.loglik == -np.inf for one in estimates])
-    survivors = [one for one, lost in zip(estimates, failed, strict=True) if not lost]
-    return {
-        "loglik": np.where(failed, np.nan, [one.loglik for one in estimates]),
-        "se": np.array([one.se for one in estimates], float),
-        "reliable": np.array([one.reliable for one in estimates]),
-        "noisy": np.array([one.is_noisy for one in estimates]),
-        "replicates": np.where(failed[:, None], np.nan, [one.replicates for one in estimates]),
-        "failure": estimates[int(np.argmax(failed))].fault if failed.any() else "",
-        "dropped": sum(one.dropped for one in survivors),
-        "fault": next((one.fault for one in survivors if one.fault), ""),
-    }
+def _with_rest(runner: Runner, panel: Panel, tasks: list[Task], label: str) -> list[Task]:
+    """A unit that no column touches is filtered once, and not at every row."""
+    by_unit = panel.by_unit(tasks[0]["values"])
+    moving = [unit for unit, own in by_unit.items() if any(map(np.ndim, own.values()))]
+    once = tasks[0] | {"rows": np.zeros(1, int)}
+    still = {unit: unit_batch(once, unit, own) for unit, own in by_unit.items() if unit not in moving}
+    parts = map_units(runner, batch_task, still.items(), label)
+    rest = summed([named(panel, unit, part) for unit, part in zip(still, parts, strict=True)], 1)
+    return [task | {"units": moving, "rest": rest} for task in tasks]
 
 
 def score_table(
@@ -203,6 +192,7 @@ def score_table(
     size = _EXACT_BATCH
     if particles:
         size = int(np.clip(_PARTICLES_IN_A_BATCH // (particles * reps), 1, _LARGEST_FILTERED_BATCH))
+    size = max(size // len(system.labels), 1) if particles and isinstance(system, Panel) else size
     inside = np.flatnonzero(~outside)
     tasks: list[Task] = [
         {
@@ -214,6 +204,11 @@ def score_table(
         }
         for rows in (inside[first : first + size] for first in range(0, len(inside), size))
     ]
+
+    if isinstance(system, Panel) and system.is_coupled:
+        warnings += [APPROXIMATE] * bool(particles)
+    elif isinstance(system, Panel) and tasks:
+        tasks = _with_rest(runner, system, tasks, label)
 
     def evaluations(task: Task, outcome: Outcome) -> Evaluations:
         seed = runner.seed if particles else None

@@ -10,7 +10,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import sympy
 
@@ -25,15 +25,38 @@ _PRIME = 2**61 - 1
 Dual = tuple[int, dict[str, int]]  # a value, and its derivative by each parameter
 
 
-def check_confounded(subject: Subject) -> Iterator[Diagnostic]:
+def check_confounded(subject: Subject, own: Collection[str] = ()) -> Iterator[Diagnostic]:
+    """`own` names what differs between units. That may tell shared parameters apart, as a covariate would."""
     # A simplex ties its members together, which can tell them from whatever they multiply.
     free = as_declared(parameter for parameter in subject.model.parameters if not parameter.simplex)
     if len(free) < 2 or not subject.model.observations:
         return
+    groups = _groups(subject, free, ())
+    if own and groups:
+        # A unit's own parameter can make up for any shared one.
+        mixed = [
+            [(p, slope) for p, slope in group if p.name in own]
+            + [x for x in group if x[0].name not in own][:1]
+            for group in groups
+        ]
+        shared = _groups(subject, [each for each in free if each.name not in own], own)
+        groups = [group for group in mixed if len(group) > 1] + shared
+    for group in groups:
+        first, *others = (parameter for parameter, _ in group)
+        names = listing([parameter.name for parameter, _ in group], 6)
+        message = f"{names} occur only {_combination(group)}, so they cannot be estimated separately"
+        hint = "Estimate the combination as one parameter, or make all but one of them a `const`."
+        related = dict.fromkeys(other.span for other in others[:6] if other.span != first.span)
+        yield warning("confounded-parameters", first.span, message, hint, related)
+
+
+def _groups(
+    subject: Subject, free: list[Parameter], varying: Collection[str]
+) -> list[list[tuple[Parameter, int]]]:
     quantities = influence_on_observations(subject).quantities
     columns: dict[str, dict[tuple[int, int], int]] = defaultdict(lambda: defaultdict(int))
     for point in range(2):
-        differentiator = _Differentiator(subject, point)
+        differentiator = _Differentiator(subject, point, varying)
         for row, terms in enumerate(quantities):
             for term in terms:
                 for name, slope in differentiator.visit(term)[1].items():
@@ -45,14 +68,7 @@ def check_confounded(subject: Subject) -> Iterator[Diagnostic]:
             inverse = _inverse(scale)
             direction = tuple((place, slope * inverse % _PRIME) for place, slope in column.items())
             alike[direction].append((parameter, scale))
-    for group in alike.values():
-        if len(group) > 1:
-            first, *others = (parameter for parameter, _ in group)
-            names = listing([parameter.name for parameter, _ in group], 6)
-            message = f"{names} occur only {_combination(group)}, so they cannot be estimated separately"
-            hint = "Estimate the combination as one parameter, or make all but one of them a `const`."
-            related = dict.fromkeys(other.span for other in others[:6] if other.span != first.span)
-            yield warning("confounded-parameters", first.span, message, hint, related)
+    return [group for group in alike.values() if len(group) > 1]
 
 
 def _combination(group: list[tuple[Parameter, int]]) -> str:
@@ -75,8 +91,8 @@ def _inverse(value: int) -> int:
 class _Differentiator:
     """Constants and parameters are the same at every point; states, noises and time are not."""
 
-    def __init__(self, subject: Subject, point: int) -> None:
-        self._subject, self._point = subject, point
+    def __init__(self, subject: Subject, point: int, varying: Collection[str]) -> None:
+        self._subject, self._point, self._varying = subject, point, varying
         self._known: dict[sympy.Expr, Dual] = {}
 
     def visit(self, node: sympy.Expr) -> Dual:
@@ -86,7 +102,7 @@ class _Differentiator:
         variable = self._subject.model.variables.get(node)
         if isinstance(variable, Let):
             found = self.visit(variable.value.expr)
-        elif isinstance(variable, Constant | Parameter):
+        elif isinstance(variable, Constant | Parameter) and variable.name not in self._varying:
             found = _arbitrary(variable.name), {variable.name: 1} if isinstance(variable, Parameter) else {}
         elif node.is_Symbol:
             found = _arbitrary(node.name, self._point), {}

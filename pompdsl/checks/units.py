@@ -2,63 +2,102 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import sympy
 
-from pompdsl.checks.analysis.influence import influence_on_observations
 from pompdsl.checks.analysis.subject import Subject
+from pompdsl.checks.arguments import check_arguments
 from pompdsl.checks.confounded import check_confounded
 from pompdsl.checks.count_periods import check_count_periods
+from pompdsl.checks.data.observed import Observed
+from pompdsl.checks.data.totals import check_trials
 from pompdsl.checks.declarations import check_declarations
+from pompdsl.checks.delays import check_delays
 from pompdsl.checks.driver import CHECKS, Check, findings, in_order
 from pompdsl.checks.empty_compartments import check_empty_compartments
 from pompdsl.checks.initial_values import check_initial_values
+from pompdsl.checks.rates import check_rates
+from pompdsl.checks.sharing import check_shared_totals
 from pompdsl.checks.timing import check_timing
+from pompdsl.checks.uninformed import check_uninformed
 from pompdsl.data.dataset import Dataset
-from pompdsl.data.problems import listed
 from pompdsl.data.timetable import Planner
 from pompdsl.data.units import UnitData, gathered
-from pompdsl.language.diagnostics import Diagnostic, Span, printable, warning
+from pompdsl.language.diagnostics import Diagnostic
 from pompdsl.language.model import ResolvedModel
 from pompdsl.language.unit_values import UnitValues, among_equals, constants_of, numbers_of, single_unit
 
 _UNITS_IN_FULL = 24  # whose starts and series are looked at closely; the rest only where numbers look wrong
-_BY_UNIT = (check_declarations, check_timing, check_initial_values, check_count_periods)
+_EXTREMES = 6  # units that are searched for impossible rates and arguments, besides the first
 _NEED_ISOLATION = (check_empty_compartments, check_confounded)
 
 
 def run_unit_checks(model: ResolvedModel, values: UnitValues, data: UnitData) -> list[Diagnostic]:
     """`values` has the constants that will really run."""
-    units, alone = model.units, among_equals(model)
+    units, alone, datasets = model.units, among_equals(model), list(data.datasets.values())
     assert units
 
     def found_in(place: int, checks: Sequence[Check]) -> list[Diagnostic]:
         own = single_unit(alone, numbers_of(model, values, place) | constants_of(model, values, place))
-        return findings(own, data.datasets[units.labels[place]], checks)
+        return findings(own, datasets[place], checks)
 
-    wanted: list[list[Check]] = [[] for _ in units.labels]
-    doubtful = {
+    close = np.linspace(0, len(datasets) - 1, _UNITS_IN_FULL).round().astype(int).tolist()
+    timed, has_trials = (
+        _with_own_timing(model, values, datasets),
+        any("n" in y.draw.exprs for y in model.observations),
+    )
+    places: dict[Check, Sequence[int]] = {
         check_declarations: _badly_declared(model, values)[:_UNITS_IN_FULL],
-        check_timing: _with_own_timing(model, values, list(data.datasets.values())),
+        check_timing: timed,
+        check_delays: timed,
+        check_shared_totals: range(len(datasets) * bool(model.joints)),
+        check_initial_values: close,
+        _check_trials: range(len(datasets) * has_trials),
+        check_count_periods: close,
     }
-    close = np.linspace(0, len(wanted) - 1, _UNITS_IN_FULL).round().astype(int).tolist()
-    for check in _BY_UNIT:
-        for place in {0, *doubtful.get(check, close)}:
+    wanted: list[list[Check]] = [[] for _ in datasets]
+    for check, chosen in places.items():
+        for place in {0, *chosen}:
             wanted[place].append(check)
-    by_unit = {units.labels[place]: found_in(place, checks) for place, checks in enumerate(wanted) if checks}
-    left_out = (*_BY_UNIT, *(_NEED_ISOLATION if model.is_coupled else ()))
-    general = found_in(0, [check for check in CHECKS if check not in left_out])
-    if general and len(wanted) > 1:
+    by_unit = {label: found_in(k, wanted[k]) if wanted[k] else [] for k, label in enumerate(units.labels)}
+    left_out = (*places, *(_NEED_ISOLATION if model.is_coupled else ()))
+    rest = [
+        partial(check_confounded, own=units.own) if c is check_confounded else c
+        for c in CHECKS
+        if c not in left_out
+    ]
+    general = found_in(0, rest)
+    if general and len(datasets) > 1:
         # What the last unit does not share comes from the first one's own numbers.
-        last = found_in(len(wanted) - 1, [check for check in CHECKS if check not in left_out])
+        last = found_in(len(datasets) - 1, rest)
         by_unit[units.labels[0]] += [each for each in general if each not in last]
-        by_unit.setdefault(units.labels[-1], []).extend(each for each in last if each not in general)
+        by_unit[units.labels[-1]] += [each for each in last if each not in general]
         general = [each for each in general if each in last]
-    uninformed = [] if model.is_coupled else list(_uninformed(model, data))
+    for place in _extremes(model, values, datasets):
+        by_unit[units.labels[place]] += [
+            x for x in found_in(place, [check_rates, check_arguments]) if x not in general
+        ]
+    uninformed = check_uninformed(model, values, data.datasets)
     return in_order(model, [*data.warnings, *gathered(units, by_unit), *general, *uninformed])
+
+
+def _check_trials(subject: Subject) -> Iterator[Diagnostic]:
+    for observation in subject.model.observations:
+        if observation.name in subject.dataset.provenance:
+            yield from check_trials(Observed(subject, observation))
+
+
+def _extremes(model: ResolvedModel, values: UnitValues, datasets: Sequence[Dataset]) -> list[int]:
+    """The units with the least and the most of some constant or covariate."""
+    columns = [values.column(each.symbol) for each in model.constants if not each.hidden]
+    columns += [
+        np.array([data.covariates[name].values.min() for data in datasets]) for name in datasets[0].covariates
+    ]
+    found = [int(find(column)) for find in (np.argmin, np.argmax) for column in columns]
+    return [place for place in dict.fromkeys(found) if place][:_EXTREMES]
 
 
 def _badly_declared(model: ResolvedModel, values: UnitValues) -> list[int]:
@@ -83,42 +122,3 @@ def _with_own_timing(model: ResolvedModel, values: UnitValues, datasets: Sequenc
         reach = ((table.times[0], table.times[-1]) for table in each.covariates.values())
         firsts.setdefault((each.times.tobytes(), *reach, *(column[place] for column in columns)), place)
     return list(firsts.values())
-
-
-def _uninformed(model: ResolvedModel, data: UnitData) -> Iterator[Diagnostic]:
-    """A unit's own parameter may reach only observations that are always missing in that unit."""
-    units = model.units
-    assert units
-    patterns: dict[tuple[str, ...], list[str]] = {}
-    for label, each in data.datasets.items():
-        seen = tuple(name for name, values in each.observations.items() if not np.isnan(values).all())
-        if len(seen) < len(each.observations):
-            patterns.setdefault(seen, []).append(label)
-    reached = _reach(model, data)
-    idle: dict[Span, list[str]] = {}
-    for seen, labels in patterns.items():
-        lost = reached([each.name for each in model.observations]) - reached(seen)
-        for each in model.parameters:
-            if each.name in lost and each.name in units.own:
-                idle.setdefault(each.span, []).extend(
-                    f"`{units.outward(each.name, label)}`" for label in labels
-                )
-    for span, names in idle.items():
-        message = (
-            f"{listed(names, 4)} cannot be estimated: in {'that' if len(names) == 1 else 'each such'} {units.index},"
-            " every observation that depends on it is missing"
-        )
-        hint = (
-            "Hold it with --fix, share it between the units, or give it a prior such as `prior Normal(m, s)`."
-        )
-        yield warning("uninformed-parameter", span, printable(message), hint)
-
-
-def _reach(model: ResolvedModel, data: UnitData) -> Callable[[Sequence[str]], set[str]]:
-    def reached(observed: Sequence[str]) -> set[str]:
-        kept = tuple(each for each in model.observations if each.name in observed)
-        joints = tuple(each for each in model.joints if set(each.members) & set(observed))
-        part = replace(model, observations=kept, joints=joints)
-        return set(influence_on_observations(Subject(part, next(iter(data.datasets.values())))).names)
-
-    return reached

@@ -152,7 +152,7 @@ class Loader:
                     if reading in self.data
                     else reading.source.time.observed == "end"
                 )
-                reading.lay_out(calendar, at_end=at_end)
+                reading.lay_out(calendar, at_end=at_end, coupled=self.model.is_coupled)
                 return True
             return False
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from datetime import date, timedelta
-from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +26,7 @@ class TimeAxis:
 
     @classmethod
     def of(cls, data: Dataset) -> TimeAxis:
-        return cls(data.time_name, data.calendar, cast(Period | None, data.period), data.observed_at_end)
+        return cls(data.time_name, data.calendar, data.period, data.observed_at_end)
 
     def texts(self, times: ArrayLike) -> list[str]:
         """For a column of a table that is headed by `name`."""

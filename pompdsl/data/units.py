@@ -14,7 +14,7 @@ from pompdsl.data.load import GivenData, Loader
 from pompdsl.data.problems import listed
 from pompdsl.data.shapes.series import Sheet
 from pompdsl.data.time_axis import TimeAxis
-from pompdsl.language.diagnostics import Diagnostic, ModelError, Span, error, printable
+from pompdsl.language.diagnostics import Diagnostic, ModelError, Span, error, printable, warning
 from pompdsl.language.model import ResolvedModel
 from pompdsl.language.units import Units
 
@@ -59,6 +59,11 @@ def load_units(
             whole.count_missing(reading, assembly, parts[reading][place])
         if not assembly.has_errors():
             datasets[label] = _sharing_tables(assembly.finished(calendar), datasets.get(units.labels[0]))
+            if (columns := datasets[label].observations.values()) and all(np.isnan(x).all() for x in columns):
+                found[label] = [
+                    _empty(units),
+                    *(each for each in found[label] if each.code != "empty-column"),
+                ]
     for reading in readings:
         whole.describe(reading, calendar)
     whole.diagnostics += gathered(units, found)
@@ -88,6 +93,14 @@ def gathered(units: Units, found: Mapping[str, Sequence[Diagnostic]]) -> list[Di
             first = replace(first, message=printable(units.naming(label, first.message) + more))
         merged.append(first)
     return merged
+
+
+def _empty(units: Units) -> Diagnostic:
+    hint = (
+        "It adds nothing to the likelihood. Check its rows, or leave it out by listing the others: "
+        f"`unit {units.index} = first, second`."
+    )
+    return warning("empty-unit", units.span, "there are no data: every observation is missing", hint)
 
 
 def _sharing_tables(dataset: Dataset, first: Dataset | None) -> Dataset:

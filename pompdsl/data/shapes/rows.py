@@ -39,6 +39,7 @@ class Rows:
         self.table, where = melt(table, source) if source.cells else (table, source.where)
         self.positions = select_rows(self.table, where, source.time.order)
         self.units = units if units and self.table.has(units.name or "") else None
+        self._common_step: Step | None = None  # set if each unit fills only the gaps between its own rows
         if self.units:
             self.positions = self.positions[unit_ranks(self.table, self.positions, self.units) >= 0]
 
@@ -138,6 +139,8 @@ class Rows:
         return {squeezed(each.name) for each in tests if isinstance(each, Column)}
 
     def _step(self, unit: str | None) -> Step:
+        if self._common_step:
+            return self._common_step
         if self.period:
             return Step.of(self.period)
         if len(self.stamps) > 1:
@@ -157,28 +160,56 @@ class Rows:
             )
         return moment
 
-    def lay_out(self, calendar: Calendar | None, *, at_end: bool) -> None:
+    def lay_out(self, calendar: Calendar | None, *, at_end: bool, coupled: bool = False) -> None:
         axis = calendar.times_of if calendar and self.is_dated else np.asarray
         source, stamps = self.source, self.stamps
         if source.tally and (source.every or not self.period):
             self.starts, self.ends = self._periods_of_tally(axis(stamps), calendar)
         else:
             step = self._step(calendar.unit if calendar else None)
+            if self.units and (source.gaps == "zero" or (source.gaps == "missing" and coupled)):
+                self._doubt_staggered(step)
             if source.tally and calendar and self.period:
                 first = period_holding(np.array([calendar.origin], stamps.dtype), self.period)
                 if first[0] < stamps[0]:
                     stamps, self._slots = np.append(first, stamps), self._slots + 1
-            if self.fills_with_zero or source.gaps == "missing":
+            if self.units and source.gaps == "missing" and not coupled:
+                self._common_step = step = self._step_within_units() or step
+            elif self.fills_with_zero or source.gaps == "missing":
                 stamps = self._filled(stamps, step)
             self.starts, self.ends = axis(stamps), axis(step.after(stamps))
         self.at_end, self.times = at_end, self.ends if at_end else self.starts
 
     def _keep(self, rows: np.ndarray, calendar: Calendar | None) -> None:
-        """Only these of the rows that are laid out. Where gaps are filled, they keep the whole table's times."""
-        self.positions, self._slots = self.positions[rows], self._slots[rows]
-        if not (self.fills_with_zero or self.source.gaps == "missing"):
+        """Only these of the rows that are laid out. If the whole table's gaps were filled, they keep its times."""
+        self.positions, self._slots, self.units = self.positions[rows], self._slots[rows], None
+        if self._common_step or not (self.fills_with_zero or self.source.gaps == "missing"):
             self.stamps, self._slots = _distinct(self.stamps[self._slots])
             self.lay_out(calendar, at_end=self.at_end)
+
+    def _step_within_units(self) -> Step | None:
+        """The shortest that any one unit has, unless the statement names the period."""
+        if self.period or not self.units:
+            return None
+        cells = unit_ranks(self.table, self.positions, self.units) * len(self.stamps) + self._slots
+        ranks, slots = np.divmod(np.unique(cells), len(self.stamps))
+        within = np.flatnonzero(np.diff(ranks) == 0)
+        if not len(within):
+            return None
+        densest = ranks[within[np.diff(self.stamps[slots])[within].argmin()]]
+        return Step.shortest(self.stamps[slots[ranks == densest]])
+
+    def _doubt_staggered(self, step: Step) -> None:
+        own, first = self._step_within_units(), self.stamps[:1]
+        if own and own.after(first) - first > 1.5 * (step.after(first) - first):
+            closest = int(np.diff(self.stamps).argmin())
+            self.table.remarks.doubt(
+                "staggered-units",
+                f"`gaps {self.source.gaps}` takes its interval in {self.table.label} from {self._row_at(closest)} "
+                f"and {self._row_at(closest + 1)}, though no one unit has two rows so close",
+                "If the units report on different days, name the period, as in `as iso weeks`. If the interval "
+                "is right, add `# ignore: staggered-units`.",
+            )
 
     def _periods_of_tally(
         self, times: np.ndarray, calendar: Calendar | None

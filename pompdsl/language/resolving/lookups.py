@@ -52,7 +52,7 @@ def family_values(
     domains = {loop.variable: loop.domain for loop in loops}
     is_own = names.units and target.span in names.units.own_targets
     axes = [_unit_axis(names)] if is_own else []
-    units = [(label,) for axis in axes for label in axis.labels] or [()]
+    units: list[tuple[str, ...]] = [(label,) for axis in axes for label in axis.labels] or [()]
     for part, column in zip(target.subscripts, zip(*(m.labels for m in members), strict=True), strict=True):
         labels = tuple(dict.fromkeys(column))
         named = domains.get(part.name, part) if isinstance(part, s.Reference) else part

@@ -44,6 +44,19 @@ def _declared(statement: s.Statement) -> Iterator[s.Reference]:
         yield from (target for each in statement.parameters for target in each.targets)
 
 
+def _subjects(statement: s.Statement) -> Iterator[s.Reference]:
+    """What it declares, moves, sets or observes."""
+    for node in s.walk(statement):
+        if isinstance(node, s.Route):
+            yield from (end for end in (*node.sources, node.target) if end.name != "none")
+        elif isinstance(node, s.Equation):
+            yield from (term.state for term in (*node.takes, *node.gives) if term.state.name != "none")
+        elif isinstance(node, s.Count):
+            yield node.target
+        else:
+            yield from getattr(node, "targets", ())
+
+
 def _without_own_loop(names: Names, scope: UnitScope, statement: s.Statement) -> s.Statement:
     """Every statement holds for each unit, so in `state I[u] = 0 for u in town`, `u` is this unit."""
     firsts = {
@@ -60,6 +73,16 @@ def _without_own_loop(names: Names, scope: UnitScope, statement: s.Statement) ->
         names.problems.abandon(
             "bad-unit", own.span, f"a statement cannot leave some of `{scope.index}` out", hint
         )
+    for target in _subjects(statement):
+        if not target.subscripts or getattr(target.subscripts[0], "name", None) != own.variable:
+            hint = (
+                f"To add up over the units, write `sum(... for {own.variable} in {scope.index})` in the expression. "
+                "Every unit has each statement already. Nobody moves between units: for that, use an `index`."
+            )
+            message = (
+                f"`for {own.variable} in {scope.index}` would repeat this statement about one `{target.name}`"
+            )
+            names.problems.abandon("bad-unit", own.span, message, hint)
     others = replace(statement, loops=tuple(loop for loop in statement.loops if loop is not own))
     return replaced(others, {own.variable: own.domain}, set(), names)
 

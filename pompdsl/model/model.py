@@ -47,6 +47,13 @@ class Model:
         return self._system
 
     @property
+    def _written_out(self) -> System:
+        """For a script, which has one filter. That suits coupled units, but would be a poor one for a panel."""
+        if isinstance(panel := self._system, Panel) and panel.is_coupled:
+            return panel.joined()
+        return self._single
+
+    @property
     def units(self) -> tuple[str, ...]:
         """The labels of the `unit` statement. A single series has none."""
         return self._system.labels if isinstance(self._system, Panel) else ()
@@ -156,11 +163,13 @@ class Model:
 
     def to_numpy_script(self) -> str:
         """The same model and data as a plain NumPy and SciPy script, with a particle filter."""
-        return numpy_script(self._single.resolved, self._single.dataset, self._single.values())
+        system = self._written_out
+        return numpy_script(system.resolved, system.dataset, system.values())
 
     def to_r(self) -> str:
         """An R pomp script for the same model and data."""
-        return r_script(self._single.resolved, self._single.dataset, self._single.values())
+        system = self._written_out
+        return r_script(system.resolved, system.dataset, system.values())
 
     def rinit(self, n: int = 1, *, params: Params = None, seed: int | None = None) -> dict[str, np.ndarray]:
         """Initial states for n particles, by name."""

@@ -9,6 +9,8 @@ from .draft import KINDS
 from .judging import CHECKS, Interpreted, Trial, Version, failures
 from .plans import FEATURES, Plan, completed, possible_pairs, random_plan
 
+EVERY = ("invariants", "both_forms", "units_as_series", "units_as_strata")
+
 
 def names(text):
     return tuple(filter(None, text.split(",")))
@@ -49,7 +51,7 @@ def main(words=None):
         if time.process_time() > 60 * given.minutes:
             break
         runner, began = Interpreted if given.interpreted else Version, time.process_time()
-        found = failures(plan, checks=(), runner=runner) if given.interpreted else failures(plan)
+        found = failures(plan, checks=() if given.interpreted else EVERY, runner=runner)
         if given.check or given.rewrites:
             trial = Trial(plan, given.check, given.rewrites, runner)
             found = [(trial, problem)] if (problem := trial.problem()) else []

@@ -123,6 +123,14 @@ class Draft:
             name = renaming(name)
         return name
 
+    def move_to(self, site):
+        """Another unit has the same statements, but its inner rows in another order, and larger covariates."""
+        if site:
+            order = [0, 1, *np.roll(np.arange(2, 7), site), 7]
+            self.data = self.data.iloc[order].reset_index(drop=True).assign(time=self.data.time)
+        for table in (table for table in self.tables if table.role == "covariate"):
+            table.frame.iloc[:, 1:] += site / 4
+
     # Chance
 
     def maybe(self, chance=0.5):

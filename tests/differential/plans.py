@@ -55,7 +55,7 @@ class Plan:
     kind: str
     features: tuple[str, ...]
 
-    def draft(self, rewrites=()):
+    def draft(self, rewrites=(), site=0):
         """Each step has its own random numbers, so leaving out a feature changes little else."""
         draft, waiting = Draft(self.seed, self.kind, self.features, rewrites), []
         for name in self.features:
@@ -65,6 +65,7 @@ class Plan:
                 waiting.append((steps, draft.rng))
         for steps, draft.rng in waiting:
             next(steps, None)
+        draft.move_to(site)
         for step in FINISHES:
             draft.rng = random.Random(f"{self.seed} {step.__name__}")
             step(draft)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_SHORT_FINGERPRINT = 8
+_SHORT_FINGERPRINT, _MOST_VALUES = 8, 60
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -76,7 +76,8 @@ class StoredResults(Result):
                 height = with_verdict(entry["loglik"], entry["se"], entry["reliable"] is not False)
                 lines.append(f"Best log likelihood: {height}, from {entry['method']}")
                 point = entry["params"] | entry["constants"]
-                lines.append(", ".join(f"{brief(name)} = {brief(value)}" for name, value in point.items()))
+                pairs = [f"{brief(name)} = {brief(value)}" for name, value in point.items()]
+                lines.append(", ".join(pairs) if len(pairs) <= _MOST_VALUES else listing(pairs, _MOST_VALUES))
         return "\n".join(lines)
 
     def _fields(self) -> dict[str, Any]:

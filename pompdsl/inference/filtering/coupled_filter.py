@@ -14,7 +14,8 @@ from pompdsl.inference.core.likelihood import Estimate, log_mean_exp
 from pompdsl.inference.filtering import filter_warnings
 from pompdsl.inference.filtering.block_filter import block_task
 from pompdsl.inference.filtering.filter_result import FilterResult, series_result
-from pompdsl.inference.filtering.panel_filter import PanelFilterResult, combined, summed_bias
+from pompdsl.inference.filtering.panel_filter import SUMMARIES, PanelFilterResult, combined, summed_bias
+from pompdsl.language.units import with_unit
 from pompdsl.model.model import model_of
 from pompdsl.model.panel import Panel
 from pompdsl.runs.runner import Runner
@@ -85,6 +86,35 @@ def filter_blocks(
     )
 
 
+def of_joined(panel: Panel, whole: FilterResult) -> PanelFilterResult:
+    """From the result of `panel.joined()`, which is one block."""
+    values, units = panel.values(), {}
+    for label, own in panel.by_unit(values).items():
+        system = panel.unit(label)
+        summaries = {
+            key: {name: found[with_unit(name, label)] for name in panel.state_names}
+            for key in SUMMARIES
+            if (found := getattr(whole, key))
+        }
+        units[label] = replace(
+            _share(whole, len(panel.labels)),
+            model=model_of(system),
+            params=system.parameters_of(own),
+            constants=system.constants_of(own),
+            **summaries,  # type: ignore[arg-type]
+        )
+    same = ("seed", "warnings", "se", "reliable", "precision", "precision_reached", "method")
+    return PanelFilterResult(
+        model=model_of(panel),
+        params=panel.parameters_of(values),
+        constants=panel.constants_of(values),
+        block_size=len(panel.labels),
+        approximate=False,
+        **{key: getattr(whole, key) for key in same},
+        **combined(panel, units),
+    )
+
+
 def _share(block: FilterResult, size: int) -> FilterResult:
     return replace(
         block,
@@ -133,10 +163,7 @@ def _doubts(
     found = filter_warnings.reliability(
         panel.unit(blocks[worst][0]), estimates[worst], conditional[worst], ess[worst]
     )
-    told = [
-        f"In {panel.index} {names[worst]}: {text.replace(', or `pfilter --precision 0.2`', '')}"
-        for text in found
-    ]
+    told = [f"In {panel.index} {names[worst]}: {text}" for text in found]
     return told + [f"The filters are too noisy in {listing([names[k] for k in noisy[1:]], 20)} too."] * (
         len(noisy) > 1
     )

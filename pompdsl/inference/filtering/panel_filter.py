@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 24
 _UNDERSTATED = 0.8  # of the error that the observations imply, below which a sum's is not believed
-_SUMMARIES = ("filtered_mean", "predicted_mean", "filtered_quantiles", "predicted_quantiles", "trajectories")
+SUMMARIES = ("filtered_mean", "predicted_mean", "filtered_quantiles", "predicted_quantiles", "trajectories")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -82,7 +82,7 @@ class PanelFilterResult(FilterResult):
         ]
         how = {
             "panel": f"The sum over {count:,} units, each filtered alone",
-            "kalman": f"The sum over {count:,} units, by the Kalman filter",
+            "kalman": f"By the Kalman filter, over {count:,} units",
             "block": f"By the block filter, with {count:,} units in blocks of {self.block_size}",
             "particle": f"By one filter of all {count:,} units together",
         }
@@ -108,7 +108,7 @@ class PanelFilterResult(FilterResult):
         name = " to ".join(dict.fromkeys([block[0], block[-1]]))
         return (
             name,
-            text + ", unreliable" * (not first.reliable and first.se is not None),
+            text + ", unreliable" * (not (self.reliable or first.reliable) and first.se is not None),
             f"{first.ess.min():,.1f}",
         )
 
@@ -171,7 +171,7 @@ def combined(panel: Panel, units: Mapping[str, FilterResult]) -> dict[str, Any]:
     times, reps = panel.times, min(len(each.replicates) for each in units.values())
     conditional, ess = np.zeros((reps, len(times))), np.full((reps, len(times)), np.inf)
     pooled, mean_ess, failures = np.zeros(len(times)), np.full(len(times), np.inf), np.zeros(len(times), int)
-    summaries: dict[str, ByState] = {key: {} for key in _SUMMARIES}
+    summaries: dict[str, ByState] = {key: {} for key in SUMMARIES}
     for label, each in units.items():
         own = np.searchsorted(times, each.times)
         conditional[:, own] += each._conditional_by_replicate[:reps]

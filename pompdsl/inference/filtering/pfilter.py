@@ -18,7 +18,7 @@ from pompdsl.inference.core.likelihood import Estimate, pooled
 from pompdsl.inference.core.precision import FEWEST_REPS, Goal, particle_bytes, refine, steps_per_particle
 from pompdsl.inference.core.unit_tasks import UnitRunner, map_units, unit_seed
 from pompdsl.inference.filtering import filter_warnings
-from pompdsl.inference.filtering.coupled_filter import filter_blocks
+from pompdsl.inference.filtering.coupled_filter import filter_blocks, of_joined
 from pompdsl.inference.filtering.direct import direct_task, direct_warnings
 from pompdsl.inference.filtering.filter_result import ByState, FilterResult, pooled_conditional, series_result
 from pompdsl.inference.filtering.filter_summaries import Genealogy, Moments
@@ -40,6 +40,7 @@ _MOST_WORK, _MOST_DEFAULT_RUNS = (
     20,
 )  # for a precision: particle-steps, or so many default runs if that is more
 _PARTICLES = 10_000
+_MOST_BYTES = 1e9  # of one block filter, beyond which a precision is sought with more replicates
 
 
 def filter_task(system: System, task: Task, control: Control) -> Outcome:
@@ -252,15 +253,33 @@ def _by_units(runner: Runner, panel: Panel, values: dict[str, float], request: _
 def _by_blocks(
     runner: Runner, panel: Panel, values: dict[str, float], request: _Request, size: int
 ) -> PanelFilterResult:
-    asked = {"--precision": request.precision, "quantiles": request.levels, "trajectories": request.lines}
     if request.method != "particle":
         raise UsageError(f"The {request.method} method takes one unit at a time, so it has no blocks.")
-    for name in (name for name, value in asked.items() if value and not request.exact):
+    if request.levels or request.lines:
         raise UsageError(
-            f"The block filter gives the likelihood and the states' means, but not {name}. "
-            + ("Raise --particles and --reps instead." if request.precision else "Ask for `means`.")
+            "The block filter gives the likelihood and the states' means, but no quantiles or trajectories. "
+            "Ask for `means`."
         )
-    return filter_blocks(runner, panel, values, request.particles, request.reps, size, means=request.means)
+    particles, reps, precision = request.particles, request.reps, request.precision
+    first, count = panel.unit(panel.labels[0]), len(panel.labels)
+    steps = count * steps_per_particle(first, panel.unit_values(values, panel.labels[0]))
+    work = request.effort * max(_MOST_WORK, _MOST_DEFAULT_RUNS * FEWEST_REPS * _PARTICLES * steps)
+    while True:
+        result = filter_blocks(runner, panel, values, particles, reps, size, means=request.means)
+        if precision is None:
+            return result
+        shortage = math.inf if result.se is None else (result.se / precision) ** 2
+        work, growth = work - particles * reps * steps, math.ceil(min(max(1.25 * shortage, 3), 8))
+        reached = result.reliable and shortage <= 1
+        if reached or max(growth, shortage * result.reliable) * particles * reps * steps > work:
+            break
+        is_large = growth * particles * count * particle_bytes(first) > _MOST_BYTES
+        particles, reps = (particles, growth * reps) if is_large else (growth * particles, reps)
+    advice = (
+        f"A precision of {precision:g} cannot be reached within the limit on work. Try a larger --effort."
+    )
+    warnings = (*result.warnings, *[advice] * (not reached))
+    return replace(result, warnings=warnings, precision=float(precision), precision_reached=reached)
 
 
 def _block_size(subject: System | Panel, given: int | None) -> int:
@@ -320,9 +339,11 @@ def pfilter(
         method, exact, particles, reps, bool(means or levels), levels, lines, precision, effort
     )
     size = _block_size(subject, block_size)
+    written_out = None
     if isinstance(subject, Panel) and subject.is_coupled and method != "particle":
-        # With every unit written out, these methods need no blocks, and the likelihood has no parts.
-        subject = subject.with_params(values).joined()
+        # With every unit written out, these methods need no blocks.
+        written_out = subject.with_params(params or {})
+        subject = written_out.joined()
     count = sum(len(each.times) + 50 for each in datasets_of(subject))
     check_memory(32 * reps * count, f"{reps:,} replicates", "Use fewer.")
     with Runner(subject, "pfilter", **run) as runner:
@@ -338,4 +359,4 @@ def pfilter(
             runner.record(
                 Evaluation(values, result.loglik, result.se, result.particles, reps, name, runner.seed)
             )
-    return result
+    return of_joined(written_out, result) if written_out else result

@@ -125,7 +125,7 @@ class PanelSimulation(Simulation):
 
         def overview() -> Overview:
             lines = [(each.times, paths[label][0]) for label, each in self.units.items()]
-            return Overview(f"{name} in the first", lines)
+            return Overview(f"{name}, first simulation", lines)
 
         title = f"{self.model.name}: {self.n:,} simulation{'s' * (self.n > 1)}"
         title += ", with the data in black" * any(name in each.observations for each in datasets.values())

@@ -175,7 +175,7 @@ def test_json_is_strict():
 @pytest.mark.parametrize(
     ("name", "breakage", "cause"),
     [
-        ("x.nc", "sys.modules['h5py'] = None", "h5py"),
+        pytest.param("x.nc", "sys.modules['h5py'] = None", "h5py", marks=pytest.mark.slow),
         ("x.nc", "import h5py; del h5py.File", "AttributeError"),
         ("x.jpg", "sys.modules['PIL'] = None", "PIL"),
     ],

@@ -20,6 +20,7 @@ from pompdsl.checks.initial_values import check_initial_values
 from pompdsl.checks.population import check_population
 from pompdsl.checks.rate_kinds import check_rate_kinds
 from pompdsl.checks.rates import check_rates
+from pompdsl.checks.scenarios import check_scenarios
 from pompdsl.checks.sharing import check_shared_totals
 from pompdsl.checks.silencing import without_silenced
 from pompdsl.checks.timing import check_timing
@@ -44,6 +45,7 @@ CHECKS: tuple[Check, ...] = (
     check_count_periods,
     check_unobserved,
     check_confounded,
+    check_scenarios,
 )
 
 

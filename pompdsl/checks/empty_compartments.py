@@ -22,6 +22,10 @@ def check_empty_compartments(subject: Subject) -> Iterator[Diagnostic]:
         and subject.is_constant(state.initial.expr)
         and subject.default(state.initial.expr) == 0
     } - {assignment.state for assignment in subject.model.assignments}
+    if scenarios := subject.model.scenarios:  # one may exist for a scenario to fill
+        own = {move.span for move in subject.model.moves}
+        empty -= {move.target for move in scenarios.model.moves if move.span not in own}
+        empty -= {assignment.state for assignment in scenarios.model.assignments}
     flows: tuple[Flow, ...] = (*subject.flows, *subject.model.reactions)
     blocked = {target: flow for flow in _fill(subject, flows, empty) for target in _targets(flow)}
     entered = {target for flow in flows for target in _targets(flow)}

@@ -11,7 +11,7 @@ import numpy as np
 
 from pompdsl.codegen.compiled import kernel
 from pompdsl.engine.coupled import CoupledRun, Crew
-from pompdsl.engine.faults import ModelFault, explain
+from pompdsl.engine.faults import ModelFault
 from pompdsl.engine.run import aligned, blocks_for, check_memory
 from pompdsl.engine.swarm import RandomWalk, aim_walk, useful_threads
 from pompdsl.kernels import layout
@@ -155,8 +155,7 @@ class BlockSwarm:
     def first_fault(self) -> ModelFault | None:
         if not (faulty := [crew.lender for crew in self._crews if crew.lender.faults]):
             return None
-        unit = int(faulty[0].fault[layout.FAULT_UNIT])
-        return self.run.in_unit(explain(self.run.runs[unit], faulty[0]), self.run.labels[unit])
+        return self.run.explain(faulty[0])
 
     def _by_particle(self, blocks: np.ndarray) -> np.ndarray:
         """With its last two axes, of blocks and lanes, as one."""

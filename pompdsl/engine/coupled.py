@@ -11,6 +11,7 @@ import sympy
 
 from pompdsl.codegen.compiled import CompiledModel, kernel
 from pompdsl.data.timetable import Timetable
+from pompdsl.engine.faults import ModelFault, explain
 from pompdsl.engine.run import Run, Workspace, aligned, code_address
 from pompdsl.kernels import layout
 from pompdsl.language.diagnostics import WHOLE_MODEL, ModelError, error, printable
@@ -128,6 +129,10 @@ class CoupledRun:
             for each in problem.diagnostics
         ]
         return type(problem)(problem.source, named)
+
+    def explain(self, workspace: Workspace) -> ModelFault:
+        unit = int(workspace.fault[layout.FAULT_UNIT])
+        return self.in_unit(explain(self.runs[unit], workspace), self.labels[unit])
 
     def check_stop(self) -> None:
         if self.stop[0]:

@@ -2,6 +2,7 @@
 
 Particles with no descendants are pruned (Jacob, Murray and Rubenthaler 2015). Where the data say so little that
 few die out, the older generations are forgotten, and found again by running the same filter up to them.
+Coupled units are taken as one population, in which each unit's particles have their parents among themselves.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pompdsl.engine.block_swarm import BlockSwarm
 from pompdsl.engine.swarm import Swarm
 
 _UNPRUNED_BYTES, _MOST_BYTES, _FEWEST_GENERATIONS = 8e6, 6e7, 16
@@ -71,23 +73,36 @@ class _Tree:
 class Lines:
     """There are none if the filter failed. Two lines have met wherever their `ancestors` are equal."""
 
-    rows: np.ndarray  # of the states, by lines, by times
-    ancestors: np.ndarray  # lines by times
-    swarm: Swarm
+    rows: np.ndarray  # units by rows of the states by lines by times
+    ancestors: np.ndarray  # units by lines by times
+    swarm: Swarm | BlockSwarm
 
 
-def _steps(swarm: Swarm, sizes: Sequence[int]) -> Iterator[np.ndarray]:
+def _steps(swarm: Swarm | BlockSwarm, sizes: Sequence[int]) -> Iterator[np.ndarray]:
     """The parents in each interval. It ends early if every particle fails."""
     for size in sizes:
-        resampled = swarm.resize(size) if size != swarm.particles else None
+        resampled = swarm.resize(size) if isinstance(swarm, Swarm) and size != swarm.particles else None
         swarm.step()
-        if swarm.ess[swarm.done - 1] == 0:
+        if not swarm.ess[..., swarm.done - 1].all():
             return
         yield swarm.ancestors() if resampled is None else resampled[swarm.ancestors()]
 
 
+def _choose(swarm: Swarm | BlockSwarm, count: int, random: np.random.Generator) -> np.ndarray:
+    """Units by lines. The units of a block share their choices."""
+    running = np.cumsum(np.atleast_2d(swarm.weights()), axis=1)
+    size = swarm.group_size if isinstance(swarm, BlockSwarm) else 1
+    uniforms = random.random((count, len(running)))
+    return np.array(
+        [
+            unit * swarm.particles + np.searchsorted(sums / sums[-1], uniforms[:, unit // size], side="right")
+            for unit, sums in enumerate(running)
+        ]
+    )
+
+
 def draw_lines(
-    open_swarm: Callable[[], Swarm],
+    open_swarm: Callable[[], Swarm | BlockSwarm],
     sizes: Sequence[int],
     kept: range,
     count: int,
@@ -108,12 +123,13 @@ def draw_lines(
             elif now >= kept.stop:
                 origins = parents if origins is None else origins[parents]
             advance(1 / len(sizes))
-    count *= bool(swarm.ess[len(sizes) - 1])
-    rows = np.empty((swarm.run.state_rows, count, len(kept)))
-    ancestors = np.empty((count, len(kept)), np.int32)
+    count *= bool(swarm.ess[..., len(sizes) - 1].all())
+    chosen, height = _choose(swarm, count, random), len(swarm.rows())
+    shape, chosen = (*chosen.shape, len(kept)), chosen.ravel()
+    rows, ancestors = np.empty((height, len(chosen), len(kept))), np.empty((len(chosen), len(kept)), np.int32)
+    lines = Lines(rows.reshape(height, *shape).swapaxes(0, 1), ancestors.reshape(shape), swarm)
     if not count:
-        return Lines(rows, ancestors, swarm)
-    chosen = random.choice(swarm.particles, count, p=swarm.weights())
+        return lines
     chosen = chosen if origins is None else origins[chosen]
     for first, stop in reversed(list(pairwise([*bounds, kept.stop]))):
         if stop < kept.stop:
@@ -124,4 +140,4 @@ def draw_lines(
                         tree.add(again.rows(), parents)
         part = slice(first - kept.start, stop - kept.start)
         chosen = tree.trace(chosen, rows[..., part], ancestors[:, part])
-    return Lines(rows, ancestors, swarm)
+    return lines

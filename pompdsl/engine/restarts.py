@@ -19,7 +19,7 @@ def in_data(dataset: Dataset, column: np.ndarray, times: np.ndarray, elsewhere: 
     return np.where(np.abs(dataset.times[rows] - times) <= slack, column[rows], elsewhere)
 
 
-def _restarts_at(variable: State | Count, dataset: Dataset, times: np.ndarray) -> np.ndarray:
+def restarts_at(variable: State | Count, dataset: Dataset, times: np.ndarray) -> np.ndarray:
     """`since last` follows the data's pattern at the data's times. At any other time there is a report."""
     if isinstance(variable, Count) and variable.since_last in dataset.observations:
         due = np.isin(dataset.times, dataset.restart_times(variable.since_last))
@@ -31,7 +31,7 @@ def restart_table(
     variables: list[State | Count], dataset: Dataset, openings: np.ndarray, fresh: bool
 ) -> np.ndarray:
     """What becomes of each variable as each interval opens. A `fresh` run has nothing to remember at first."""
-    due = np.column_stack([_restarts_at(variable, dataset, openings) for variable in variables])
+    due = np.column_stack([restarts_at(variable, dataset, openings) for variable in variables])
     table = np.where(due, REMEMBER, KEEP).astype(np.int64)
     if fresh:
         table[0] = RESTART
@@ -40,9 +40,9 @@ def restart_table(
 
 def spacing(count: State | Count, dataset: Dataset, times: np.ndarray, start: float) -> float:
     """Of the times at which the count restarts. One time alone has that of the data, if it stands for theirs."""
-    reports = times[_restarts_at(count, dataset, times)]
+    reports = times[restarts_at(count, dataset, times)]
     if len(reports) < 2 and (times[0] == start or np.isin(times, dataset.times[: len(times)]).all()):
-        reports = dataset.times[_restarts_at(count, dataset, dataset.times)]
+        reports = dataset.times[restarts_at(count, dataset, dataset.times)]
     gaps = np.diff(reports)
     if not len(gaps):
         return float((reports if len(reports) else times)[0] - start) or 1.0

@@ -104,18 +104,8 @@ class Run:
             else 1.0
             for count in storage.delayed
         }
-        plan.point(
-            times=np.array(table.times, float),
-            first_stretch=table.first_stretch,
-            stretch_start=table.edges[:-1],
-            stretch_end=table.edges[1:],
-            stretch_dt=table.dt,
-            stretch_steps=table.steps,
-            stretch_events=table.event_rows * max(table.active.shape[1], 1),
-            active=table.active,
-            data=data,
-            previous_rows=np.array([slot.place if slot else -1 for slot in remembering], np.int64),
-        )
+        plan.point(previous_rows=np.array([slot.place if slot else -1 for slot in remembering], np.int64))
+        self._aim(table, data)
 
     def _plan_restarts(self, start: float | None) -> None:
         plan, storage, table, dataset = self.plan, self.storage, self.timetable, self.compiled.dataset
@@ -142,7 +132,32 @@ class Run:
             fresh = start is None or (start == first and bool(self.model.start or len(dataset.times)))
             restarts = restart_table(zeroed, dataset, np.append(table.start, table.times[:-1]), fresh)
             plan.restart_stride = len(zeroed)
+        self._restarts: np.ndarray = restarts
         plan.point(reset_rows=rows[0], past_rows=rows[1], past_depths=rows[2], restarts=restarts)
+
+    def _aim(self, table: Timetable, data: np.ndarray) -> None:
+        self.timetable, self._data, self.plan.intervals = table, data, len(table.times)
+        self.plan.point(
+            times=np.array(table.times, float),
+            first_stretch=table.first_stretch,
+            stretch_start=table.edges[:-1],
+            stretch_end=table.edges[1:],
+            stretch_dt=table.dt,
+            stretch_steps=table.steps,
+            stretch_events=table.event_rows * max(table.active.shape[1], 1),
+            active=table.active,
+            data=data,
+        )
+
+    def follow(self, table: Timetable) -> None:
+        """Take up a timetable with more times. At those, nothing is observed and no count restarts."""
+        places = np.searchsorted(table.times, self.timetable.times)
+        data = np.full((len(table.times), self._data.shape[1]), np.nan)
+        restarts = np.full((len(table.times), self.plan.resets), layout.KEEP, np.int64)
+        data[places], restarts[np.append(0, places[:-1] + 1)] = self._data, self._restarts
+        self._restarts, self.plan.restart_stride = restarts, self.plan.resets
+        self.plan.point(restarts=restarts)
+        self._aim(table, data)
 
     def _with_largest(self, largest: Mapping[str, np.ndarray | float] | None) -> np.ndarray:
         dataset, times = self.compiled.dataset, self.timetable.times

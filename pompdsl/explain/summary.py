@@ -64,6 +64,7 @@ class Summary:
             "Initial-value parameters": _wrap(", ".join(facts["initial_value_parameters"])),
             "Constants": _table([], ([name, _number(value)] for name, value in facts["constants"].items())),
             "Derived": _table([], ([d["name"], _number(d["value"]), d["formula"]] for d in facts["derived"])),
+            "Scenarios": _table([], ([text] for each in facts["scenarios"].values() for text in each)),
             "Conserved totals": _table([], ([_total(total)] for total in facts["conserved_totals"])),
             "R0 by the next-generation matrix": _reproduction_lines(facts["r0"]),
         }
@@ -171,6 +172,10 @@ def _facts(model: ResolvedModel, dataset: Dataset, values: Mapping[str, float]) 
             {"name": let.name, "value": _finite(numbers[let.symbol]), "formula": quote(let.value.span)}
             for let in as_declared(model.derived)
         ],
+        "scenarios": {
+            name: [*map(quote, each.statements)]
+            for name, each in (model.scenarios.by_name if model.scenarios else {}).items()
+        },
         "conserved_totals": _in_declared_order(model, conserved_totals(model)),
     }
 

@@ -19,6 +19,7 @@ _IGNORED = {
         "splits",
         "answers",
         "breaks",
+        "scenarios",
         "units",
     },
     Constant: {"value", "hidden"},

@@ -20,6 +20,7 @@ from pompdsl.language.diagnostics import Diagnostic, Source, Span
 from pompdsl.language.distributions import DISTRIBUTIONS, Distribution
 from pompdsl.language.functions import CountLag, CovariateLag, Lag, Previous
 from pompdsl.language.parsing.syntax import Statement
+from pompdsl.language.scenarios import Scenarios
 from pompdsl.language.sources import DataSource, TimeColumn
 from pompdsl.language.units import Across, Units
 
@@ -297,6 +298,7 @@ class ResolvedModel:
     breaks: tuple[
         tuple[Formula, ...], ...
     ] = ()  # the times of each `piecewise` and `spline`, which should rise
+    scenarios: Scenarios | None = None  # all the rest is the model without them
     units: Units | None = None  # with them, all the rest describes one unit, and has the first one's numbers
 
     @property

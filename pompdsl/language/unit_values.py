@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import sympy
 
 from pompdsl.language.functions import Choose, evaluate, number
 from pompdsl.language.model import Constant, Formula, Parameter, ResolvedModel, with_expressions
+from pompdsl.language.scenarios import with_scenarios
 from pompdsl.language.units import Across, Other, Pair
 from pompdsl.language.values import Values
 
 Columns = Mapping[str, np.ndarray | float]  # one number for all the units, or one for each
+_IN_SCENARIOS = "`"  # marks the numbers of the model with its scenarios, which has hidden names of its own
 
 
 class UnitValues(Values):
@@ -41,6 +44,10 @@ class UnitValues(Values):
 
     def _default(self, name: str) -> np.ndarray | float:
         return self._units.columns[name] if name in self._units.columns else super()._default(name)
+
+    @cached_property
+    def with_scenarios(self) -> UnitValues:
+        return UnitValues(with_scenarios(self._model), self.chosen)
 
     def column(self, expression: sympy.Expr) -> np.ndarray:
         return np.broadcast_to(self.of(expression), len(self._units.labels))
@@ -84,11 +91,19 @@ def numbers_of(model: ResolvedModel, values: UnitValues, place: int) -> dict[str
     """What tells the unit at this place from the others, short of values that a user chose."""
     assert model.units
     numbers = {name: float(column[place]) for name, column in model.units.columns.items()}
+    if model.scenarios:
+        own = numbers_of(model.scenarios.model, values.with_scenarios, place)
+        numbers |= {_IN_SCENARIOS + name: number for name, number in own.items()}
     return numbers | {name: float(values.column(sympy.Symbol(name))[place]) for name in model.units.totals}
 
 
 def single_unit(model: ResolvedModel, numbers: Mapping[str, float]) -> ResolvedModel:
     """The ordinary model of the unit with these `numbers_of`."""
+    if scenarios := model.scenarios:
+        own = {n.removeprefix(_IN_SCENARIOS): x for n, x in numbers.items() if n.startswith(_IN_SCENARIOS)}
+        model = replace(
+            model, scenarios=replace(scenarios, model=single_unit(scenarios.model, {**numbers, **own}))
+        )
     return replace(with_numbers(model, numbers), units=None)
 
 

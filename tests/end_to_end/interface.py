@@ -31,6 +31,8 @@ COMMAND_LINES = (
     "slice linear_counts a --seed 1",
     "compare linear_counts linear_counts --seed 1 --starts 2",
     "pmcmc linear_counts --seed 1 --draws 20 --warmup 20 --chains 2",
+    f"smooth school_closure {SMALL} --paths 4",
+    f"scenarios school_closure {SMALL} --paths 4",
     f"forecast boarding_school {SMALL} --horizon 1",
     f"backtest boarding_school {SMALL} --horizon 1",
     "report linear_counts --seed 1 --starts 2 --out page.html",

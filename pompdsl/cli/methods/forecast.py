@@ -6,6 +6,7 @@ import click
 import pompdsl
 from pompdsl.cli.common import Invocation, count_option, given, number, shared, time_list
 from pompdsl.cli.hubs import hub_options, shower
+from pompdsl.cli.methods.fit import block_option
 
 Command = Callable[..., None]
 
@@ -36,6 +37,8 @@ def path_options(command: Command) -> Command:
 @click.option("--times", metavar="15:21", help="Instead of --horizon: FIRST:LAST[:STEP] or a list.")
 @quantiles_option
 @count_option("--particles", "In each filter. Default: 10,000, or 2,000 with --draws.")
+@click.option("--scenario", metavar="NAME", help="Forecast under this scenario of the model.")
+@block_option
 @draws_options
 @hub_options
 def command(

@@ -4,6 +4,7 @@ import click
 
 import pompdsl
 from pompdsl.cli.common import Invocation, given, shared
+from pompdsl.cli.methods.fit import block_option
 from pompdsl.cli.methods.forecast import draws_options, path_options, quantiles_option
 
 
@@ -12,6 +13,7 @@ from pompdsl.cli.methods.forecast import draws_options, path_options, quantiles_
 @click.argument("model")
 @path_options
 @quantiles_option
+@block_option
 @draws_options
 def command(invocation: Invocation, model: str, **options: Any) -> None:
     """The states, counts and lets, given all the data."""

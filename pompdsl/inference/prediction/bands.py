@@ -5,18 +5,30 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from pompdsl.arguments import fraction
+from pompdsl.data.time_axis import TimeAxis
+from pompdsl.data.timetable import typical_interval
+from pompdsl.engine.run import check_memory
 from pompdsl.export.tables import text_table
+from pompdsl.inference.core.by_unit import ByUnit, unit_warnings
 from pompdsl.inference.core.result import Result
+from pompdsl.inference.prediction.parts import Part
+from pompdsl.language.units import with_unit
+from pompdsl.model.model import model_of
+from pompdsl.model.panel import Panel
+from pompdsl.model.system import System
 from pompdsl.plots.forecast import fan
+from pompdsl.plots.units import Overview, small_multiples
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 MOST_TABLES_PRINTED = 6
@@ -25,6 +37,16 @@ ByName = dict[str, np.ndarray]
 
 def checked_levels(quantiles: Sequence[float]) -> tuple[float, ...]:
     return tuple(sorted({fraction(level, "A quantile's level") for level in np.ravel(quantiles).tolist()}))
+
+
+def later_times(system: System, values: dict[str, float], count: int) -> np.ndarray:
+    """So many more after the data's, at their spacing."""
+    times = system.dataset.times
+    check_memory(1000 * count, f"{count:,} times after the data", "Ask for fewer.")
+    if (months := TimeAxis.of(system.dataset).following(times, count)) is not None:
+        return months
+    interval = typical_interval(times) or times[0] - system.compiled.timetable(values).start
+    return times[-1] + (interval or 1.0) * np.arange(1, count + 1)
 
 
 def summaries(paths: Mapping[str, np.ndarray], levels: Sequence[float]) -> tuple[ByName, ByName]:
@@ -83,3 +105,85 @@ class Bands(Result):
     def _fields(self) -> dict[str, Any]:
         keys = ("times", "mean", "quantile_levels", "quantiles", "params", "constants", "particles", "draws")
         return {key: getattr(self, key) for key in keys}
+
+
+Found = TypeVar("Found", bound=Bands)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class BandsByUnit(ByUnit[Found]):
+    """Forecasts or hidden paths of many units. `result["London"]` is one unit's, and has its paths."""
+
+    params: dict[str, float]
+    constants: dict[str, float]
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """Those of any unit."""
+        return np.unique(np.concatenate([each.times for each in self.units.values()]))
+
+    @property
+    def quantile_levels(self) -> tuple[float, ...]:
+        """The levels of the bands."""
+        return self._first.quantile_levels
+
+    @cached_property
+    def mean(self) -> ByName:
+        """By names such as `I[London]`, with NaN at times that only other units have."""
+        return self._named("mean")
+
+    @cached_property
+    def quantiles(self) -> ByName:
+        """Likewise, with a row for each level."""
+        return self._named("quantiles")
+
+    @property
+    def _first(self) -> Found:
+        return next(iter(self.units.values()))
+
+    def _named(self, kind: str) -> ByName:
+        named = {}
+        for label, each in self.units.items():
+            for name, own in getattr(each, kind).items():
+                named[with_unit(name, label)] = spread = np.full((*own.shape[:-1], len(self.times)), np.nan)
+                spread[..., np.searchsorted(self.times, each.times)] = own
+        return named
+
+    def plot(self) -> Figure:
+        """The leading quantity in each unit."""
+        name = self._first._sketched
+        return small_multiples(
+            f"{self.model.name}: {self.method}",
+            name,
+            list(self.units),
+            lambda axes, unit: self[unit]._sketch(axes),
+            self._axis,
+            lambda: Overview(f"mean {name}", [(each.times, each.mean[name]) for each in self.units.values()]),
+        )
+
+    def _fields(self) -> dict[str, Any]:
+        keys = ("times", "mean", "quantile_levels", "quantiles", "params", "constants")
+        units = {
+            label: {key: value for key, value in each._fields().items() if key not in keys}
+            for label, each in self.units.items()
+        }
+        return {key: getattr(self, key) for key in keys} | {"draws": self._first.draws, "units": units}
+
+
+def gathered(whole: Part, results: Sequence[Found]) -> Found | BandsByUnit[Found]:
+    """One result from those of the units."""
+    if not isinstance(panel := whole.whole, Panel):
+        return results[0]
+    units, middle = dict(zip(panel.labels, results, strict=True)), whole.parameters.middle
+    return BandsByUnit(
+        model=model_of(panel),
+        seed=whole.seed,
+        warnings=(
+            *whole.warnings,
+            *unit_warnings(panel, {label: each.warnings for label, each in units.items()}),
+        ),
+        method=whole.runner.method,
+        units=units,
+        params=panel.parameters_of(middle),
+        constants=panel.constants_of(middle),
+    )

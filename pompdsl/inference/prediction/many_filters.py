@@ -9,30 +9,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pompdsl.arguments import finite_number, whole_number
 from pompdsl.engine.run import check_memory
 from pompdsl.errors import PompError, UsageError
-from pompdsl.inference.core.likelihood import dropped_warning, pooled, replicate_task, tally_faults
+from pompdsl.inference.core.likelihood import Estimate, dropped_warning, replicate_task, tally_faults
 from pompdsl.inference.core.precision import particle_bytes, steps_per_particle
+from pompdsl.inference.filtering.block_filter import block_task
 from pompdsl.inference.filtering.filter_warnings import name_observations
-from pompdsl.inference.filtering.pfilter import failure_warnings
-from pompdsl.inference.prediction.parameter_draws import Parameters
-from pompdsl.model.system import System
-from pompdsl.runs.runner import Outcome, Runner, Task
+from pompdsl.inference.filtering.pfilter import failure_task
+from pompdsl.inference.prediction.parts import Part
+from pompdsl.model.panel import Panel
+from pompdsl.runs.runner import Outcome, Task
 from pompdsl.runs.seeds import derive_seed, generator
 from pompdsl.runs.tasks import Work
 
 _PILOTS, _SMALL_FILTER = 10, 2000  # a smaller filter takes hardly less time
 _STEPS_FOR_A_PATH, _PARTICLES_FOR_A_PATH = 3.5e5, 500  # the limit on work is the larger
 _PATHS_FOR_A_FILTER, _LARGEST_BYTES = 4, 5e7
-_AIMED_VARIANCE, _NOISY_TERM = (
-    1 / 16,
-    0.1,
-)  # of a filter's log likelihood, and of one observation's part in it
+_AIMED_VARIANCE = 1 / 16  # of a filter's log likelihood
+_NOISY_TERM = 0.1  # one observation's part in that variance
 _LONG_MEMORY = 2.5  # the variance of the whole, over the sum of its terms' variances
 _SPARE = 2.5  # times a filter's expected share. One that earns more is run again.
 _FEW_PATHS = 50
@@ -45,6 +44,7 @@ class Effort:
     paths: int
     particles: int | None
     effort: float
+    per_filter: int = _PATHS_FOR_A_FILTER
 
     @classmethod
     def checked(cls, paths: int, particles: int | None, effort: float) -> Effort:
@@ -57,16 +57,49 @@ class Effort:
         check_memory(8 * (_SPARE + 3) * self.paths * numbers, f"{self.paths:,} paths", "Ask for fewer.")
 
 
-def _plan(system: System, parameters: Parameters, asked: Effort, variance: float) -> tuple[int, int]:
+def _plan(part: Part, asked: Effort, variance: float) -> tuple[int, int]:
     """The particles and the filters. `variance` is that of a small filter's log likelihood."""
-    steps = steps_per_particle(system, parameters.sets[0])
+    system, drawn = part.systems[0], part.parameters.count
+    steps = steps_per_particle(system, part.by_unit[0].sets[0])
     limit = asked.effort * asked.paths * max(_STEPS_FOR_A_PATH / steps, _PARTICLES_FOR_A_PATH)
-    filters = parameters.count or math.ceil(asked.paths / _PATHS_FOR_A_FILTER)
+    filters = drawn or math.ceil(asked.paths / asked.per_filter)
     wanted = min(asked.effort * _SMALL_FILTER * variance / _AIMED_VARIANCE, limit / filters)
-    particles = asked.particles or int(
-        max(min(wanted, _LARGEST_BYTES / particle_bytes(system)), _SMALL_FILTER)
+    largest = _LARGEST_BYTES / particle_bytes(system) / len(part.systems) ** 0.5
+    particles = asked.particles or int(max(min(wanted, largest), _SMALL_FILTER))
+    return particles, drawn or min(filters, math.ceil(limit / max(particles, _SMALL_FILTER)))
+
+
+def _by_block(outcomes: Sequence[Outcome]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each block of units, the conditional log likelihoods and the ESS, as filters by times."""
+    conditional, ess = (
+        np.stack([np.atleast_2d(each[key]) for each in outcomes], axis=1) for key in ("conditional", "ess")
     )
-    return particles, parameters.count or min(filters, math.ceil(limit / max(particles, _SMALL_FILTER)))
+    return list(zip(conditional, ess, strict=True))
+
+
+def _pilot(part: Part) -> tuple[float, list[Task], list[Outcome]]:
+    """The variance of a small filter's log likelihood in the noisiest block, and the filters that showed it."""
+    exact, coupled = part.whole.is_deterministic, isinstance(part.subject, Panel)
+    common = {"values": part.sets[0], "particles": 1 if exact else _SMALL_FILTER, "drops_faults": True}
+    trials = [common | {"seed": derive_seed(part.seed, "pilot", k)} for k in range(1 if exact else _PILOTS)]
+    pilots = part.map(block_task if coupled else replicate_task, trials, "Trying the filter")
+    blocks = (Estimate.of_filters({}, *arrays, _SMALL_FILTER, None) for arrays in _by_block(pilots))
+    return max(block.variance for block in blocks), trials, pilots
+
+
+def _failure(part: Part, trials: Sequence[Task], pilots: Sequence[Outcome]) -> PompError:
+    cause = "Try other parameters or more particles."
+    for trial, pilot in zip(trials, pilots, strict=True):
+        if not len(failed := np.argwhere(np.atleast_2d(pilot["ess"]).T == 0)):
+            continue
+        (time, block), subject = failed[0], part.subject
+        if isinstance(subject, Panel):
+            where = f"{subject.index} {part.labels[block * part.block_size]}"
+            cause = f"No particle can produce the data at {subject.axis.text(subject.times[time])} in {where}. {cause}"
+        else:
+            cause = part.map(failure_task, [trial | {"failure": int(time)}], "Explaining")[0]["text"]
+        break
+    return PompError(f"Every filter failed, so there are no paths. {cause}")
 
 
 def _tempered(logliks: np.ndarray) -> tuple[float, np.ndarray]:
@@ -80,15 +113,18 @@ def _tempered(logliks: np.ndarray) -> tuple[float, np.ndarray]:
         power *= 0.9
 
 
-def _noise_warnings(system: System, outcomes: Sequence[Outcome], particles: int, alike: bool) -> list[str]:
-    """For filters whose bias is left in. If they are `alike`, they have the same parameters."""
-    conditional, ess = (np.array([outcome[key] for outcome in outcomes]) for key in ("conditional", "ess"))
+def _noise_warnings(part: Part, outcomes: Sequence[Outcome], particles: int) -> list[str]:
+    """For filters whose bias is left in. The worst block speaks for all."""
+    blocks, alike = _by_block(outcomes), not part.parameters.drawn
+    block = int(np.argmax([(1 / ess).mean(axis=0).max() for _, ess in blocks]))
+    (conditional, ess), unit = blocks[block], block * part.block_size
     terms = (1 / ess).mean(axis=0)
     terms = np.maximum(terms, conditional.var(axis=0)) if alike else terms
     worst = np.argsort(-terms, kind="stable")
     blamed = worst[terms[worst] > _NOISY_TERM]
     if len(blamed):
-        where = f"At {name_observations(system, blamed)}"
+        where = f"At {name_observations(part.systems[unit], blamed)}"
+        where += f" in {part.labels[unit]}" if len(part.labels) > 1 else ""
     elif alike and conditional.sum(axis=1).var() > _LONG_MEMORY * terms.sum():
         where = "As the data build up"
     else:
@@ -127,6 +163,15 @@ class Sample:
         """The times at which the paths have too few ancestors."""
         return np.flatnonzero(self.effective < min(_FEW_PATHS, len(self.owners) / 5) * bool(self.particles))
 
+    def split(self, units: int) -> list[Sample]:
+        """Each unit's own."""
+        parts = zip(
+            *(np.split(each, units) for each in (self.paths, self.distinct, self.effective)), strict=True
+        )
+        return [
+            replace(self, paths=paths, distinct=distinct, effective=worth) for paths, distinct, worth in parts
+        ]
+
     def scarcity(self, subject: str, place: int) -> str:
         return (
             f"{subject} on few distinct paths: {self.distinct[place]:,} of the {len(self.owners):,}, worth "
@@ -135,49 +180,28 @@ class Sample:
         )
 
 
-def sample_paths(
-    runner: Runner,
-    system: System,
-    parameters: Parameters,
-    asked: Effort,
-    work: Work,
-    shared: Task | None = None,
-    variant: System | None = None,
-) -> Sample:
-    """`work` runs one filter, as `paths_task` does. It gets `shared` too, and `variant` in place of the system."""
-    sets, exact = parameters.sets, system.is_deterministic
-    trials = [
-        {"values": sets[0], "particles": _SMALL_FILTER, "seed": derive_seed(runner.seed, "pilot", k)}
-        for k in range(_PILOTS)
-    ]
-    trials = [trials[0] | {"particles": 1}] if exact else trials
-    pilots = runner.map(replicate_task, trials, "Trying the filter")
-    variance = pooled(sets[0], pilots, _SMALL_FILTER, runner.seed).variance
-    particles, filters = (0, len(sets)) if exact else _plan(system, parameters, asked, variance)
+def sample_paths(part: Part, asked: Effort, work: Work, shared: Task | None = None) -> Sample:
+    """`work` runs one filter, as `paths_task` does. It gets `shared` too."""
+    sets, parameters = part.sets, part.parameters
+    variance, trials, pilots = _pilot(part)
+    particles, filters = (0, len(sets)) if part.whole.is_deterministic else _plan(part, asked, variance)
     each = min(asked.paths, math.ceil(asked.paths / filters * (1 if parameters.drawn else _SPARE)))
     owners = np.arange(filters) % len(sets)
     common = {"particles": particles, "paths": each, "drops_faults": parameters.drawn, **(shared or {})}
     tasks = [
-        common | {"values": sets[owner], "seed": derive_seed(runner.seed, "paths", k)}
+        common | {"values": sets[owner], "seed": derive_seed(part.seed, "paths", k)}
         for k, owner in enumerate(owners)
     ]
-    outcomes = runner.map(work, tasks, "Smoothing", system=variant)
+    outcomes = part.map(work, tasks, "Smoothing")
     logliks = np.array([outcome["loglik"] for outcome in outcomes])
     if not (possible := np.isfinite(logliks)).any():
-        failed = [
-            (trial, pilot) for trial, pilot in zip(trials, pilots, strict=True) if not pilot["ess"].all()
-        ]
-        cause = failure_warnings(runner, [failed[0][0]], failed[0][1]["ess"][None]) if failed else []
-        raise PompError(
-            "Every filter failed, so there are no paths. "
-            + (cause[0] if cause else "Try other parameters or more particles.")
-        )
+        raise _failure(part, trials, pilots)
     # Draws from the posterior have been weighed by the data already.
     power, weights = (0.0, 1.0 * possible) if parameters.drawn else _tempered(logliks)
     shares = np.diff(np.rint(asked.paths * np.cumsum(weights) / weights.sum()), prepend=0).astype(int)
     short = np.flatnonzero(shares > each)
     more = [tasks[k] | {"paths": int(shares[k])} for k in short]
-    for k, outcome in zip(short, runner.map(work, more, "Smoothing", system=variant), strict=True):
+    for k, outcome in zip(short, part.map(work, more, "Smoothing"), strict=True):
         outcomes[k] = outcome
 
     warnings = dropped_warning(*tally_faults(outcomes))
@@ -187,10 +211,10 @@ def sample_paths(
         )
     if particles and (power < 1 or possible.sum() < _FEW_PATHS):
         finished = [outcomes[k] for k in np.flatnonzero(possible)]
-        warnings += _noise_warnings(system, finished, particles, not parameters.drawn)
+        warnings += _noise_warnings(part, finished, particles)
     given = [(outcome, share) for outcome, share in zip(outcomes, shares, strict=True) if share]
     paths = np.concatenate([outcome["paths"][:, :share] for outcome, share in given], axis=1)
     if not parameters.drawn:
-        paths = paths[:, generator(runner.seed, "order").permutation(asked.paths)]
+        paths = paths[:, generator(part.seed, "order").permutation(asked.paths)]
     variety = _variety([outcome["ancestors"][:share] for outcome, share in given])
     return Sample(paths, np.repeat(owners, shares), *variety, particles, filters, warnings)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,22 +16,18 @@ from numpy.typing import ArrayLike
 from pompdsl.arguments import whole_number
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import listing
-from pompdsl.inference.core.by_unit import ByUnit, for_each_unit
 from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Fixed, settle
 from pompdsl.inference.core.starting_point import best_known
 from pompdsl.language import settings
-from pompdsl.model.model import Model, behind, system_of
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
-from pompdsl.runs.options import RunOptions
 from pompdsl.runs.runner import Runner
 from pompdsl.runs.seeds import generator
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Found = TypeVar("Found", bound=Result)
 Draws: TypeAlias = "Result | pd.DataFrame | Mapping[str, ArrayLike] | str | os.PathLike[str] | None"
 
 
@@ -43,7 +39,7 @@ def _from_netcdf(path: Path) -> dict[str, Any]:
             raise UsageError(
                 f"{path} holds the traces of a search, which are not draws. Give it as --params."
             )
-        if posterior.attrs.get("method") == "smooth":
+        if posterior.attrs.get("method") in ("smooth", "scenarios"):
             raise UsageError(f"{path} holds hidden paths. Draws of the parameters come from `pmcmc --out`.")
         held = {name: json.loads(posterior.attrs.get(name, "{}")) for name in ("params", "constants")}
         drawn = {
@@ -195,34 +191,3 @@ class ParameterSource:
         base = {name: (best or self.values)[name] for name in (*system.parameter_names, *self._overridden)}
         sets = parameter_sets(system.with_params(base), self.table, self._most, runner.seed)
         return Parameters(sets, True, f"over {len(sets):,} draws of the parameters")
-
-
-def at_parameters(
-    model: Model,
-    method: str,
-    make: Callable[[Runner, System, Parameters], Found],
-    choice: tuple[Draws, int, Params, Fixed],
-    run: RunOptions,
-) -> Found | ByUnit[Found]:
-    """`make` for a single series, or for each unit of a panel. All units get the same draws in the same order.
-
-    `choice` is a method's `draws`, `max_draws`, `params` and `fixed`.
-    """
-    subject = behind(model)
-    subject.require_data()
-    if isinstance(subject, Panel):
-        subject.require_uncoupled(method)
-    source = ParameterSource(subject, *choice)
-    with Runner(subject, method, **run) as runner:
-        parameters = source.choose(runner)
-        if isinstance(subject, System):
-            return make(runner, subject, parameters)
-    panel, labels = subject, {id(subject.unit(label)): label for label in subject.labels}
-
-    def run_one(unit: Model, **own: Unpack[RunOptions]) -> Found:
-        system = system_of(unit)
-        sets = [panel.unit_values(values, labels[id(system)]) for values in parameters.sets]
-        with Runner(system, method, **own) as runner:
-            return make(runner, system, replace(parameters, sets=sets))
-
-    return for_each_unit(panel, method, run_one, None, run | {"seed": runner.seed})

@@ -14,17 +14,25 @@ from pompdsl.data.time_axis import TimeAxis
 from pompdsl.errors import UsageError
 from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import listing
-from pompdsl.inference.core.by_unit import ByUnit
 from pompdsl.inference.core.space import Fixed
 from pompdsl.inference.filtering.hidden_paths import hidden_names, path_names, paths_task
-from pompdsl.inference.prediction.bands import LEVELS, Bands, ByName, checked_levels, summaries
+from pompdsl.inference.prediction.bands import (
+    LEVELS,
+    Bands,
+    BandsByUnit,
+    ByName,
+    checked_levels,
+    gathered,
+    summaries,
+)
 from pompdsl.inference.prediction.many_filters import Effort, Sample, sample_paths
-from pompdsl.inference.prediction.parameter_draws import Draws, Parameters, at_parameters
-from pompdsl.model.model import Model, model_of
+from pompdsl.inference.prediction.parameter_draws import Draws, Parameters
+from pompdsl.inference.prediction.parts import Choice, Part, opened
+from pompdsl.model.model import Model, behind, model_of
+from pompdsl.model.panel import datasets_of
 from pompdsl.model.system import Params, System
 from pompdsl.plots import forecast as plots_forecast
 from pompdsl.runs.options import RunOptions, run_options
-from pompdsl.runs.runner import Runner
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,6 +56,7 @@ class Smoothing(Bands):
 
     @property
     def n(self) -> int:
+        """The number of paths."""
         return len(next(iter(self.paths.values())))
 
     @property
@@ -127,21 +136,21 @@ def _warnings(system: System, sample: Sample, paths: ByName) -> Iterator[str]:
         )
 
 
-def _smooth(
-    runner: Runner, system: System, parameters: Parameters, asked: Effort, levels: tuple[float, ...]
+def _smooth(part: Part, asked: Effort, levels: tuple[float, ...]) -> list[Smoothing]:
+    samples = sample_paths(part, asked, paths_task).split(len(part.systems))
+    units = zip(part.systems, part.by_unit, samples, strict=True)
+    return [_result(*unit, part.seed, levels) for unit in units]
+
+
+def _result(
+    system: System, parameters: Parameters, sample: Sample, seed: int, levels: tuple[float, ...]
 ) -> Smoothing:
-    if not hidden_names(system):
-        raise UsageError(
-            "The model has no state, count or `let`, so nothing is hidden. Add a `let` to see it."
-        )
-    asked.check_memory(len(system.dataset.times) * (len(path_names(system)) + 1))
-    sample = sample_paths(runner, system, parameters, asked, paths_task)
     found = dict(zip(path_names(system), sample.paths, strict=True))
     hidden = {name: found[name] for name in hidden_names(system)}
     mean, bands = summaries(hidden, levels)
     return Smoothing(
         model=model_of(system),
-        seed=runner.seed,
+        seed=seed,
         warnings=tuple(_warnings(system, sample, hidden)),
         times=system.dataset.times,
         mean=mean,
@@ -168,18 +177,25 @@ def smooth(
     quantiles: Sequence[float] = LEVELS,
     particles: int | None = None,
     effort: float = 1.0,
+    block_size: int | None = None,
     draws: Draws = None,
     max_draws: int = 200,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
-) -> Smoothing | ByUnit[Smoothing]:
+) -> Smoothing | BandsByUnit[Smoothing]:
     """Paths of the states, the counts and every `let` at the data's times, given all the data.
 
     The number of filters, and their `particles` unless given, follow from how noisy a filter is. `effort` scales
-    their work. `draws`, `params` and `fixed` choose the parameters as they do for `forecast`.
+    their work. `draws`, `params`, `fixed` and `block_size` are those of `forecast`.
     """
     asked = Effort.checked(paths, particles, effort)
     make = partial(_smooth, asked=asked, levels=checked_levels(quantiles))
-    most = min(whole_number(max_draws, "max_draws"), asked.paths)
-    return at_parameters(model, "smooth", make, (draws, most, params, fixed), run)
+    choice = Choice(draws, min(whole_number(max_draws, "max_draws"), asked.paths), params, fixed, block_size)
+    if not hidden_names(subject := behind(model)):
+        raise UsageError(
+            "The model has no state, count or `let`, so nothing is hidden. Add a `let` to see it."
+        )
+    asked.check_memory(sum(len(data.times) for data in datasets_of(subject)) * (len(path_names(subject)) + 1))
+    with opened(model, "smooth", choice, run) as whole:
+        return gathered(whole, whole.each(make))

@@ -374,6 +374,12 @@ class Builder:
             self._span(tree), self._build(timing), self._definitions(tree, str(timing.children[0]))
         )
 
+    def _change(self, tree: Tree) -> s.Change:
+        return s.Change(self._span(tree), self._build(_branches(tree)[0]), self._definitions(tree, "from"))
+
+    def _scenario(self, tree: Tree) -> s.Scenario:
+        return s.Scenario(self._span(tree), self._word(tree.children[1]), *self._parts(tree))
+
     def _reject(self, tree: Tree) -> s.Reject:
         return s.Reject(self._span(tree), *self._parts(tree))
 

@@ -34,6 +34,7 @@ _DECLARATION = re.compile(
     r"(?:const|param|let|state|noise|next|count|index|unit|covariate|column|history|process|data|start|every|d/dt)"
     r' +(?!(?:for|in|if|else|and|or|to|at|over|with|positive|search|prior|resets|tolerance)\b)[\w`"]'
     r"|reject +if\b"
+    rf"|scenario +(?:{NAME}|\"[^\"\n]*\") +(?:from|at|every)\b"
 )
 _ARROW_OR_OBSERVATION = re.compile(rf"{NAME}(?:\[[^\]\n]*\])? *(?:~|(?:, *{NAME} *){{0,20}}(?:->|→))")
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Literal
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeVar
 
 from pompdsl.language.diagnostics import Span
 
@@ -341,6 +341,20 @@ class AssignEvent(Statement):
 
 
 @dataclass(frozen=True)
+class Change(Statement):
+    """`from time: name = value`, only in a scenario."""
+
+    time: Expression
+    definitions: tuple[Definition, ...]
+
+
+@dataclass(frozen=True)
+class Scenario(Statement):
+    name: Text
+    action: Change | MoveEvent | AssignEvent
+
+
+@dataclass(frozen=True)
 class Reject(Statement):
     condition: Expression
 
@@ -363,6 +377,19 @@ def children(node: Node) -> Iterator[Node]:
             yield value
         elif isinstance(value, tuple):
             yield from (item for item in value if isinstance(item, Node))
+
+
+Part = TypeVar("Part", bound=Node)
+
+
+def with_children(node: Part, change: Callable[[Node], Node]) -> Part:
+    parts: dict[str, object] = {}
+    for name, part in vars(node).items():
+        if isinstance(part, Node):
+            parts[name] = change(part)
+        elif isinstance(part, tuple) and part and isinstance(part[0], Node):
+            parts[name] = tuple(map(change, part))
+    return replace(node, **parts)  # type: ignore[arg-type]
 
 
 def walk(node: Node) -> Iterator[Node]:

@@ -31,6 +31,7 @@ _FORMS = {
     "at": "at 30: S -> V with probability 0.3",
     "every": "every 1 from 0.7: X = X/2",
     "reject": "reject if S < 0",
+    "scenario": "scenario closure from 4: Beta = 0.5*Beta",
 }
 _ARROW = "S -> I at Beta*I/N"
 _OBSERVATION = "cases ~ Poisson(rho*C)"
@@ -226,6 +227,10 @@ def _local_hint(before: str, token: str, keyword: str) -> str:
         return 'Put the date in double quotes: `since "1948-01-01"`.'
     if tail.endswith(" from") and keyword in ("index", "const", "param", "let", "state"):
         return "Put the file's name in double quotes."
+    if keyword == "scenario" and ":" not in before:
+        return "A scenario has a name of one word, then `from`, `at` or `every` with a time, and then `:`."
+    if keyword == "scenario" and token in ("->", "→"):
+        return "A move is an event, so it follows `at` or `every`, not `from`."
     if keyword == "count" and tail.endswith(" since"):
         return "Write `since last` and the name of an observation."
     if keyword in ("data", "covariate") and tail.endswith(" missing"):
@@ -241,7 +246,7 @@ def _local_hint(before: str, token: str, keyword: str) -> str:
     if re.search(rf"(?:->|→) *{_TARGET}$", tail):
         if keyword == "count":
             return "Separate a count's moves with commas, and give no rate."
-        if keyword in ("at", "every"):
+        if keyword in ("at", "every", "scenario"):
             return "An event's move ends with `with probability` and a value."
         return "An arrow has one target, followed by `at` and its rate."
     if token == "=" and re.search(r"\b(?:if|where|and|or)\b", tail):

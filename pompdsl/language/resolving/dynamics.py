@@ -40,7 +40,7 @@ class Dynamics:
         self._windows: dict[Member, model.Formula] = {}
         self._since: dict[Member, str] = {}
 
-    def add(self, statement: s.Statement) -> bool:
+    def add(self, statement: s.Statement, outer: Bindings | None = None) -> bool:
         """False if the statement has moves that could not be worked out."""
         handlers: dict[type, Callable[..., None]] = {
             s.Arrow: self._arrow,
@@ -55,7 +55,7 @@ class Dynamics:
             return True
         finished = []
         with suppress(Abandoned):
-            passes = self._strata.expand(statement.loops, {}, statement)
+            passes = self._strata.expand(statement.loops, outer or {}, statement)
             for bindings in passes:
                 with suppress(Abandoned):
                     handlers[type(statement)](statement, bindings)

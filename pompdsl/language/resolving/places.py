@@ -40,6 +40,12 @@ HISTORY = Place("a history", _PARAMETERS, _ONLY_PARAMETERS)
 TIMING = Place("the time of an event", _PARAMETERS, _ONLY_PARAMETERS)
 DELAY = Place("a delay", _PARAMETERS, _ONLY_PARAMETERS)
 WINDOW = Place("a count's window", _PARAMETERS, _ONLY_PARAMETERS)
+NEW_COVARIATE = Place(
+    "a covariate's new value", _AT_START - {"state"}, "Use constants, parameters, covariates and `t`."
+)
+NEW_VALUE = Place(
+    "a scenario's new value", _AT_START, "Use constants, parameters, covariates, `t` and states."
+)
 INITIAL = Place(
     "an initial value",
     _AT_START,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 from pompdsl.language import limits, model
@@ -25,8 +26,11 @@ from pompdsl.language.resolving.dependencies import check_dependencies
 from pompdsl.language.resolving.dynamics import Dynamics
 from pompdsl.language.resolving.names import Names
 from pompdsl.language.resolving.processes import resolve_process
+from pompdsl.language.resolving.scenarios.reading import ScenarioReader
+from pompdsl.language.resolving.scenarios.rewriting import written_in
 from pompdsl.language.resolving.tables import data_source
 from pompdsl.language.resolving.undeclared import report_undeclared
+from pompdsl.language.scenarios import Scenario, Scenarios
 
 Single = TypeVar("Single", s.Start, s.Process, s.Unit)
 
@@ -38,6 +42,23 @@ def resolve_statements(
     step: model.Formula | None,
     facts: Facts,
 ) -> model.ResolvedModel:
+    """Scenarios are resolved in a pass of their own, so that they leave no trace in the model itself."""
+    whole, scenarios = _resolve(problems, parsed, kind, step, facts)
+    if not scenarios:
+        return whole
+    others = tuple(each for each in parsed.statements if not isinstance(each, s.Scenario))
+    # It is not complete: a count may be of a move that only a scenario makes.
+    plain, _ = _resolve(problems, replace(parsed, statements=others, complete=False), kind, step, facts)
+    return replace(plain, scenarios=Scenarios(whole, scenarios))
+
+
+def _resolve(
+    problems: Problems,
+    parsed: Parsed,
+    kind: model.ProcessKind | None,
+    step: model.Formula | None,
+    facts: Facts,
+) -> tuple[model.ResolvedModel, dict[str, Scenario]]:
     statements = parsed.statements
     if not statements and not problems:
         hint = "Write its states and how they change, or start from a ready model with `pompdsl new`."
@@ -52,11 +73,12 @@ def resolve_statements(
     names.lagged_as_counts = _lagged_as_counts(statements, declared)
     definitions = Definitions(translator, declared)
     dynamics = Dynamics(translator)
+    reader = ScenarioReader(translator, dynamics)
     all_flows_known = parsed.complete
     for statement in statements:
         with suppress(Abandoned):
             definitions.add(statement)
-        all_flows_known &= dynamics.add(statement)
+        all_flows_known &= dynamics.add(statement) & reader.add(statement)
 
     counts = list(dynamics.counts(check_moves=all_flows_known))
     states = tuple(map(dynamics.complete, _sorted(definitions.variables.values(), model.State)))
@@ -116,7 +138,10 @@ def resolve_statements(
         problems.refuse_size(
             translator.delayed[-1][1], what, limits.STATES, "Use fewer strata or shorter lags."
         )
-    return with_units(problems, names.units, resolved, translator.sites) if names.units else resolved
+    resolved, scenarios = written_in(problems, resolved, reader) if reader.drafts else (resolved, {})
+    if names.units:
+        resolved = with_units(problems, names.units, resolved, translator.sites)
+    return resolved, scenarios
 
 
 def _lagged_as_counts(statements: Sequence[s.Statement], declared: Declared) -> set[str]:

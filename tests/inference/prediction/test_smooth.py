@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from model_support import SIGMAS, forward_algorithm, model_of
+from ring_support import RING, block_limit, mixing, ring, ring_data
 from scipy import stats
 
 import pompdsl
@@ -184,3 +185,29 @@ def test_each_unit_of_a_panel_gets_its_own_parameters_from_the_same_draws():
     assert len(result.to_frame()) == 5 and len(result.plot().axes) == len(ahead.plot().axes) == 2
     assert result.to_inference_data()["posterior"]["X"].sizes["site"] == 2
     assert ahead.to_inference_data()["predictions"]["y"].sizes["forecast_time"] == 2
+
+
+def test_coupled_units_in_one_block_agree_with_the_smoother_and_the_kalman_forecast():
+    y = ring_data(3, 5)
+    table = ring(y).data
+    model = pompdsl.compile(
+        RING + "let rest = sum(X[v]*(X[v] > X) for v in site), all = sum(X[v] for v in site)", table
+    )
+    model, noise = model.with_params({"sites": 3}), mixing(3, 0.4) @ mixing(3, 0.4)
+    result = pompdsl.smooth(model, 400, block_size=3, effort=0.2, seed=1, threads=1)
+    means, variances = rauch_tung_striebel(y, np.eye(3), noise, 1.0, np.zeros(3))
+    x = np.array([each.paths["X"] for each in result.units.values()])
+    for k, each in enumerate(result.units.values()):
+        assert_gaussian(x[k], means[:, k], variances[:, k], each.effective)
+        assert np.allclose(each.paths["rest"], (x * (x > x[k])).sum(axis=0))
+        assert np.allclose(each.paths["all"], x.sum(axis=0))
+    assert not result.warnings and np.array_equal(result.to_dict()["mean"]["X[2]"], x[1].mean(axis=0))
+    for size in (1, 2, 3):
+        _, filtered, covariance = block_limit(y, size)
+        smoothed = pompdsl.smooth(model, 200, block_size=size, effort=0.2, seed=1, threads=1)
+        ahead = pompdsl.forecast(model, 1, block_size=size, seed=1, threads=1)
+        for k in range(3):
+            last, future = smoothed[k + 1].paths["X"][:, -1], ahead[k + 1].observations["y"]
+            assert_gaussian(last, filtered[-1, k], covariance[k, k], smoothed[k + 1].effective[-1])
+            assert_gaussian(future, filtered[-1, k], covariance[k, k] + noise[k, k] + 1, 1000)
+        assert ("approximate" in "".join(ahead.warnings)) == (size < 3)

@@ -99,14 +99,9 @@ def replaced(node: Part, values: Mapping[str, s.Expression], taken: set[str], na
             condition = loop.condition and replaced(loop.condition, values, taken, names)
             loops.append(s.Loop(loop.span, variable, domain, condition))
         return replace(node, body=replaced(node.body, values, taken, names), loops=tuple(loops))
-    parts: dict[str, object] = {}
-    for field, part in vars(node).items():
-        if isinstance(part, s.Node):
-            parts[field] = replaced(part, values, taken, names)
-        elif isinstance(part, tuple) and part and isinstance(part[0], s.Node):
-            parts[field] = tuple(replaced(item, values, taken, names) for item in part)
+    node = s.with_children(node, lambda child: replaced(child, values, taken, names))
     if not isinstance(node, s.Reference) or node.name not in values:
-        return replace(node, **parts)  # type: ignore[arg-type]
+        return node
     value = values[node.name]
     if not node.subscripts:
         return value  # type: ignore[return-value]
@@ -115,4 +110,4 @@ def replaced(node: Part, values: Mapping[str, s.Expression], taken: set[str], na
         names.problems.abandon(
             "wrong-shape", node.span, message, "Pass the family's bare name.", [value.span]
         )
-    return replace(node, name=value.name, **parts)  # type: ignore[arg-type]
+    return replace(node, name=value.name)

@@ -126,13 +126,7 @@ def _without_pairs(names: Names, scope: UnitScope, statement: s.Statement) -> s.
 
 
 def _stripped(names: Names, scope: UnitScope, shared: set[str], node: Part) -> Part:
-    parts: dict[str, object] = {}
-    for field, part in vars(node).items():
-        if isinstance(part, s.Node):
-            parts[field] = _stripped(names, scope, shared, part)
-        elif isinstance(part, tuple) and part and isinstance(part[0], s.Node):
-            parts[field] = tuple(_stripped(names, scope, shared, item) for item in part)
-    node = replace(node, **parts)  # type: ignore[arg-type]
+    node = s.with_children(node, lambda child: _stripped(names, scope, shared, child))
     if not isinstance(node, s.Reference) or node.name in scope.pairs:
         return node
     with suppress(Abandoned):

@@ -1,0 +1,1 @@
+"""The `scenario` statements: read into events and changes, which are then written into the model."""

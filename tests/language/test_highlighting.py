@@ -7,7 +7,7 @@ from mutations import shipped_texts
 from pygments.token import Keyword, Name, Text
 
 from pompdsl.language import highlight
-from pompdsl.language.resolving import calls
+from pompdsl.language.resolving.calling import calls
 from pompdsl.resources import shipped
 
 TEXTS = [*shipped_texts().values(), *reference_models()]

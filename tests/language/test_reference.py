@@ -10,7 +10,7 @@ from pompdsl.language.distributions import DISTRIBUTIONS
 from pompdsl.language.frontend import source_from_text
 from pompdsl.language.parsing.parser import parse
 from pompdsl.language.problems import Problems
-from pompdsl.language.resolving import calls
+from pompdsl.language.resolving.calling import calls
 
 PAGE = (ROOT / "docs" / "language.md").read_text(encoding="utf-8")
 MANUAL = (ROOT / "docs" / "diagnostics" / "language.md").read_text(encoding="utf-8")

@@ -57,6 +57,7 @@ _EXPORTS = {
     "debugging.trace": ("Trace", "trace"),
     "debugging.verify": ("Verification", "verify"),
     "reporting.report": ("Report", "report"),
+    "exploring.explorer": ("Explorer", "explore"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

@@ -21,7 +21,7 @@ BAD_MODEL, BAD_USAGE, INTERRUPTED = 1, 2, 130
 
 # Each is `command` in the module of its name, in its folder, which is imported only when it is run.
 _FOLDERS = {
-    "authoring": "new check explain show trace verify lsp",
+    "authoring": "new check explain show explore trace verify lsp",
     "methods": "simulate pfilter fit profile sweep slice fisher bootstrap compare pmcmc smooth scenarios forecast "
     "backtest report diagnose results",
 }

@@ -11,7 +11,7 @@ from pompdsl.data.files.table import Request
 from pompdsl.editor.document import Document
 from pompdsl.errors import PompError
 from pompdsl.language import highlight, spellings
-from pompdsl.language.diagnostics import Source, Span
+from pompdsl.language.diagnostics import Span
 from pompdsl.language.distributions import DISTRIBUTIONS
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.parsing.splitting import NAME
@@ -19,7 +19,6 @@ from pompdsl.language.resolving.calling.calls import FUNCTIONS
 from pompdsl.model.panel import Panel
 
 _MOST_LINES = 12
-_FILE = re.compile(r"""^[^#\n]*?\b(?:data|from)[ \t]+["'“]([^"'”\n]+)""", re.MULTILINE)
 
 
 def hover(document: Document, name: str, span: Span) -> str | None:
@@ -72,7 +71,7 @@ def completions(document: Document, line: int, column: int) -> dict[str, str]:
     laws = dict.fromkeys(DISTRIBUTIONS, "distribution")
     if re.search(r"(?:~|\bprior)\s*\w*$", before):
         return laws
-    columns = {_spelt(name): "column" for name in _columns(document.source)}
+    columns = {_spelt(name): "column" for name in _columns(document)}
     if re.search(r"(?:\bby|\bcovariate|\bwhere)\s+[\w`]*$", before):
         return columns
     names = {_spelt(name): found.kind for name, found in document.outline.declarations.items()}
@@ -86,9 +85,9 @@ def _spelt(name: str) -> str:
     return name if re.fullmatch(NAME, name) else f"`{name}`"
 
 
-def _columns(source: Source) -> Iterator[str]:
-    """From the text and not the syntax tree, since the statement is usually the one being typed."""
-    for file in set(_FILE.findall(source.text)):
+def _columns(document: Document) -> Iterator[str]:
+    source = document.source
+    for file in document.files:
         with suppress(PompError):
             yield from filter(
                 None, open_table(file, Request(), source.path.parent if source.path else None).names

@@ -32,9 +32,9 @@ def tally(estimates, truth):
     return [f"{share.mean():.0%}" for share in (held, doubted, held | doubted)]
 
 
-def measure(name, seeds):
-    model = pompdsl.load(name)
-    results = [pompdsl.pfilter(model, seed=seed) for seed in range(1, seeds + 1)]
+def measure(name, options):
+    model, seeds = pompdsl.load(name), options.seeds
+    results = [pompdsl.pfilter(model, seed=seed, threads=options.threads) for seed in range(1, seeds + 1)]
     conditional = np.concatenate([result._conditional_by_replicate for result in results])
     ess = np.concatenate([result._ess_by_replicate for result in results])
     truth = REFERENCES.get(name, log_mean_exp(conditional.sum(axis=1)))
@@ -54,6 +54,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=[*LINEAR, *OTHERS, *REFERENCES])
     parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--threads", type=int)
     options = parser.parse_args()
     header = "Model", "Seeds", "sd of one", "Held", "Doubted", "Either", "Regrouped: doubted", "Either"
-    print_table(header, (measure(name, options.seeds) for name in options.models))
+    print_table(header, (measure(name, options) for name in options.models))

@@ -151,12 +151,13 @@ def main() -> None:
     parser.add_argument("--parameters", nargs="+", choices=TRUTH, default=list(TRUTH))
     parser.add_argument("--sets", type=int, default=200, help="how many data sets")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--processes", type=int, default=len(CORES))
     parser.add_argument("--out", help="a CSV file for every interval")
     options = parser.parse_args()
     if options.sets < 1 or options.seed < 0:
         parser.error("--sets must be positive, and --seed not negative")
     studies, spent = [], 0.0
-    with ProcessPoolExecutor(len(CORES)) as pool:
+    with ProcessPoolExecutor(options.processes) as pool:
         for study, seconds in pool.map(
             partial(timed_study, options.seed, options.parameters), range(options.sets)
         ):

@@ -155,7 +155,7 @@ class Finish:
         widths = axis_steps(gauge.heights, newton.centre, newton.height, axes, longest, drop) * spans / root
         frame, others = np.zeros_like(newton.frame), np.flatnonzero(~chosen)
         frame[chosen, chosen] = widths
-        frame[np.ix_(others, others)] = np.linalg.qr(newton.frame[others].T, mode="r").T
+        frame[np.ix_(others, others)] = np.transpose(np.linalg.qr(newton.frame[others].T, mode="r"))
         newton.frame, newton.outer, newton.doubt = coarse(frame), None, math.inf
 
     def _fold(self) -> bool:

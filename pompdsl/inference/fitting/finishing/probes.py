@@ -198,7 +198,7 @@ class Probes:
 
     def _follow(self, direction: np.ndarray, across: np.ndarray) -> list[Newton]:
         """Stride, and climb back to the ridge. A stride that ends far down its side is too long."""
-        gauge, here, path = self._gauge, self._newton, []
+        gauge, here, path = self._gauge, self._newton, list[Newton]()
         stride, highest, straight = _FIRST_STRIDE, self._top, 0.0
         for _ in range(_STRIDES):
             there, floor = _fresh(here), highest - _FALLEN

@@ -30,8 +30,8 @@ B ~ Poisson(rho*R1 + 1e-6)
 """
 
 options = read_options(__doc__)
-effort = {"particles": 500, "iterations": 25, "reps": 3} if options.quick else {}
-starts, points = (6, 10) if options.quick else (20, 24)
+effort = {"particles": 300, "iterations": 20, "reps": 3} if options.quick else {}
+starts, points = (4, 10) if options.quick else (20, 24)
 sir = pompdsl.load("boarding_school")
 
 print("# Can the model, at our first guess, produce something like the data?")

@@ -34,4 +34,5 @@ print(free)
 options.save(free.plot(), "sweep_flu_lopsided")
 
 print("\n# A profile follows a lopsided likelihood")
-print(pompdsl.profile(flu, "k", seed=1))
+starts, points = (3, 6) if options.quick else (20, 24)
+print(pompdsl.profile(flu, "k", fit=pompdsl.fit(flu, starts, seed=1), points=points, starts=1, seed=1))

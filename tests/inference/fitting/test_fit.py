@@ -16,9 +16,9 @@ from pompdsl.inference.fitting import landscape
 from pompdsl.runs.runner import Control
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "particles", "least"),
-    [("boarding_school", 200_000, -74.5), pytest.param("consett", 20_000, -105, marks=pytest.mark.slow)],
+    ("name", "particles", "least"), [("boarding_school", 200_000, -74.5), ("consett", 20_000, -105)]
 )
 def test_published_stochastic_models(name, particles, least):
     model = pompdsl.load(name)
@@ -27,7 +27,6 @@ def test_published_stochastic_models(name, particles, least):
     assert fresh.loglik > least
     assert abs(best.loglik - fresh.loglik) < 5 * np.hypot(best.se, fresh.se)
     assert best.converged and best.shortfall <= 0.3 and best.reliable and best.se <= 0.2
-    assert best.aic == 2 * len(best.params) - 2 * best.loglik
 
 
 @pytest.mark.parametrize(
@@ -57,7 +56,9 @@ def ou2_loglik(data, a11, a12, a21, a22):
 
 
 @pytest.mark.parametrize(
-    "folder", [MODELS, pytest.param(SHARED / "models", marks=needs_shared)], ids=["shipped", "reference"]
+    "folder",
+    [MODELS, pytest.param(SHARED / "models", marks=[needs_shared, pytest.mark.slow])],
+    ids=["shipped", "reference"],
 )
 @pytest.mark.parametrize(("name", "exact"), [("gompertz", gompertz_loglik), ("ou2", ou2_loglik)])
 def test_it_comes_within_half_a_unit_of_the_kalman_maximum(folder, name, exact):
@@ -67,6 +68,9 @@ def test_it_comes_within_half_a_unit_of_the_kalman_maximum(folder, name, exact):
         lambda point: -exact(data, *point), list(model.params.values()), method="Nelder-Mead"
     )
     assert exact(data, **best.params) > -top.fun - 0.5 and best.converged
+    assert best.shortfall <= 0.3 and best.reliable and best.se <= 0.2
+    assert abs(best.loglik - exact(data, **best.params)) < 5 * best.se
+    assert best.aic == 2 * len(best.params) - 2 * best.loglik
 
 
 def test_every_kind_of_domain_and_a_simplex_with_a_fixed_member():

@@ -70,6 +70,7 @@ def test_gompertz(gompertz):
     assert_agrees(result, ends)
 
 
+@pytest.mark.slow
 def test_ou2():
     model = exact.first_rows("ou2", 40)
     counts = {"particles": 1000, "iterations": 20, "reps": 3, "starts": 1, "points": 20}

@@ -23,7 +23,7 @@ BAD_MODEL, BAD_USAGE, INTERRUPTED = 1, 2, 130
 _FOLDERS = {
     "authoring": "new check explain show explore trace verify lsp",
     "methods": "simulate pfilter fit profile sweep slice fisher bootstrap compare pmcmc smooth scenarios forecast "
-    "backtest report diagnose results",
+    "backtest probe abc report diagnose results",
 }
 COMMANDS = {
     name: f"pompdsl.cli.{folder}.{name}" for folder, names in _FOLDERS.items() for name in names.split()

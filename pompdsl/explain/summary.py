@@ -56,6 +56,9 @@ class Summary:
                 [], map(list, dict.fromkeys(map(_observation_row, facts["observations"])))
             ),
             "Derived columns": _table([], ([each["definition"]] for each in facts["columns"])),
+            "Probes": _table(
+                [], ([text] for text in dict.fromkeys(p["definition"] for p in facts["probes"]))
+            ),
             "Covariates": _wrap(", ".join(facts["covariates"])),
             "Parameters": _table(
                 ["name", "value", "domain", "scale", "search", "prior"],
@@ -157,6 +160,7 @@ def _facts(model: ResolvedModel, dataset: Dataset, values: Mapping[str, float]) 
             for count in as_declared(model.counts)
         ],
         "observations": [_observation(model, each, dataset) for each in as_declared(model.observations)],
+        "probes": [{"name": each.name, "definition": quote(each.span)} for each in model.probes],
         "columns": [{"name": each.name, "definition": quote(each.span)} for each in model.columns],
         "covariates": [each.name for each in as_declared(model.covariates)],
         "parameters": [_parameter(model, each, numbers) for each in as_declared(model.parameters)],

@@ -15,6 +15,7 @@ _IGNORED = {
         "warnings",
         "tables",
         "columns",
+        "probes",
         "indexes",
         "splits",
         "answers",

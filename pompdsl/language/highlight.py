@@ -11,7 +11,7 @@ from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation
 # lists in step with the grammar and the tables.
 STATEMENTS = (
     "data covariate column start process index unit const param let state noise next history count every "
-    "reject scenario"
+    "reject scenario probe"
 )
 CLAUSES = (
     "at by from since where encoding sheet decimal stepwise extend step positive simplex search prior resets "

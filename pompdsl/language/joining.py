@@ -9,6 +9,7 @@ import sympy
 
 from pompdsl.language import model as m
 from pompdsl.language.functions import Choose, number
+from pompdsl.language.probes import Probe
 from pompdsl.language.resolving import arithmetic
 from pompdsl.language.unit_values import with_numbers
 from pompdsl.language.units import Across, Other, Pair, with_unit
@@ -27,7 +28,7 @@ def joined(model: m.ResolvedModel, numbers: Sequence[Mapping[str, float]]) -> m.
         named = {each.name: each for copy in copies for each in getattr(copy, kind)}
         parts[kind] = tuple(sorted(named.values(), key=lambda each: (each.family, each.position)))
     indexes = model.indexes | {model.units.index: model.units.labels}
-    return replace(copies[0], indexes=indexes, columns=(), units=None, **parts)  # type: ignore[arg-type]
+    return replace(copies[0], indexes=indexes, columns=(), probes=writer.probes(), units=None, **parts)  # type: ignore[arg-type]
 
 
 class _Writer:
@@ -65,6 +66,13 @@ class _Writer:
             return weight
         product = sympy.Mul(weight, self._written(across.term, other), evaluate=False)
         return product if weight.is_finite else Choose(weight, product, arithmetic.ZERO)
+
+    def probes(self) -> tuple[Probe, ...]:
+        return tuple(
+            Probe(with_unit(each.name, label), self._written(each.value, place), each.span)
+            for place, label in enumerate(self._units.labels)
+            for each in self._model.probes
+        )
 
     def copy(self, place: int) -> m.ResolvedModel:
         model = with_numbers(self._model, self._numbers[place])

@@ -20,6 +20,7 @@ from pompdsl.language.diagnostics import Diagnostic, Source, Span
 from pompdsl.language.distributions import DISTRIBUTIONS, Distribution
 from pompdsl.language.functions import CountLag, CovariateLag, Lag, Previous
 from pompdsl.language.parsing.syntax import Statement
+from pompdsl.language.probes import Probe
 from pompdsl.language.scenarios import Scenarios
 from pompdsl.language.sources import DataSource, TimeColumn
 from pompdsl.language.units import Across, Units
@@ -276,6 +277,7 @@ class ResolvedModel:
     warnings: tuple[Diagnostic, ...] = ()
     tables: tuple[DataSource, ...] = ()  # the `data` statements, as in the file
     columns: tuple[DerivedColumn, ...] = ()  # each after those that it reads
+    probes: tuple[Probe, ...] = ()  # as in the file
     process: Process
     start: Formula | None = None  # of constants and parameters
     indexes: dict[str, tuple[str, ...]] = field(default_factory=dict)

@@ -27,9 +27,15 @@ def search_options(command: Callable[..., object]) -> Callable[..., object]:
 @count_option("--particles", "In the first round of searches. Default: chosen from the filter's noise.")
 @count_option("--iterations", "Of IF2, in each of two rounds. Default: short rounds, while they gain.")
 @count_option("--reps", "Fresh filters at the estimate. Default: enough for a standard error of 0.2.")
+@click.option(
+    "--method",
+    type=click.Choice(["if2", "ekf", "synthetic", "moments", "forecasting", "em"]),
+    help="The others maximise stand-ins for the likelihood. Default: if2.",
+)
+@count_option("--simulations", "For those that simulate: the data sets, or paths, at each point.")
 @search_options
 @block_option
-def command(invocation: Invocation, model: str, **settings: float | None) -> int:
+def command(invocation: Invocation, model: str, **settings: float | str | None) -> int:
     """The maximum likelihood estimate. Ctrl-C gives the best point so far."""
     options = given(**settings) | invocation.running()
     result = pompdsl.fit(invocation.load(model), fixed=invocation.fixed, **options)

@@ -19,8 +19,9 @@ from pompdsl.cli.common import Invocation, count_option, given, shared
 )
 @click.option(
     "--method",
-    type=click.Choice(["particle", "kalman", "direct"]),
-    help="kalman is exact for a linear Gaussian model; direct never resamples. Default: particle.",
+    type=click.Choice(["particle", "kalman", "ekf", "direct"]),
+    help="kalman is exact for a linear Gaussian model, and ekf approximates any other; direct never resamples. "
+    "Default: particle.",
 )
 @count_option("--block-size", "For coupled units: how many are resampled together. Default: 1.")
 @click.option(

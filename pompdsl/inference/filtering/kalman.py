@@ -32,7 +32,7 @@ class _Matrices:
         self.model, self._values, self._dataset = system.resolved, values, system.dataset
         self.table = system.compiled.timetable(values)
         self._triggers = list(system.compiled.planner.triggers)
-        self._previous = {name: _latest_before(y) for name, y in self._dataset.observations.items()}
+        self._previous = {name: latest_before(y) for name, y in self._dataset.observations.items()}
         delayed = {term.count for term in self.model.delays}
         self._intervals = {
             f.Interval(state.symbol): sympy.Float(
@@ -152,9 +152,17 @@ class _Matrices:
             yield from self._matrices(rules, times, checked=False)
 
 
-def _latest_before(observed: np.ndarray) -> np.ndarray:
+def latest_before(observed: np.ndarray) -> np.ndarray:
     padded = np.append(np.nan, observed[:-1])
     return padded[np.maximum.accumulate(np.where(np.isnan(padded), 0, np.arange(len(padded))))]
+
+
+def exact_scales(system: System, values: dict[str, float]) -> frozenset[str] | None:
+    """If the model is linear and Gaussian, the states that are so in their logarithms."""
+    try:
+        return frozenset(name for name, (logged, _) in _Matrices(system, values).scales.items() if logged)
+    except ModelError:
+        return None
 
 
 class _Belief:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Unpack
 
 import numpy as np
@@ -20,6 +20,8 @@ from pompdsl.inference.core.unit_tasks import UnitRunner, map_units, unit_seed
 from pompdsl.inference.filtering import filter_warnings
 from pompdsl.inference.filtering.coupled_filter import filter_blocks, of_joined
 from pompdsl.inference.filtering.direct import direct_task, direct_warnings
+from pompdsl.inference.filtering.ekf_result import ekf_result
+from pompdsl.inference.filtering.extended_kalman import ekf_standing, ekf_task
 from pompdsl.inference.filtering.filter_result import ByState, FilterResult, pooled_conditional, series_result
 from pompdsl.inference.filtering.filter_summaries import Genealogy, Moments
 from pompdsl.inference.filtering.kalman import kalman_task
@@ -86,7 +88,7 @@ def failure_warnings(runner: Runner | UnitRunner, tasks: list[Task], ess: np.nda
     ]
 
 
-_FILTERS = {"particle": filter_task, "kalman": kalman_task, "direct": direct_task}
+_FILTERS = {"particle": filter_task, "kalman": kalman_task, "direct": direct_task, "ekf": ekf_task}
 
 
 def _summaries(system: System, outcomes: list[Outcome], levels: tuple[float, ...]) -> dict[str, ByState]:
@@ -295,6 +297,26 @@ def _block_size(subject: System | Panel, given: int | None) -> int:
     return size
 
 
+def _by_ekf(
+    subject: System | Panel,
+    values: dict[str, float],
+    request: _Request,
+    by_particles: Callable[[], FilterResult],
+    run: RunOptions,
+) -> FilterResult:
+    """Only the particle filter's likelihood enters a store."""
+    coupled = subject.with_params(values) if isinstance(subject, Panel) and subject.is_coupled else None
+    subject = coupled.joined() if coupled else subject
+    standing, check = ekf_standing(subject, values), by_particles()
+    method = "particle" if subject.is_deterministic else "ekf"
+    request = replace(request, method=method, exact=True, particles=1, reps=1, precision=None)
+    with Runner(subject, "pfilter", **run | {"seed": check.seed}) as runner:
+        if isinstance(subject, Panel):
+            return ekf_result(_by_units(runner, subject, values, request), check, *standing)
+        found = _Series(runner, subject, values, runner.seed, request).result()
+    return ekf_result(of_joined(coupled, found) if coupled else found, check, *standing)
+
+
 @run_options()
 def pfilter(
     model: Model,
@@ -320,7 +342,8 @@ def pfilter(
     ancestral lines. Only trajectories make memory grow with the length of the series.
 
     `method` "kalman" is exact for a linear Gaussian model. "direct" averages over `particles` independent
-    paths with no resampling, which serves only for very short series.
+    paths with no resampling, which serves only for very short series. "ekf" is the extended Kalman filter, which
+    approximates any model by a linear Gaussian one; the result's `particle` is the particle filter's, to judge it by.
 
     The units of a panel are filtered one by one. Coupled units get the block filter, which is approximate unless
     `block_size` is their number. The result then has `unit_loglik` and `unit_se`.
@@ -339,6 +362,11 @@ def pfilter(
         method, exact, particles, reps, bool(means or levels), levels, lines, precision, effort
     )
     size = _block_size(subject, block_size)
+    if method == "ekf":
+        check = partial(
+            pfilter, model, particles, reps, precision=precision, effort=effort, block_size=block_size
+        )
+        return _by_ekf(subject, values, request, partial(check, params=params, **run), run)
     written_out = None
     if isinstance(subject, Panel) and subject.is_coupled and method != "particle":
         # With every unit written out, these methods need no blocks.

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 from typing import Unpack
 
+from pompdsl.arguments import one_of
+from pompdsl.errors import UsageError
 from pompdsl.inference.core.panel_space import PanelSpace, observed, space_of
 from pompdsl.inference.core.space import Fixed, Space, settle
+from pompdsl.inference.fitting.approximate.fit import fit_by
+from pompdsl.inference.fitting.approximate.result import METHODS, ApproximateFit
 from pompdsl.inference.fitting.fit_result import FitResult
 from pompdsl.inference.fitting.panels.panel_recipe import PanelFitting
 from pompdsl.inference.fitting.panels.searches import searcher_for
@@ -37,16 +41,18 @@ def fit(
     model: Model,
     starts: int = STARTS,
     *,
+    method: str = "if2",
     particles: int | None = None,
     iterations: int | None = None,
     reps: int | None = None,
     tolerance: float = TOLERANCE,
     effort: float = 1.0,
     block_size: int | None = None,
+    simulations: int | None = None,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
-) -> FitResult:
+) -> FitResult | ApproximateFit:
     """The maximum likelihood estimate, to within `tolerance` of the highest log likelihood.
 
     One search starts at the current values and the others are spread over the `search` box. Unless they are
@@ -56,6 +62,10 @@ def fit(
 
     With units, the tolerance applies to each unit and to what they share. Coupled units are filtered in blocks of
     `block_size`.
+
+    The `method` may instead be "ekf", "synthetic", "moments", "forecasting" or "em", each of which maximises a
+    stand-in for the likelihood. `simulations` is then how many data sets, or paths, stand for each point, and
+    `particles` and `reps` serve only the filters at the estimate.
     """
     system = observed(model)
     space = space_of(system, *settle(system, params, fixed))
@@ -68,6 +78,13 @@ def fit(
         effort=effort,
         block_size=block_size,
     )
+    if one_of(method, "method", ("if2", *METHODS)) != "if2":
+        with Runner(system, method, **run) as runner:
+            return fit_by(runner, space, plan, method, simulations)
+    if simulations is not None:
+        raise UsageError(
+            "simulations is for the methods that simulate. Choose one, as with --method synthetic."
+        )
     with Runner(system, "fit", **run) as runner:
         fitting = _fitting(runner, space, plan)
         try:

@@ -208,6 +208,9 @@ class Builder:
     def _column(self, tree: Tree) -> s.Columns:
         return s.Columns(self._span(tree), self._definitions(tree, "column"))
 
+    def _probe(self, tree: Tree) -> s.Probes:
+        return s.Probes(self._span(tree), self._definitions(tree, "probe"))
+
     def _start(self, tree: Tree) -> s.Start:
         return s.Start(self._span(tree), *self._parts(tree))
 

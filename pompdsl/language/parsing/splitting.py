@@ -33,6 +33,7 @@ _UNFINISHED = re.compile(r"(?:[-+*/%^<>=~,:→≤≥≠]|\b(?:and|or|not|if|else
 _DECLARATION = re.compile(
     r"(?:const|param|let|state|noise|next|count|index|unit|covariate|column|history|process|data|start|every|d/dt)"
     r' +(?!(?:for|in|if|else|and|or|to|at|over|with|positive|search|prior|resets|tolerance)\b)[\w`"]'
+    rf"|probe +{NAME} *[=\[]"
     r"|reject +if\b"
     rf"|scenario +(?:{NAME}|\"[^\"\n]*\") +(?:from|at|every)\b"
 )

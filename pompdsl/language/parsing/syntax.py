@@ -261,6 +261,11 @@ class Columns(Statement):
 
 
 @dataclass(frozen=True)
+class Probes(Statement):
+    definitions: tuple[Definition, ...]
+
+
+@dataclass(frozen=True)
 class Start(Statement):
     time: Expression
 

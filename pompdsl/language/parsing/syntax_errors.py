@@ -15,6 +15,7 @@ _FORMS = {
     "data": 'data "cases.csv" by week',
     "covariate": 'covariate pop from "population.csv" by year',
     "column": "column cases = change(total)",
+    "probe": "probe peak = max(cases)",
     "start": "start 0",
     "process": "process euler step 1/12",
     "index": "index age = child, adult",

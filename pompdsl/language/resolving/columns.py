@@ -93,6 +93,15 @@ def derived_columns(outer: Translator, statements: Sequence[s.Statement]) -> tup
         return ()
 
 
+def own_labels(translator: Translator, target: s.Reference, labels: Sequence[Label]) -> Bindings:
+    """In `column cases[age] = change(total[age])`, the index stands for each of its labels in turn."""
+    return {
+        part.name: label
+        for part, label in zip(target.subscripts, labels, strict=True)
+        if isinstance(part, s.Reference) and part.name in translator.names.indexes
+    }
+
+
 def _define(
     translator: _ColumnTranslator, node: s.Definition, outer: Bindings, columns: dict[str, DerivedColumn]
 ) -> None:
@@ -105,12 +114,6 @@ def _define(
     if target.name in ("t", "dt"):
         problems.abandon("bad-name", target.span, f"`{target.name}` is built in", "Choose another name.")
     for cell in translator.strata.cells(target, outer):
-        # In `column cases[age] = change(total[age])`, the index stands for each of its labels in turn.
-        bindings = {
-            part.name: label
-            for part, label in zip(target.subscripts, cell.labels, strict=True)
-            if isinstance(part, s.Reference) and part.name in translator.names.indexes
-        }
         name = member_name(target.name, tuple(map(str, cell.labels)))
         if name in columns:
             message = f"the column `{name}` is defined twice"
@@ -118,5 +121,7 @@ def _define(
                 "duplicate-name", target.span, message, "Rename one of them.", [columns[name].span]
             )
         translator.inputs = {}
-        value = translator.formula(node.value, {**bindings, **outer}, places.COLUMN)
+        value = translator.formula(
+            node.value, {**own_labels(translator, target, cell.labels), **outer}, places.COLUMN
+        )
         columns[name] = DerivedColumn(name, value.expr, translator.inputs, node.span)

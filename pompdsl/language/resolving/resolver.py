@@ -25,6 +25,7 @@ from pompdsl.language.resolving.definitions import Definitions
 from pompdsl.language.resolving.dependencies import check_dependencies
 from pompdsl.language.resolving.dynamics import Dynamics
 from pompdsl.language.resolving.names import Names
+from pompdsl.language.resolving.probes import resolve_probes
 from pompdsl.language.resolving.processes import resolve_process
 from pompdsl.language.resolving.scenarios.reading import ScenarioReader
 from pompdsl.language.resolving.scenarios.rewriting import written_in
@@ -94,6 +95,7 @@ def _resolve(
             with suppress(Abandoned):
                 tables.append(data_source(problems, statement))
     columns = derived_columns(translator, statements)
+    probes = resolve_probes(translator, statements)
     opening = _single(problems, statements, s.Start)
     start = translator.optional(opening.time if opening else None, {}, places.START)
     process = resolve_process(translator, statements, _single(problems, statements, s.Process), kind, step)
@@ -110,6 +112,7 @@ def _resolve(
         warnings=tuple(problems.warnings[span] for span in sorted(problems.warnings)),
         tables=tuple(tables),
         columns=columns,
+        probes=probes,
         process=process,
         start=start,
         indexes={name: tuple(map(str, names.indexes[name])) for name in sorted(names.indexes)},

@@ -50,7 +50,7 @@ class FullTranslator(Translator):
         if own := self.names.functions.get(name):
             if name in self.names.doubtful:
                 raise Abandoned
-            arguments = _arguments(self, node, [argument.value for argument in own.arguments])
+            arguments = named_arguments(self, node, [argument.value for argument in own.arguments])
             return self.value(
                 own_functions.written_out(self.names, self.strata, own, arguments, bindings), {}
             )
@@ -60,13 +60,15 @@ class FullTranslator(Translator):
             return memory.delayed(self, node, bindings)
         if name in _SPECIAL:
             resolve, signature = _SPECIAL[name]
-            return resolve(self, node, bindings, *_arguments(self, node, signature))
+            return resolve(self, node, bindings, *named_arguments(self, node, signature))
         if name not in _ELEMENTARY:
             _unknown_function(self, node)
-        return arithmetic.apply(_ELEMENTARY[name], self.value(_arguments(self, node, ["x"])[0], bindings))
+        return arithmetic.apply(
+            _ELEMENTARY[name], self.value(named_arguments(self, node, ["x"])[0], bindings)
+        )
 
 
-def _arguments(translator: Translator, node: s.Call, signature: Sequence[str]) -> list[s.Expression]:
+def named_arguments(translator: Translator, node: s.Call, signature: Sequence[str]) -> list[s.Expression]:
     name = node.name.value
     given = {
         argument.name or default: argument.value
@@ -115,7 +117,7 @@ def _unknown_function(translator: Translator, node: s.Call) -> NoReturn:
     elif name in translator.names.doubtful:
         raise Abandoned
     elif name == "change":
-        message = "`change` works on the rows of a table, so only a `column` can use it"
+        message = "`change` works on the rows of a table, so only a `column` or a `probe` can use it"
         hint = "Write it like `column cases = change(total)`."
     elif name in spellings.FUNCTIONS:
         hint = f"Write `{spellings.FUNCTIONS[name]}`."

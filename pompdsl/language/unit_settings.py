@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from itertools import groupby
+from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
@@ -82,12 +83,23 @@ class UnitSettings:
         advice = f"Did you mean `{guess}`?" if guess else f"It has {listing(self._groups[family], 6)}."
         raise UsageError(printable(f"The model has no parameter or constant called `{name}`. {advice}"))
 
+    def spelling(self, label: object) -> str:
+        """A table's reader makes the number 1001 of the label 01001."""
+        if isinstance(label, Real) and str(label) not in self.ranks:
+            return self._by_number.get(float(label), str(label))
+        return str(label)
+
+    @cached_property
+    def _by_number(self) -> dict[float, str]:
+        return {float(label): label for label in self.ranks if re.fullmatch(r"-?\d+(\.\d+)?", label)}
+
     def rank(self, label: object) -> int:
-        if str(label) not in self.ranks:
-            guess = closest(str(label), self.ranks)
+        label = self.spelling(label)
+        if label not in self.ranks:
+            guess = closest(label, self.ranks)
             advice = f"Did you mean `{guess}`?" if guess else f"It has {listing(self.ranks, 8)}."
             raise UsageError(printable(f"The model has no {self.units.index} `{label}`. {advice}"))
-        return self.ranks[str(label)]
+        return self.ranks[label]
 
     def spelt_out(self, given: Mapping[str, Any] | None) -> dict[str, float]:
         """One finite number for each name. What is given for one unit overrules what is given for all."""

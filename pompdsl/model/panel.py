@@ -149,7 +149,7 @@ class Panel:
         """The constants or parameters that a name such as `R0` or `R0[London]` stands for."""
         return self.settings.members(name)
 
-    def unit(self, label: str) -> System:
+    def unit(self, label: str | int) -> System:
         """With its data and the current values. A coupled unit cannot be run alone."""
         rank = self.settings.rank(label)
         if (label := self.labels[rank]) not in self._systems:

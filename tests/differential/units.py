@@ -129,12 +129,12 @@ def units_as_series(version):
 def units_as_strata(version, coupled=None):
     """The compiled units against the interpreted strata: exactly if nothing is random, and otherwise in law.
 
-    Every other model that takes steps is coupled. One unit's `reject` would end all the strata, so that is left out.
+    Half of those that can be are coupled. One unit's `reject` would end all the strata, so that is left out.
     """
     plan, evidence = version.plan, Evidence()
     plan = replace(plan, features=tuple(name for name in plan.features if name != "reject"))
     if coupled is None:
-        coupled = plan.kind in ("euler", "discrete", "map") and plan.seed // 6 % 2 == 0
+        coupled = plan.kind not in ("gillespie", "stiff") and plan.seed // 6 % 2 == 0
     units, strata = as_units(plan, (), coupled), as_strata(plan, coupled)
     require(units.params == strata.params, f"The parameters are {units.params}, against {strata.params}.")
     exact, times = units.is_deterministic, 3

@@ -18,10 +18,10 @@ from pompdsl.export.files import strict_json
 pytestmark = posix_only
 LOGS, SITES = gompertz_logs(5, 40, seed=1), ring_data(6, 40)
 MODELS = {"panel": lambda: gompertz_panel(LOGS, ["tau"]), "coupled": lambda: ring(SITES)}
-KINDS = ["panel", pytest.param("coupled", marks=pytest.mark.slow)]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", MODELS)
 def test_dask_gives_the_local_results(cluster, kind):
     model = MODELS[kind]()
     for method in (
@@ -36,7 +36,7 @@ def test_dask_gives_the_local_results(cluster, kind):
         pompdsl.pfilter(model, 50, params={f"tau[{model.units[2]}]": 0}, executor=cluster.executor)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["panel", pytest.param("coupled", marks=pytest.mark.slow)])
 def test_a_killed_filter_resumes_to_the_same_answer(command, kind):
     is_panel = kind == "panel"
     (long_table(np.exp(LOGS), "Y") if is_panel else ring(SITES).data).to_csv("units.csv", index=False)

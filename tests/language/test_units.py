@@ -53,6 +53,8 @@ def value_of(lines, towns=TOWNS):
         ('let z = 5 if town == "New York" else I', [X[0], 5, X[2]], False),
         ("let z = sum(V[town, v]*I[v]/N[v] for v in town)", V @ (X / N), True),
         ("let z = sum(V[v, town]*(share[v] - share) for v in town)", V.T @ (X / N) - V.sum(0) * X / N, True),
+        ("let z = N/max(N[v] for v in town)", N / N.max(), False),
+        ("let z = min(V[town, v] + I[v] for v in town)", (V + X).min(axis=1), True),
         ("let z = sum(I[v] for v in town if v != town)", X.sum() - X, True),
         ("let z = sum(I[v] for v in town if N[v] > N)", [X[1] + X[2], X[2], 0], True),
         ('let z = I[c] + I["New York"]*k[a]', [X[2] + X[1] * K[0]] * 3, True),
@@ -82,6 +84,7 @@ def test_spellings(lines, expected, coupled):
 def test_numbered_units_are_numbers():
     head = HEAD.replace('a, "New York", c', "1 to 3")
     assert value_of(head + "let z = town*I[town % 3 + 1]", "123")[0] == list([1, 2, 3] * np.roll(X, -1))
+    assert value_of(head + "let z = max(I[v] - v*town for v in town)", "123")[0] == [5, 3, 1]
 
 
 @pytest.mark.parametrize(
@@ -95,6 +98,8 @@ def test_numbered_units_are_numbers():
         ("I[town] -> I[v] at V[town, v] for v in town; let z = I", "bad-unit", "Nobody moves"),
         ("I -> none at V[town, v]*I[v] for v in town; let z = I", "bad-unit", "write `sum("),
         ("let z = I[v] for v in town", "bad-unit", "write `sum("),
+        ("let z = sum(I[town] for town in town)", "bad-unit", "is this unit"),
+        ("let z = sum(N)", "bad-arguments", "`sum(N[v] for v in town)`"),
         ("unit tank = 1 to 2; let z = I", "duplicate", "unit"),
     ],
 )
@@ -191,11 +196,19 @@ def test_bad_tables_of_values(model, tmp_path, text, words):
         read_params(tmp_path / "values.csv", panel_of(model))
 
 
+def test_labels_with_leading_zeros_match_a_table(tmp_path):
+    model = pompdsl.compile('unit county = "01001", "01003"; param m[county] = 1; y ~ Normal(m, 1)')
+    (tmp_path / "values.csv").write_text("county,m\n01003,2\n01001,3\n")
+    assert read_params(tmp_path / "values.csv", panel_of(model)) == {"m[01001]": 3, "m[01003]": 2}
+    assert model.with_params(pd.read_csv(tmp_path / "values.csv")).unit(1003).params == {"m": 2}
+
+
 def test_the_code_does_not_depend_on_the_units():
     few, many = (
         pompdsl.compile(f"unit town = 1 to {n}\nparam m[town] = 2; y ~ Normal(m, 1)") for n in (2, 1000)
     )
     assert few.code() == many.code() and len(many.params) == 1000
+    assert len({id(panel_of(many).unit(label).compiled.program()) for label in (1, 500, 1000)}) == 1
 
 
 @pytest.mark.parametrize(("count", "seed"), [(60, 1), pytest.param(1000, 2, marks=pytest.mark.slow)])

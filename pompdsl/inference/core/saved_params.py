@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pompdsl.data.files.cells import as_text
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import listing
 from pompdsl.inference.core.own_tables import as_frame, loglik_in, numbers_in, settable_columns
@@ -105,7 +104,7 @@ def _from_units(frame: pd.DataFrame, panel: Panel, path: str) -> dict[str, Any] 
     columns = list(dict.fromkeys(settable_columns(panel, frame.columns).values()))
     if index is None or not columns:
         return None
-    labels = frame[index].map(as_text)
+    labels = frame[index].map(panel.settings.spelling)
     known = labels.isin(panel.labels)
     if not known.any():
         raise UsageError(

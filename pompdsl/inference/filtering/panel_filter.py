@@ -86,7 +86,7 @@ class PanelFilterResult(FilterResult):
             "block": f"By the block filter, with {count:,} units in blocks of {self.block_size}",
             "particle": f"By one filter of all {count:,} units together",
         }
-        lines.append(how.get(self.method, f"Of {count:,} units"))
+        lines.append(how.get(self.method, f"Over {count:,} units"))
         if self.particles:
             reps, kind = len(self.replicates), "independent paths" if self.method == "direct" else "particles"
             lines.append(

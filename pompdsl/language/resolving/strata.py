@@ -100,7 +100,8 @@ class Strata:
         if self._names.units and self._names.units.is_index(node):
             index = self._names.units.index
             hint = (
-                f"Other units can only be added up, like `sum(I[v] for v in {index})`, or named: `I[label]`."
+                f"Other units can be added up, like `sum(I[v] for v in {index})`, or named: `I[label]`. "
+                "`min` and `max` take at most 50 of them."
             )
             self._problems.abandon("bad-unit", node.span, f"this cannot run over `{index}`", hint)
         if isinstance(node, s.List):

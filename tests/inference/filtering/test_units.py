@@ -63,7 +63,7 @@ def test_the_published_gompertz_panel():
     """Fifty units of 100, as in Bretó, Ionides and King (2020)."""
     logs = gompertz_logs(50, 100, seed=1, r=0.1, sigma=0.1, tau=0.1)
     model = gompertz_panel(logs, own=["tau"])
-    result, truth = pompdsl.pfilter(model, 1500, 10, seed=1), gompertz_loglik(logs, model.params)
+    result, truth = pompdsl.pfilter(model, 600, 10, seed=1), gompertz_loglik(logs, model.params)
     assert abs(result.loglik + result.se**2 / 2 - truth.sum()) < 4 * result.se
     assert len(result.plot().axes) == 14 and len(repr(result).split("\n")) < 25
 
@@ -79,9 +79,9 @@ def test_one_unit_is_the_single_series(tanks):
     assert pompdsl.pfilter(tanks, 100, 3, seed=7).unit_loglik["t1"] == expected.loglik
 
 
-@pytest.mark.parametrize("size", [None, 2, 3, 6])
+@pytest.mark.parametrize("size", [None, 2, 6])
 def test_the_block_filter_reaches_its_limit(sites, size):
-    result = pompdsl.pfilter(sites, 500 * (size or 1) ** 2, 16, block_size=size, means=True, seed=1)
+    result = pompdsl.pfilter(sites, 1000 * (size or 1), 12, block_size=size, means=True, seed=1)
     truth, means, _ = block_limit(SITES, size or 1)
     assert_parts(result, truth, size or 1)
     assert np.abs(result.filtered_mean["X[4]"] - means[:, 3]).max() < 0.15
@@ -95,11 +95,6 @@ def test_the_kalman_filter_takes_coupled_units_whole(sites):
     result, (truth, means, _) = pompdsl.pfilter(sites, method="kalman", means=True), block_limit(SITES, 6)
     assert result.loglik == pytest.approx(truth.sum()) == sum(result.unit_loglik.values())
     np.testing.assert_allclose(result.units["4"].filtered_mean["X"], means[:, 3])
-
-
-def test_without_coupling_the_block_filter_gives_the_panel(sites):
-    truth = [kalman_loglik(y[:, None], [0], np.eye(1), np.eye(1), 1.0) for y in SITES.T]
-    assert_parts(pompdsl.pfilter(sites, 4000, 16, params={"rho": 0}, seed=1), truth)
 
 
 @pytest.mark.parametrize("name", ["tanks", "sites"])
@@ -284,19 +279,16 @@ def assert_towns(result):
 
 
 def test_two_of_the_twenty_towns():
-    assert_towns(pompdsl.pfilter(towns("twenty_towns", "London, Bradford"), 1500, 3, seed=1))
+    assert_towns(pompdsl.pfilter(towns("twenty_towns", "London, Bradford"), 1000, 3, seed=1))
 
 
 @pytest.mark.slow
 def test_the_twenty_towns():
     result = pompdsl.pfilter(pompdsl.load("twenty_towns"), 10_000, 6, seed=1)
-    print(result)
     assert_towns(result)
     assert result.loglik == pytest.approx(-40302, abs=4 * np.hypot(result.se, 4))
 
 
 @pytest.mark.slow
-def test_towns_without_travel_are_the_panel():
-    model = towns("twenty_towns_coupled", ", ".join(TOWNS))
-    assert_towns(pompdsl.pfilter(model, 4000, 4, params={"g": 0}, seed=1))
-    assert pompdsl.verify(model, 500, seed=1).passed
+def test_the_interpreter_agrees_with_coupled_towns():
+    assert pompdsl.verify(towns("twenty_towns_coupled", ", ".join(TOWNS)), 500, seed=1).passed

@@ -127,6 +127,12 @@ def _without_pairs(names: Names, scope: UnitScope, statement: s.Statement) -> s.
 
 def _stripped(names: Names, scope: UnitScope, shared: set[str], node: Part) -> Part:
     node = s.with_children(node, lambda child: _stripped(names, scope, shared, child))
+    for loop in node.loops if isinstance(node, s.Generator) else ():
+        if loop.variable == scope.index:
+            message = f"`{scope.index}` is this unit, so it cannot also stand for each of the others"
+            names.problems.add(
+                "bad-unit", loop.span, message, f"Write it like `sum(I[v] for v in {scope.index})`."
+            )
     if not isinstance(node, s.Reference) or node.name in scope.pairs:
         return node
     with suppress(Abandoned):

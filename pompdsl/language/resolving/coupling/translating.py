@@ -24,6 +24,7 @@ from pompdsl.language.resolving.names import Bindings, Cell, Names
 from pompdsl.language.units import Other, Pair
 
 _MARK = "\0"  # ends the variable of a sum over units, together with a number that is that sum's own
+_MOST_LISTED = 50  # units in a `min` or a `max`
 _LOOKING_BACK = ("lag", "previous", "delayed")
 
 
@@ -57,6 +58,20 @@ class UnitTranslator(FullTranslator):
             return super().call(node, bindings)
         if name == "sum" and isinstance(first, s.Generator) and any(map(self._is_over_units, first.loops)):
             return self._sum(first, bindings)
+        if (
+            name in ("min", "max")
+            and isinstance(first, s.Generator)
+            and len(self.scope.labels) <= _MOST_LISTED
+        ):
+            listed = replace(first, loops=tuple(map(self._over_labels, first.loops)))
+            node = replace(node, arguments=(replace(node.arguments[0], value=listed), *node.arguments[1:]))
+        elif name in ("sum", "min", "max") and len(node.arguments) == 1 and isinstance(first, s.Reference):
+            family, index = self.names.families.get(first.name), self.scope.index
+            if family and not family.first.subscripts:
+                hint = f"For all of them, write `{name}({first.name}[v] for v in {index})`."
+                self._refuse(
+                    "bad-arguments", node, f"`{first.name}` is one value, that of this {index}", hint
+                )
         if name in _LOOKING_BACK and isinstance(first, s.Reference) and self._names_a_unit(first):
             plain = replace(node.arguments[0], value=replace(first, subscripts=first.subscripts[1:]))
             self._require_alike(node.arguments[1:])
@@ -116,6 +131,13 @@ class UnitTranslator(FullTranslator):
 
     def _is_over_units(self, loop: s.Loop) -> bool:
         return self.scope.is_index(loop.domain)
+
+    def _over_labels(self, loop: s.Loop) -> s.Loop:
+        """Only a sum is a product with a matrix. Anything else reads the units one by one."""
+        if not (self._is_over_units(loop) and self.scope.labels):
+            return loop
+        kind = s.Number if self.scope.is_numbered else s.Text
+        return replace(loop, domain=s.List(loop.span, tuple(kind(loop.span, x) for x in self.scope.labels)))
 
     def _is_unit(self, node: s.Node) -> bool:
         return self.scope.is_index(node) or (isinstance(node, s.Reference) and _MARK in node.name)

@@ -101,10 +101,12 @@ def _of_blocks(panel: Panel, task: Task, control: Control) -> Outcome:
         filters = [
             block_task(panel, own | {"seed": x}, Control(control.stop, control.threads)) for x in seeds
         ]
-        arrays = (np.stack([each[key] for each in filters], axis=1) for key in ("conditional", "ess"))
-        faults = tally_faults(filters)
+        conditional, ess = (
+            np.stack([each[key] for each in filters], axis=1) for key in ("conditional", "ess")
+        )
+        faults, blocks = tally_faults(filters), zip(conditional, ess, strict=True)
         by_row.append(
-            [Estimate.of_filters({}, *x, particles, None, *faults) for x in zip(*arrays, strict=True)]
+            [Estimate.of_filters({}, terms, sizes, particles, None, *faults) for terms, sizes in blocks]
         )
         control.advance(1 / len(rows))
     parts = [_outcome(estimates) for estimates in zip(*by_row, strict=True)]

@@ -64,6 +64,17 @@ def fitted(
     return figure
 
 
+def intervals(
+    title: str, labels: Sequence[str], rows: Mapping[str, np.ndarray], positive: Collection[str]
+) -> Figure:
+    """Each of `rows` has the estimates and the ends of their intervals: for each unit, or one if it is shared."""
+    names = list(rows)[:MOST_PANELS]
+    figure, grid = panels(len(names), title, size=(3.8, _height(len(labels))))
+    for axes, name in zip(grid, names, strict=True):
+        _ranked(axes, name, labels if rows[name].shape[1] > 1 else ["shared"], rows[name], name in positive)
+    return figure
+
+
 def pooled(
     title: str,
     shared: Mapping[str, np.ndarray],

@@ -76,7 +76,9 @@ class BootstrapResult(IntervalTable):
         title = (
             f"{self.model.name}: {self.n - self.failures:,} bootstrap fits, {100 * self.level:g}% intervals"
         )
-        return plots_profiles.bootstrap(title, self.draws, self._estimates, self.intervals)
+        return self._plot_by_unit(title) or plots_profiles.bootstrap(
+            title, self.draws, self._estimates, self.intervals
+        )
 
     def to_inference_data(self) -> Any:
         """The fits that succeeded are the draws of one chain. It is not a posterior."""

@@ -79,7 +79,9 @@ class FisherResult(IntervalTable):
         """The intervals and the correlations."""
         rows = {name: (value, *self.intervals[name]) for name, value in self._estimates.items()}
         title = f"{self.model.name}: {100 * self.level:g}% intervals from the Fisher information"
-        return plots_profiles.fisher(title, rows, list(self.correlation), _matrix(self.correlation))
+        return self._plot_by_unit(title) or plots_profiles.fisher(
+            title, rows, list(self.correlation), _matrix(self.correlation)
+        )
 
     def to_inference_data(self) -> Any:
         """The group `fisher` has the table and the two matrices. There are no draws."""

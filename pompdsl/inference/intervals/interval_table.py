@@ -5,18 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import text_table
-from pompdsl.inference.core.panel_space import PanelSpace
+from pompdsl.inference.core.panel_space import PanelSpace, inner_names, unit_columns
 from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Space
 from pompdsl.language.model import Let, as_declared
 from pompdsl.language.units import with_unit
 from pompdsl.model.model import model_of
+from pompdsl.plots import unit_estimates as plots_unit_estimates
+from pompdsl.plots.panels import MOST_PANELS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_CORRELATED = 8  # parameters whose correlations are printed
 _MOST_OF_UNITS = 300
@@ -40,6 +45,21 @@ class IntervalTable(Result):
     @property
     def _estimates(self) -> dict[str, float]:
         return {name: (self.params | self.derived)[name] for name in self.sd}
+
+    def _plot_by_unit(self, title: str) -> Figure | None:
+        """For units that have too many quantities to get a panel each."""
+        if not self.model.units or len(self.sd) <= MOST_PANELS:
+            return None
+        panel, inner = self._panel, inner_names(self._panel)
+        rows = {
+            k: np.array([x, *self.intervals.get(k, (x, x))], float)
+            for k, x in (self.params | self.derived).items()
+        }
+        moving = {inner[name] for name in self.sd if name in inner}
+        shared = {name: rows[name][:, None] for name in self.sd if name not in inner}
+        own = unit_columns(panel, {name: row for name, row in rows.items() if inner.get(name) in moving})
+        positive = [parameter.name for parameter in panel.resolved.parameters if parameter.low == 0]
+        return plots_unit_estimates.intervals(title, panel.labels, shared | own, positive)
 
     def _tables(self) -> str:
         percent = f"{100 * self.level:g}%"

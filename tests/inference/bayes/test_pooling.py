@@ -28,12 +28,12 @@ def test_the_pooled_posterior_is_the_known_one():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("exact", "trend", "particles"),
-    [(True, None, None), (False, None, None), (False, 0.05, 2)],
+    ("units", "exact", "trend", "particles"),
+    [(4, True, None, None), (16, False, None, None), (8, False, 0.05, 2)],
     ids=["exact", "chosen particles", "too noisy to move together"],
 )
-def test_it_converges_to_the_known_posterior_unaided(exact, trend, particles):
-    model, rows = pooled_panel(8, 8, seed=2, exact=exact)
+def test_it_converges_to_the_known_posterior_unaided(units, exact, trend, particles):
+    model, rows = pooled_panel(units, 8, seed=2, exact=exact)
     result = pompdsl.pmcmc(model, particles=particles, fixed=trend and {"trend": trend}, paths=0, seed=1)
     assert result.converged
     assert_agrees(result, pooled_posterior(rows, exact, trend))

@@ -81,6 +81,13 @@ def test_fisher_with_more_held_than_in_the_fit(shared):
     assert pompdsl.fisher(shared.model, shared, fixed="k", seed=1).sd == pytest.approx(truth, rel=5e-3)
 
 
+@pytest.mark.slow
+def test_many_units_intervals_share_a_panel():
+    fit = pompdsl.fit(decay_panel(decay_rows(22, 5, seed=1)), starts=1, seed=1)
+    result = pompdsl.fisher(fit.model, fit, seed=1)
+    assert [axes.get_xlabel() for axes in result.plot().axes] == ["k", "noise_sd", "half_life", "dose"]
+
+
 def test_the_bootstrap_agrees_with_the_curvature(shared):
     result, truth = (
         pompdsl.bootstrap(shared.model, 30, fit=shared, seed=1),

@@ -4,6 +4,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import pytest
 from end_to_end.harness import PATIENCE, held_after, launch, posix_only, rows
 from panel_support import gompertz_logs, gompertz_panel, pooled_panel
 from runs.standins import wait_until
@@ -15,6 +16,7 @@ pytestmark = posix_only
 LOGS = gompertz_logs(3, 30, seed=1)
 
 
+@pytest.mark.slow
 def test_workers_change_no_number(cluster):
     fit = partial(pompdsl.fit, gompertz_panel(LOGS, ["tau"]), starts=2, particles=64, iterations=6, seed=1)
     pmcmc = partial(

@@ -34,7 +34,7 @@ def meaning(value):
         fields = (
             field.name
             for field in dataclasses.fields(value)
-            if field.name not in ("source", "statements", "answers", "breaks")
+            if field.name not in ("source", "statements", "answers", "breaks", "scenarios")
         )
         ends = [("source", value.source)] if isinstance(getattr(value, "source", None), str) else []
         return (

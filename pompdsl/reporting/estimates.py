@@ -8,6 +8,7 @@ from typing import Any
 
 from pompdsl.export.tables import brief
 from pompdsl.inference.intervals.profile import ProfileResult
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import System
 
 
@@ -42,7 +43,7 @@ class Row:
 
 
 def estimate_rows(
-    system: System,
+    system: System | Panel,
     values: dict[str, float],
     estimated: Collection[str],
     profiles: Mapping[str, ProfileResult],

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pompdsl.inference.filtering.simulate import Simulation
+from pompdsl.inference.filtering.simulate import PanelSimulation, Simulation
 from pompdsl.inference.fitting.fit_result import FitResult
-from pompdsl.model.model import system_of
 from pompdsl.plots.panels import (
     ACCENT_COLOUR,
     DATA_COLOUR,
@@ -18,8 +17,10 @@ from pompdsl.plots.panels import (
     mark_times,
     panels,
 )
+from pompdsl.plots.units import small_multiples
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MOST_PAIRED, MOST_OBSERVED = 7, 12
@@ -28,33 +29,44 @@ _MOST_MARKERS = 120
 _DEEPEST = 50  # log units below the best search
 
 
-def simulations_and_data(simulation: Simulation) -> Figure:
-    """For each observed column: pointwise bands, a few whole simulations, and the data."""
-    data, times, names = (
-        system_of(simulation.model).dataset,
-        simulation.times,
-        list(simulation.observations)[:MOST_OBSERVED],
-    )
-    columns = 1 if len(names) <= 2 else 2
-    figure, grid = panels(len(names), "", columns=columns, size=(8.6 / columns, 2.7))
-    for axes, name in zip(grid, names, strict=True):
-        paths = simulation.observations[name]
-        for width, alpha in ((95, 0.15), (50, 0.28)):
-            low, high = np.nanpercentile(paths, (50 - width / 2, 50 + width / 2), axis=0)
-            axes.fill_between(
-                times, low, high, color=MODEL_COLOUR, alpha=alpha, lw=0, label=f"{width}% of simulations"
-            )
-        for k, path in enumerate(paths[:_PATHS_SHOWN]):
-            axes.plot(
-                times, path, color=MODEL_COLOUR, lw=0.6, alpha=0.6, label=None if k else "single simulations"
-            )
-        marker = "o" * (len(times) <= _MOST_MARKERS)
-        axes.plot(
-            times, data.observations[name], color=DATA_COLOUR, marker=marker, ms=3.5, lw=1.1, label="data"
+def _draw_simulations(axes: Axes, simulation: Simulation, name: str) -> None:
+    """Pointwise bands, a few whole simulations, and the data."""
+    times, paths = simulation.times, simulation.observations[name]
+    for width, alpha in ((95, 0.15), (50, 0.28)):
+        low, high = np.nanpercentile(paths, (50 - width / 2, 50 + width / 2), axis=0)
+        axes.fill_between(
+            times, low, high, color=MODEL_COLOUR, alpha=alpha, lw=0, label=f"{width}% of simulations"
         )
-        axes.set_ylabel(label(name))
-        mark_times(axes, simulation._axis)
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    for k, path in enumerate(paths[:_PATHS_SHOWN]):
+        axes.plot(
+            times, path, color=MODEL_COLOUR, lw=0.6, alpha=0.6, label=None if k else "single simulations"
+        )
+    data, marker = simulation._system.dataset.observations[name], "o" * (len(times) <= _MOST_MARKERS)
+    axes.plot(times, data, color=DATA_COLOUR, marker=marker, ms=3, lw=1, label="data")
+
+
+def simulations_and_data(simulation: Simulation) -> Figure:
+    """A panel for each observed column, or for the first column in each unit."""
+    names = simulation.model.observation_names[:MOST_OBSERVED]
+    if isinstance(simulation, PanelSimulation):
+        units = simulation.units
+        figure = small_multiples(
+            "",
+            names[0],
+            list(units),
+            lambda axes, unit: _draw_simulations(axes, units[unit], names[0]),
+            simulation._axis,
+        )
+    else:
+        columns = 1 if len(names) <= 2 else 2
+        figure, grid = panels(len(names), "", columns=columns, size=(8.6 / columns, 2.7))
+        for axes, name in zip(grid, names, strict=True):
+            _draw_simulations(axes, simulation, name)
+            axes.set_ylabel(label(name))
+            mark_times(axes, simulation._axis)
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
     return figure
 
 

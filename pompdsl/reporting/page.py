@@ -21,10 +21,14 @@ import pompdsl
 from pompdsl.explain.html import model_html
 from pompdsl.export.tables import brief
 from pompdsl.inference.core.likelihood import with_verdict
+from pompdsl.inference.core.panel_space import inner_names, unit_columns
 from pompdsl.language.diagnostics import printable
 from pompdsl.language.highlight import PompLexer
-from pompdsl.model.model import system_of
+from pompdsl.model.model import behind
+from pompdsl.model.panel import Panel, datasets_of
+from pompdsl.model.system import System
 from pompdsl.reporting import figures
+from pompdsl.reporting.sections import SECTIONS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +48,7 @@ class Picture:
 
 
 def _picture(draw: Callable[[], Figure], inches: tuple[float, float] | None = None) -> Picture:
-    """The page's headings and captions replace the figure's title."""
+    """The page's headings and captions replace the first line of the figure's title."""
     from matplotlib import pyplot
 
     file = io.BytesIO()
@@ -52,7 +56,7 @@ def _picture(draw: Callable[[], Figure], inches: tuple[float, float] | None = No
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support|All-NaN")
         figure = draw()
         try:
-            figure.suptitle("")
+            figure.suptitle(figure.get_suptitle().partition("\n")[2])
             if inches:
                 figure.set_size_inches(inches)
             figure.savefig(
@@ -70,16 +74,36 @@ def _pictures(report: Report) -> dict[str, Any]:
         "simulations": simulation and _picture(lambda: figures.simulations_and_data(simulation)),
         "filter": filtered and _picture(filtered.plot),
         "traces": fit and _picture(fit.plot),
-        "pairs": fit and _picture(report.plot),
+        "pairs": fit and not report.model.units and _picture(report.plot),
+        "sections": {name: _picture(found.plot) for name, found in report.sections.items()},
         "profiles": {name: _picture(found.plot, _HALF_PAGE) for name, found in report.profiles.items()},
     }
+
+
+def _observed(subject: System | Panel) -> np.ndarray:
+    """A row for each column of each unit, by times."""
+    return np.vstack([*(subject if isinstance(subject, Panel) else subject.dataset).observations.values()])
+
+
+def _unit_table(report: Report) -> dict[str, Any] | None:
+    """The units' own estimates, and their shares of the log likelihood."""
+    if not isinstance(panel := behind(report.model), Panel):
+        return None
+    own = inner_names(panel)
+    columns = unit_columns(panel, {row.name: row.estimate for row in report._rows if row.name in own})
+    logliks = getattr(report._basis, "unit_loglik", {})
+    rows = [
+        (label, [float(x[k]) for x in columns.values()], logliks[label])
+        for k, label in enumerate(panel.labels)
+    ]
+    return {"index": panel.index, "names": list(columns), "rows": rows}
 
 
 def _hardest_times(report: Report) -> list[float]:
     """The three that the model finds least likely, among those with data."""
     if report.filter is None:
         return []
-    seen = np.flatnonzero(~np.isnan(list(system_of(report.model).dataset.observations.values())).all(axis=0))
+    seen = np.flatnonzero(~np.isnan(_observed(behind(report.model))).all(axis=0))
     order = np.argsort(report.filter.conditional_loglik[seen], kind="stable")
     return report.filter.times[seen[order[:3]]].tolist()
 
@@ -98,8 +122,8 @@ def render(report: Report) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"brief": brief, "grouped": "{:,}".format}
-    system = system_of(report.model)
-    data = system.dataset
+    system = behind(report.model)
+    own = inner_names(system) if isinstance(system, Panel) else {}
     source = "\n".join(map(printable, system.text.expandtabs(4).split("\n")))
     of_model = [
         (f"Line {found.line} of the model", f"{found.message}. {found.hint}") for found in system.warnings
@@ -108,10 +132,16 @@ def render(report: Report) -> str:
         report=report,
         model=report.model,
         fit=report.fit,
-        data=data,
-        missing=int(np.isnan(list(data.observations.values())).sum()),
+        times=system.times if isinstance(system, Panel) else system.dataset.times,
+        origin=system.compiled.dataset.origin,
+        missing=sum(int(np.isnan([*data.observations.values()]).sum()) for data in datasets_of(system)),
+        units=_unit_table(report),
+        constants={name: value for name, value in report.constants.items() if name not in own},
+        sections={name: SECTIONS[name] for name in report.sections},
+        has_draws=report._has_draws,
+        texts={name: found._describe().split("\n") for name, found in report.sections.items()},
         loglik=with_verdict(report._basis.loglik, report._basis.se, report._basis.reliable),
-        rows=report._rows,
+        rows=report._leading_rows,
         levels=sorted({f"{100 * found.level:g}%" for found in report.profiles.values()}),
         remarks=[*of_model, *report._remarks],
         pictures=_pictures(report),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, Unpack
@@ -13,10 +14,12 @@ from pompdsl.arguments import fraction, whole_number
 from pompdsl.errors import PompError, UsageError
 from pompdsl.export import files
 from pompdsl.export.tables import listing, text_table
-from pompdsl.inference.core.likelihood import Estimate, first_line, with_verdict
+from pompdsl.inference.core.likelihood import first_line, with_verdict
+from pompdsl.inference.core.panel_space import hyperparameters, inner_names, observed, space_of
 from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Fixed, Space, settle
 from pompdsl.inference.core.starting_point import best_known
+from pompdsl.inference.core.times import checked_times
 from pompdsl.inference.filtering.pfilter import FilterResult, pfilter
 from pompdsl.inference.filtering.simulate import Simulation, simulate
 from pompdsl.inference.fitting.fit import fit_with
@@ -24,14 +27,18 @@ from pompdsl.inference.fitting.fit_result import FitResult
 from pompdsl.inference.fitting.plan import PARTICLES, REPS, Plan
 from pompdsl.inference.intervals.local_regression import FEWEST_VALUES
 from pompdsl.inference.intervals.profile import ProfileResult, profile
+from pompdsl.inference.prediction.parameter_draws import Draws, read_draws
 from pompdsl.language.diagnostics import ModelError, closest
 from pompdsl.language.model import as_declared
-from pompdsl.model.model import Model, model_of, with_data
+from pompdsl.language.units import with_unit
+from pompdsl.model.model import Model, model_of
+from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.reporting import figures
 from pompdsl.reporting.estimates import Row, estimate_rows
+from pompdsl.reporting.sections import SECTIONS, Setting, affordable_paths, wanted_sections
 from pompdsl.runs.options import RunOptions, run_options
-from pompdsl.runs.runner import Runner
+from pompdsl.runs.runner import Evaluation, Runner
 from pompdsl.runs.seeds import derive_seed
 
 if TYPE_CHECKING:
@@ -40,7 +47,6 @@ if TYPE_CHECKING:
 
 PAGE_SUFFIXES = (".html", ".htm")
 _MOST_PROFILES = 12
-_SIMULATIONS = 500
 
 Profiles = bool | str | Iterable[str | ProfileResult] | None
 Part = TypeVar("Part")
@@ -50,7 +56,7 @@ Part = TypeVar("Part")
 class Report(Result):
     """`simulation` and `filter` are at `params`. A part that could not be made is absent, with a warning.
 
-    `fit` is None if there is nothing to estimate.
+    `fit` is None if there is nothing to estimate. `sections` has the results of the methods that follow a fit.
     """
 
     params: dict[str, float]
@@ -59,8 +65,10 @@ class Report(Result):
     profiles: dict[str, ProfileResult]
     simulation: Simulation | None
     filter: FilterResult | None
+    sections: dict[str, Result]
     _remarks: list[tuple[str, str]]  # the warnings, each with its topic apart
     _settings: dict[str, Any]
+    _has_draws: bool
 
     def to_html(self) -> str:
         """The page. It has no scripts and needs no network."""
@@ -86,8 +94,8 @@ class Report(Result):
         return frame.astype(dict.fromkeys(numbers, float))
 
     def plot(self) -> Figure:
-        """The pairs plot of the searches' starts and ends."""
-        return figures.pairs(self.fit) if self.fit else self._basis.plot()
+        """The pairs plot of the searches' starts and ends. With units, the fit's own plot."""
+        return figures.pairs(self.fit) if self.fit and not self.model.units else self._basis.plot()
 
     def to_inference_data(self) -> Any:
         """That of the fit."""
@@ -104,8 +112,14 @@ class Report(Result):
         estimated = self.fit.estimated if self.fit else ()
         return estimate_rows(self._system, self.constants | self.params, estimated, self.profiles)
 
+    @property
+    def _leading_rows(self) -> list[Row]:
+        """Without the units' own quantities, unless they have a profile."""
+        own = inner_names(self._panel) if self.model.units else {}
+        return [row for row in self._rows if row.profile or row.name not in own]
+
     def _describe(self) -> str:
-        rows = [(row.name, row.estimate, row.interval, row.kind) for row in self._rows]
+        rows = [(row.name, row.estimate, row.interval, row.kind) for row in self._leading_rows]
         return "\n".join(
             [
                 f"Report on {self.model.name}, seed {self.seed}",
@@ -124,12 +138,13 @@ class Report(Result):
             "estimates": [row.to_dict() for row in self._rows],
             "fit": self.fit.to_dict() if self.fit else None,
             "profiles": {name: result.to_dict() for name, result in self.profiles.items()},
+            "sections": {name: result.to_dict() for name, result in self.sections.items()},
         }
 
 
-def _space(system: System, fit: Any, params: Params, fixed: Fixed) -> Space:
+def _space(system: System | Panel, fit: Any, params: Params, fixed: Fixed) -> Space:
     if fit is None:
-        return Space(system, *settle(system, params, fixed))
+        return space_of(system, *settle(system, params, fixed))
     if not isinstance(fit, FitResult):
         raise UsageError(f"fit must be the result of pompdsl.fit, not {type(fit).__name__}.")
     if fit.model.fingerprint != system.fingerprint:
@@ -138,19 +153,24 @@ def _space(system: System, fit: Any, params: Params, fixed: Fixed) -> Space:
         raise UsageError(
             "A fit has settled the values and what is fixed. Give params and fixed to it instead."
         )
-    return Space(system, fit.constants | fit.params, set(fit.params).difference(fit.estimated))
+    return space_of(system, fit.constants | fit.params, set(fit.params).difference(fit.estimated))
 
 
 def _wanted_profiles(space: Space, profiles: Profiles) -> list[str | ProfileResult]:
     """A misspelt name is refused now, before any work."""
-    system, resolved = space.system, space.system.resolved
+    system: System | Panel = space.system
+    resolved = system.resolved
     if profiles is True:
         moving = [
             let.name
             for let in as_declared(resolved.derived)
             if any(symbol.name in space.estimated for symbol in resolved.inputs(let.symbol))
         ]
-        return [*space.estimated, *moving]
+        if not isinstance(system, Panel):
+            return [*space.estimated, *moving]
+        left_out = {*inner_names(system), *hyperparameters(resolved)}
+        shared = {*system.parameter_names, *system.derived_of(space.values)} - left_out
+        return [name for name in (*space.estimated, *moving) if name in shared]
     entries = (
         list(profiles) if isinstance(profiles, Iterable) and not isinstance(profiles, str) else [profiles]
     )
@@ -167,6 +187,10 @@ def _wanted_profiles(space: Space, profiles: Profiles) -> list[str | ProfileResu
             raise UsageError(
                 f"The model has no `{entry}` to profile." + f" Did you mean `{guess}`?" * bool(guess)
             )
+        if isinstance(system, Panel):
+            outward = {*space.values, *system.derived_of(space.values)}
+            spelt = (with_unit(name, label) for name in members for label in system.labels)
+            members = [name for name in spelt if name in outward] or members
         wanted += members if members else [entry]
     return list(dict.fromkeys(wanted))
 
@@ -195,6 +219,7 @@ def report(
     fit: FitResult | None = None,
     *,
     profiles: Profiles = True,
+    sections: bool | str | Iterable[str] = True,
     level: float = 0.95,
     starts: int | None = None,
     particles: int | None = None,
@@ -203,20 +228,39 @@ def report(
     points: int | None = None,
     tolerance: float | None = None,
     effort: float | None = None,
+    block_size: int | None = None,
+    horizon: int | None = None,
+    until: float | str | date | None = None,
+    draws: Draws = None,
     params: Params = None,
     fixed: Fixed = None,
     **run: Unpack[RunOptions],
 ) -> Report:
-    """Fit, profile, simulate and filter. `.save("report.html")` writes it all as one page.
+    """Fit, profile, check and use the model. `.save("report.html")` writes it all as one page.
 
     `profiles` is True for every estimated parameter and derived quantity (the first 12), False for none, or a
     list of names and finished profiles. `starts` goes to `fit` and `points` to `profile`; `particles`,
-    `iterations`, `reps`, `tolerance` and `effort` go to both.
+    `iterations`, `reps`, `tolerance`, `effort` and `block_size` go to both. With units, True profiles what they share.
+
+    `sections` is True, False, or some of "smooth", "scenarios", "backtest", "diagnose" and "probe". They run
+    at the estimate, or over `draws`. `horizon` goes to the backtest and `until` to the scenarios.
     """
-    system = with_data(model)
+    system = observed(model)
     space = _space(system, fit, params, fixed)
     wanted, level = _wanted_profiles(space, profiles), fraction(level, "level")
-    asked = {"starts": starts, "particles": particles, "iterations": iterations, "reps": reps}
+    later, horizon = wanted_sections(system, sections), horizon and whole_number(horizon, "horizon")
+    table = None if draws is None else read_draws(draws, system)
+    if until is not None:
+        checked_times(system, [until])
+    if block_size is not None and not system.resolved.is_coupled:
+        raise UsageError("block_size is for coupled units, and this model has none. Leave it out.")
+    asked = {
+        "block_size": block_size,
+        "starts": starts,
+        "particles": particles,
+        "iterations": iterations,
+        "reps": reps,
+    }
     settings = {
         k: v for k, v in (asked | {"tolerance": tolerance, "effort": effort}).items() if v is not None
     }
@@ -228,7 +272,7 @@ def report(
         if fit is None and space.names:
             # The profiles below are recorded under their own name, and must not move a resumed run's start.
             best = best_known(runner, system, params, fixed, excluding=["report", "profile"])
-            fit = fit_with(runner, Space(system, best or space.values, space.fixed), plan)
+            fit = fit_with(runner, space_of(system, best or space.values, space.fixed), plan)
 
     about_profiles: list[tuple[str, str]] = []
     if profiles is True and len(wanted) > _MOST_PROFILES:
@@ -259,21 +303,34 @@ def report(
     values = fit.constants | fit.params if fit else space.values
     shared: dict[str, Any] = {name: value for name, value in run.items() if name not in ("seed", "store")}
     counts = 5 * (plan.particles or PARTICLES), plan.reps or REPS
-    quantiles, filter_seed = (0.025, 0.5, 0.975), derive_seed(seed, "filter")
-    run_filter = partial(
-        pfilter, model, *counts, params=values, quantiles=quantiles, seed=filter_seed, **shared
+    filtering: dict[str, Any] = (
+        {"block_size": block_size} if isinstance(system, Panel) else {"quantiles": (0.025, 0.5, 0.975)}
     )
+    filtering |= {"params": values, "seed": derive_seed(seed, "filter")} | shared
+    run_filter = partial(pfilter, model, *counts, **filtering)
     # With no fit, the filter is all that there is to report.
     filtered = _attempt(remarks, "The filter", run_filter) if fit else run_filter()
     if filtered:
         remarks += [] if fit else [("The filter", warning) for warning in filtered.warnings]
+    if filtered and (block_size or 1) == 1:  # larger blocks have another bias
         with Runner(system, "report", **(run | {"seed": seed})) as runner:
-            estimate = Estimate(values, filtered.replicates, filtered.particles, filtered.seed)
-            runner.record(estimate.as_evaluation(runner.method))
+            counted = filtered.particles, len(filtered.replicates)
+            runner.record(
+                Evaluation(values, filtered.loglik, filtered.se, *counted, runner.method, filtered.seed)
+            )
     run_simulations = partial(
-        simulate, model, _SIMULATIONS, params=values, seed=derive_seed(seed, "simulate"), **shared
+        simulate, model, affordable_paths(system), params=values, seed=derive_seed(seed, "simulate"), **shared
     )
     simulation = _attempt(remarks, "The simulations", run_simulations)
+    larger = plan.particles and 5 * plan.particles
+    setting = Setting(model.with_params(values), larger, plan.effort, level, horizon, until, block_size)
+    after = {}
+    for name in later:
+        make_section = partial(
+            SECTIONS[name].make, setting, draws=table, seed=derive_seed(seed, name), **shared
+        )
+        if found := _attempt(remarks, SECTIONS[name].topic, make_section):
+            after[name] = found
     # Each profile repeats the fit's verdict, which is here already.
     remarks += [
         (topic, text) for topic, text in about_profiles if not (fit and text.startswith("In the fit"))
@@ -289,8 +346,10 @@ def report(
         profiles=made,
         simulation=simulation,
         filter=filtered,
+        sections=after,
         _remarks=remarks,
         _settings=settings,
+        _has_draws=table is not None,
     )
 
 

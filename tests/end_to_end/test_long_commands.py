@@ -15,7 +15,7 @@ LINES = {
     "compare": f"flu.pomp slower.pomp --starts 2 {TINY}",
     "pmcmc": "flu.pomp --fix rho --fix mu_I --draws 10 --warmup 10 --chains 2 --particles 50",
     "forecast": "flu.pomp --horizon 3 --particles 200",
-    "report": f"flu.pomp --profile Beta --points 8 --starts 2 {TINY}",
+    "report": f"flu.pomp --no-sections --profile Beta --points 8 --starts 2 {TINY}",
     "diagnose": "flu.pomp --particles 200 --reps 4",
 }
 

@@ -49,6 +49,8 @@ def chosen_scenarios(model: ResolvedModel, names: Sequence[str] | None) -> list[
 
 def switched(part: Part) -> Part:
     """The same part of the model that has the scenarios written in, all switched off."""
+    if part.whole.compiled.code:
+        raise UsageError("Saved code has no scenarios in it. Run them with the model's own code.")
     whole = part.whole.rewritten(with_scenarios)
     if isinstance(whole, System) and whole.resolved.is_coupled:
         raise UsageError("A scenario reads other units, so it cannot be run on one alone. Leave out --unit.")

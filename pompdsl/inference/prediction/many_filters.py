@@ -53,19 +53,24 @@ class Effort:
         size = None if particles is None else whole_number(particles, "particles")
         return cls(whole_number(paths, "paths"), size, float(effort))
 
-    def check_memory(self, numbers: int) -> None:
-        check_memory(8 * (_SPARE + 3) * self.paths * numbers, f"{self.paths:,} paths", "Ask for fewer.")
+    def check_memory(self, kept: int, at_once: int) -> None:
+        """The numbers in one path: of all the units, and of those that are filtered together."""
+        size = 8 * self.paths * (kept + (_SPARE + 2) * at_once)
+        check_memory(size, f"{self.paths:,} paths", "Ask for fewer.")
 
 
-def _plan(part: Part, asked: Effort, variance: float) -> tuple[int, int]:
-    """The particles and the filters. `variance` is that of a small filter's log likelihood."""
-    system, drawn = part.systems[0], part.parameters.count
+def _plan(part: Part, asked: Effort) -> tuple[int, int]:
+    """The particles and the filters."""
+    system, drawn, particles = part.systems[0], part.parameters.count, asked.particles
     steps = steps_per_particle(system, part.by_unit[0].sets[0])
     limit = asked.effort * asked.paths * max(_STEPS_FOR_A_PATH / steps, _PARTICLES_FOR_A_PATH)
     filters = drawn or math.ceil(asked.paths / asked.per_filter)
-    wanted = min(asked.effort * _SMALL_FILTER * variance / _AIMED_VARIANCE, limit / filters)
-    largest = _LARGEST_BYTES / particle_bytes(system) / len(part.systems) ** 0.5
-    particles = asked.particles or int(max(min(wanted, largest), _SMALL_FILTER))
+    most = min(limit / filters, _LARGEST_BYTES / particle_bytes(system) / len(part.systems) ** 0.5)
+    if not particles and most > _SMALL_FILTER:
+        blocks = (Estimate.of_filters({}, *each, _SMALL_FILTER, None) for each in _by_block(_pilot(part)[1]))
+        variance = max(block.variance for block in blocks)
+        most = min(most, asked.effort * _SMALL_FILTER * variance / _AIMED_VARIANCE)
+    particles = particles or int(max(most, _SMALL_FILTER))
     return particles, drawn or min(filters, math.ceil(limit / max(particles, _SMALL_FILTER)))
 
 
@@ -77,19 +82,18 @@ def _by_block(outcomes: Sequence[Outcome]) -> list[tuple[np.ndarray, np.ndarray]
     return list(zip(conditional, ess, strict=True))
 
 
-def _pilot(part: Part) -> tuple[float, list[Task], list[Outcome]]:
-    """The variance of a small filter's log likelihood in the noisiest block, and the filters that showed it."""
-    exact, coupled = part.whole.is_deterministic, isinstance(part.subject, Panel)
-    common = {"values": part.sets[0], "particles": 1 if exact else _SMALL_FILTER, "drops_faults": True}
-    trials = [common | {"seed": derive_seed(part.seed, "pilot", k)} for k in range(1 if exact else _PILOTS)]
-    pilots = part.map(block_task if coupled else replicate_task, trials, "Trying the filter")
-    blocks = (Estimate.of_filters({}, *arrays, _SMALL_FILTER, None) for arrays in _by_block(pilots))
-    return max(block.variance for block in blocks), trials, pilots
+def _pilot(
+    part: Part, particles: int = _SMALL_FILTER, count: int = _PILOTS
+) -> tuple[list[Task], list[Outcome]]:
+    common = {"values": part.sets[0], "particles": particles, "drops_faults": True}
+    trials = [common | {"seed": derive_seed(part.seed, "pilot", k)} for k in range(count)]
+    work = block_task if isinstance(part.subject, Panel) else replicate_task
+    return trials, part.map(work, trials, "Trying the filter")
 
 
-def _failure(part: Part, trials: Sequence[Task], pilots: Sequence[Outcome]) -> PompError:
+def _failure(part: Part, particles: int) -> PompError:
     cause = "Try other parameters or more particles."
-    for trial, pilot in zip(trials, pilots, strict=True):
+    for trial, pilot in zip(*_pilot(part, particles or 1, 2), strict=True):
         if not len(failed := np.argwhere(np.atleast_2d(pilot["ess"]).T == 0)):
             continue
         (time, block), subject = failed[0], part.subject
@@ -183,8 +187,7 @@ class Sample:
 def sample_paths(part: Part, asked: Effort, work: Work, shared: Task | None = None) -> Sample:
     """`work` runs one filter, as `paths_task` does. It gets `shared` too."""
     sets, parameters = part.sets, part.parameters
-    variance, trials, pilots = _pilot(part)
-    particles, filters = (0, len(sets)) if part.whole.is_deterministic else _plan(part, asked, variance)
+    particles, filters = (0, len(sets)) if part.whole.is_deterministic else _plan(part, asked)
     each = min(asked.paths, math.ceil(asked.paths / filters * (1 if parameters.drawn else _SPARE)))
     owners = np.arange(filters) % len(sets)
     common = {"particles": particles, "paths": each, "drops_faults": parameters.drawn, **(shared or {})}
@@ -195,7 +198,7 @@ def sample_paths(part: Part, asked: Effort, work: Work, shared: Task | None = No
     outcomes = part.map(work, tasks, "Smoothing")
     logliks = np.array([outcome["loglik"] for outcome in outcomes])
     if not (possible := np.isfinite(logliks)).any():
-        raise _failure(part, trials, pilots)
+        raise _failure(part, particles)
     # Draws from the posterior have been weighed by the data already.
     power, weights = (0.0, 1.0 * possible) if parameters.drawn else _tempered(logliks)
     shares = np.diff(np.rint(asked.paths * np.cumsum(weights) / weights.sum()), prepend=0).astype(int)

@@ -20,6 +20,7 @@ from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Fixed, settle
 from pompdsl.inference.core.starting_point import best_known
 from pompdsl.language import settings
+from pompdsl.language.units import with_unit
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.runs.runner import Runner
@@ -42,11 +43,16 @@ def _from_netcdf(path: Path) -> dict[str, Any]:
         if posterior.attrs.get("method") in ("smooth", "scenarios"):
             raise UsageError(f"{path} holds hidden paths. Draws of the parameters come from `pmcmc --out`.")
         held = {name: json.loads(posterior.attrs.get(name, "{}")) for name in ("params", "constants")}
-        drawn = {
-            variable.attrs.get("original_name", name): variable.transpose("chain", "draw").values.ravel()
-            for name, variable in posterior.data_vars.items()
-            if set(variable.dims) == {"chain", "draw"}
-        }
+        drawn: dict[str, np.ndarray] = {}
+        for key, variable in posterior.data_vars.items():
+            name, others = variable.attrs.get("original_name", key), set(variable.dims) - {"chain", "draw"}
+            if len(others) > 1 or variable.ndim != len(others) + 2:
+                continue
+            table = variable.transpose(..., "chain", "draw").values.reshape(
+                -1, posterior.draw.size * posterior.chain.size
+            )
+            names = [with_unit(name, str(label)) for units in others for label in posterior[units].values]
+            drawn |= dict(zip(names or [name], table, strict=True))
     return held["params"] | held["constants"] | drawn
 
 
@@ -82,13 +88,25 @@ def read_draws(source: Any, system: System | Panel) -> dict[str, np.ndarray]:
     columns = {}
     for name in (*system.parameter_names, *system.constants):
         # A name that looks like a formula is saved with a quote before it.
-        if header := next((header for header in (name, f"'{name}") if header in source), None):
+        spellings = (name, f"'{name}", system.inward(name)[0] if isinstance(system, Panel) else name)
+        if header := next((header for header in spellings if header in source), None):
             try:
                 columns[name] = np.ravel(np.asarray(source[header], float))
             except (TypeError, ValueError):
                 raise UsageError(f"The draws of `{name}` must all be numbers.") from None
             if np.isnan(columns[name]).any():
                 raise UsageError(f"Draw {np.isnan(columns[name]).argmax() + 1} of `{name}` is missing.")
+    unread = {str(key).partition("[")[0]: key for key in source if "[" in str(key) and key not in columns}
+    for name in (
+        name for name in system.parameter_names if name not in columns and isinstance(system, System)
+    ):
+        if (header := unread.get(name.partition("[")[0])) and header.count(",") + 1 > name.count(
+            ","
+        ) + name.count("["):
+            raise UsageError(
+                f"The draws have `{header}`, which is one unit's, but this is a single series with `{name}`. "
+                "Run the model with all its units."
+            )
     if not set(columns).intersection(system.parameter_names):
         raise UsageError(f"The draws have no column for any parameter: {listing(system.parameter_names, 8)}.")
     lengths = {len(column) for column in columns.values()}

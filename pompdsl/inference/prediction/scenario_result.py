@@ -13,6 +13,7 @@ from pompdsl.export.arviz_export import InferenceData, Variable
 from pompdsl.export.tables import brief, text_table
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.prediction.bands import ByName, summaries
+from pompdsl.inference.prediction.branches import chosen_scenarios
 from pompdsl.language.scenarios import BASELINE
 from pompdsl.plots import scenarios as plots
 from pompdsl.plots.units import small_multiples
@@ -171,8 +172,13 @@ class ScenarioComparison(Result):
     def _describe(self) -> str:
         span = f"from {self._axis.text(self.fork)} to {self._axis.text(self.until)}"
         span += f", over all {len(self.model.units):,} units" * bool(self.model.units)
-        title = f"Scenarios of {self.model.name} {self._basis}, seed {self.seed}\nTotals {span}"
-        return "\n".join([title, *self._tables(), "", textwrap.fill(self._note, 100)])
+        title = f"Scenarios of {self.model.name} {self._basis}, seed {self.seed}"
+        model = self._system.resolved
+        written = [place for each in chosen_scenarios(model, list(self.samples)) for place in each.statements]
+        statements = [f"  {model.source.quote(place)}" for place in written]
+        return "\n".join(
+            [title, *statements, "", f"Totals {span}", *self._tables(), "", textwrap.fill(self._note, 100)]
+        )
 
     def _fields(self) -> dict[str, Any]:
         keys = (

@@ -196,6 +196,7 @@ def smooth(
         raise UsageError(
             "The model has no state, count or `let`, so nothing is hidden. Add a `let` to see it."
         )
-    asked.check_memory(sum(len(data.times) for data in datasets_of(subject)) * (len(path_names(subject)) + 1))
+    sizes = [len(data.times) * (len(path_names(subject)) + 1) for data in datasets_of(subject)]
+    asked.check_memory(sum(sizes), sum(sizes) if subject.resolved.is_coupled else max(sizes))
     with opened(model, "smooth", choice, run) as whole:
         return gathered(whole, whole.each(make))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from model_support import SIGMAS, assert_mean, forward_algorithm, model_of
 from scipy import stats
+from support import MODELS
 
 import pompdsl
 from pompdsl.cli.main import run
@@ -157,7 +158,9 @@ scenario linked from 3: pull = 0.5; scenario nothing from 2: m = m"""
 
 
 @pytest.mark.parametrize(
-    "coupling", ["", " + pull*sum(m[v] for v in site if v != site)"], ids=["panel", "coupled"]
+    "coupling",
+    ["", pytest.param(" + pull*sum(m[v] for v in site if v != site)", marks=pytest.mark.slow)],
+    ids=["panel", "coupled"],
 )
 def test_units(coupling):
     table = pd.DataFrame(
@@ -278,3 +281,22 @@ def test_coupled_equations_and_a_constant_that_is_summed_over_the_units():
     assert result["b"].paths["grows"]["X"][0] == pytest.approx(1 + 2 * np.exp([0.5, 1.5]), rel=1e-4)
     assert result.totals["baseline"]["gain[b]"]["mean"] == pytest.approx(6)
     assert result.differences["larger"]["gain[b]"]["mean"] == pytest.approx(1) and not result.warnings
+
+
+READY = "boarding_school_seir daily_reports dhaka_cholera midwest_flu predator_prey stochastic_volatility"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*READY.split(), "twenty_towns_coupled"])
+def test_scenarios_that_change_nothing_in_the_ready_models(name, monkeypatch):
+    monkeypatch.chdir(MODELS)
+    plain = pompdsl.load(name)
+    resolved, times = plain._system.resolved, plain._system.compiled.dataset.times
+    fork = 0.3 * times[5] + 0.7 * times[6]
+    lines = [f"scenario same from {fork}: {each.name} = {each.name}" for each in resolved.parameters]
+    lines += [f"scenario also from {times[8]}: {each.name} = {each.name}" for each in resolved.covariates]
+    model = pompdsl.compile("\n".join([plain.text, *lines]))
+    assert model.fingerprint == plain.fingerprint
+    result = pompdsl.scenarios(model, times[12], paths=4, particles=200, seed=1, threads=1)
+    assert {x for own in result.differences.values() for each in own.values() for x in each.values()} == {0}
+    assert result.totals["baseline"][model.observation_names[0]]["mean"] != 0

@@ -12,6 +12,9 @@ from scipy import stats
 import pompdsl
 from pompdsl.cli.main import run
 from pompdsl.engine import lineage
+from pompdsl.export.arviz_export import to_arviz
+from pompdsl.export.files import write_netcdf
+from pompdsl.inference.prediction.parameter_draws import read_draws
 
 WALK = "process discrete; param s = 1 positive, e = 1 positive; state X = 0; next X ~ Normal(X, s); y ~ Normal(X, e)"
 
@@ -211,3 +214,19 @@ def test_coupled_units_in_one_block_agree_with_the_smoother_and_the_kalman_forec
             assert_gaussian(last, filtered[-1, k], covariance[k, k], smoothed[k + 1].effective[-1])
             assert_gaussian(future, filtered[-1, k], covariance[k, k] + noise[k, k] + 1, 1000)
         assert ("approximate" in "".join(ahead.warnings)) == (size < 3)
+
+
+def test_draws_of_units_are_read_from_netcdf_and_never_ignored(tmp_path):
+    table = pd.DataFrame({"t": [1, 1], "site": ["a", "b"], "y": 1.0})
+    model = pompdsl.compile("data by t; unit site\n" + WALK.replace("s = 1", "s[site] = 1"), table)
+    drawn = {"s": (["chain", "draw", "site"], [[[1, 2], [3, 4]]]), "e": (["chain", "draw"], [[5, 6]])}
+    write_netcdf(to_arviz({"posterior": drawn}, {"site": ["b", "a"]}), tmp_path / "draws.nc")
+    found = read_draws(tmp_path / "draws.nc", model._system)
+    assert {name: list(column) for name, column in found.items()} == {
+        "s[a]": [2, 4],
+        "s[b]": [1, 3],
+        "e": [5, 6],
+    }
+    assert list(read_draws({"s": [1, 2]}, model._system)) == ["s[a]", "s[b]"]
+    with pytest.raises(pompdsl.UsageError, match="one unit's"):
+        pompdsl.smooth(model.unit("a"), draws=tmp_path / "draws.nc")

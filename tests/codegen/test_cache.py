@@ -134,6 +134,7 @@ def test_a_cache_that_cannot_be_written(warm, cache):
     assert not list(cache.rglob(".partial*"))
 
 
+@pytest.mark.slow
 def test_a_generic_processor_gets_its_own_code_and_the_same_answers():
     """Both regimes of the binomial, a density and the ODE solver, in the cache that this processor's code is in."""
     script = """import pompdsl, sys

@@ -165,10 +165,11 @@ def test_every_model_in_the_manual_compiles(text, monkeypatch):
     assert all(program.address(name) for name in program.generated.functions)
 
 
+@pytest.mark.parametrize("count", [40, pytest.param(160, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("path", SERIES.values(), ids=lambda path: path.stem)
-def test_a_damaged_model_gives_a_diagnostic_or_code(path, monkeypatch):
+def test_a_damaged_model_gives_a_diagnostic_or_code(path, count, monkeypatch):
     monkeypatch.chdir(MODELS)
-    for text in mutants(path.read_text(encoding="utf-8"), 160, seed=5):
+    for text in mutants(path.read_text(encoding="utf-8"), count, seed=5):
         try:
             model = pompdsl.compile(text)
         except pompdsl.ModelError as problem:

@@ -19,6 +19,8 @@ from pompdsl.language.units import Units
 
 Problem = TypeVar("Problem", bound=ModelError)
 
+_CACHED_ROWS = 300  # about a megabyte
+
 
 class _Unit(Protocol):
     @property
@@ -122,6 +124,10 @@ class CoupledRun:
         order = np.argsort(owner, kind="stable")
         self._link_units, self._link_weights = np.concatenate(others)[order], np.concatenate(weights)[order]
         self._link_bounds = np.searchsorted(owner[order], np.arange(count * len(sums) + 1)).astype(np.int64)
+        apart = np.abs(owner[order] // max(len(sums), 1) - self._link_units)
+        reach = int(np.minimum(apart, count - apart).max(initial=1))
+        # The first unit computes a common sum, so every pass must begin there.
+        self._reach = count if any(one.common for one in sums) else reach
 
     def in_unit(self, problem: Problem, label: str) -> Problem:
         named = [
@@ -155,7 +161,9 @@ class Crew:
                 link_units=run._link_units,
                 link_weights=run._link_weights,
             )
-        self.record = layout.UnitsRecord(count=len(run.runs))
+        passes = len(run.first.program.generated.senders("rprocess")) + 1
+        wave = max(1, _CACHED_ROWS // (run._reach * passes * run.first.state_rows))
+        self.record = layout.UnitsRecord(count=len(run.runs), reach=run._reach, wave=wave)
         self.record.point(
             plans=np.array([own.plan.address for own in run.runs], np.int64),
             blocks=np.array([workspace.address for workspace in self.workspaces], np.int64),

@@ -42,6 +42,21 @@ def exchange_at(units: Units, purpose: int, interval: int) -> None:
     exchange(units, purpose)
 
 
+@inline
+def _step_in_a_wave(units: Units, rprocess: int, steps: int) -> None:
+    """Each pass over the units, to send or to step, follows the one before as closely as the links allow.
+
+    A unit is then still in the cache for its next pass. Links may wrap round, so each pass starts further on.
+    """
+    first = units.sender_bounds[FOR_RPROCESS]
+    senders, count, reach = units.sender_bounds[FOR_RPROCESS + 1] - first, units.count, units.reach
+    passes, lag = steps * (senders + 1), min(2 * reach, count)
+    for front in range(count + (passes - 1) * lag):
+        for number in range(max(0, (front - count) // lag + 1), min(passes, front // lag + 1)):
+            turn, u = number % (senders + 1), (front - number * lag + number * reach) % count
+            call(units.senders[first + turn] if turn < senders else rprocess, block_at(units.blocks[u]))
+
+
 @kernel
 def advance_together(units: Units, interval: int) -> None:
     """From the previous observation to this one. All the plans have the same stretches."""
@@ -66,12 +81,10 @@ def advance_together(units: Units, interval: int) -> None:
         if units.whole:
             call(units.solver, block_at(units.whole))
             continue
-        for _ in range(plan.stretch_steps[stretch]):
+        for done in range(0, plan.stretch_steps[stretch], units.wave):
             if stopped(stop):
                 return
-            exchange(units, FOR_RPROCESS)
-            for u in range(units.count):
-                call(plan.rprocess, block_at(units.blocks[u]))
+            _step_in_a_wave(units, plan.rprocess, min(units.wave, plan.stretch_steps[stretch] - done))
 
 
 @kernel

@@ -126,3 +126,25 @@ def test_one_program_serves_any_number_of_units():
     assert few.key == many.key
     for phrase in ("def before_rprocess(", "send(block, i, sent_w, w[i])", "for link in links(block, 0):"):
         assert phrase in few.source
+
+
+@pytest.fixture(scope="module")
+def chain():
+    return pompdsl.compile("""
+        unit site = 1 to 40; start 0; process discrete
+        const near = 1, wraps = 1
+        state X = sin(site^2)
+        let met = sum(X[v]*cos(v) for v in site if abs(v - site) <= near or wraps*abs(v - site) >= 40 - near)
+        next X = sin(X + met) + 0.1*sum(met[v] for v in site if v == site + 1)
+    """)
+
+
+@pytest.mark.parametrize(("near", "wraps"), [(0, 0), (1, 1), (3, 0), (4, 1), (13, 1), (20, 1), (39, 0)])
+def test_every_unit_sees_the_start_of_the_step_however_far_the_links_reach(chain, near, wraps):
+    sites = np.arange(1, 41)
+    apart, x = np.abs(sites - sites[:, None]), np.sin(sites**2)
+    for _ in range(9):
+        met = ((apart <= near) | (wraps * apart >= 40 - near)) @ (x * np.cos(sites))
+        x = np.sin(x + met) + 0.1 * np.append(met[1:], 0)
+    found = pompdsl.simulate(chain, times=[1, 9], params={"near": near, "wraps": wraps}, seed=1).to_frame()
+    np.testing.assert_allclose(found.X[found.time == 9], x, atol=1e-5)

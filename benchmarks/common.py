@@ -20,15 +20,17 @@ def pin(count: int) -> None:
             os.sched_setaffinity(int(thread), CORES[-count:])
 
 
-def seconds(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
+def seconds(work: Callable[[], object], clock: Callable[[], float] = time.perf_counter) -> float:
+    began = clock()
     work()
-    return time.perf_counter() - began
+    return clock() - began
 
 
-def medians(*works: Callable[[], object], rounds: int = 7) -> list[float]:
+def medians(
+    *works: Callable[[], object], rounds: int = 7, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """After a run of each to warm up. They take turns, so that a drift in the machine's speed hits all alike."""
-    times = [[seconds(work) for work in works] for _ in range(rounds + 1)]
+    times = [[seconds(work, clock) for work in works] for _ in range(rounds + 1)]
     return [statistics.median(column) for column in zip(*times[1:], strict=True)]
 
 

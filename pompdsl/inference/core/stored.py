@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from pompdsl.inference.core.likelihood import judged_by_se, with_verdict
 from pompdsl.inference.core.result import Result
 from pompdsl.model.model import Model
 from pompdsl.plots import surfaces as plots_surfaces
+from pompdsl.runs.evaluations import Evaluation
 from pompdsl.runs.store import StoredModel, read_evaluations, read_models
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SHORT_FINGERPRINT, _MOST_VALUES = 8, 60
+_UNIT_STATEMENT = re.compile(r"(^|;)\s*unit\s+[\w`]", re.MULTILINE)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -88,6 +91,13 @@ def _heading(entry: dict[str, Any]) -> str:
     return f"{brief(entry['name'])} ({entry['fingerprint'][:_SHORT_FINGERPRINT]})"
 
 
+def _verdict(best: Evaluation, text: str) -> bool | None:
+    """The error of a sum over units says nothing of one filter's noise, until their biases add up."""
+    if best.particles and best.se is not None and best.se <= 1 and _UNIT_STATEMENT.search(text):
+        return None
+    return judged_by_se(best.se, best.particles, best.reps)
+
+
 def _entry(stored: StoredModel, table: pd.DataFrame) -> dict[str, Any]:
     best, made = stored.best, table["method"][table["fingerprint"] == stored.fingerprint].value_counts()
     point = best.params if best else {}
@@ -100,7 +110,7 @@ def _entry(stored: StoredModel, table: pd.DataFrame) -> dict[str, Any]:
         "seeds": stored.seeds,
         "loglik": best and best.loglik,
         "se": best and best.se,
-        "reliable": best and judged_by_se(best.se, best.particles, best.reps),
+        "reliable": best and _verdict(best, stored.text),
         "method": best and best.method,
         "params": {name: point[name] for name in stored.parameter_names if name in point},
         "constants": {name: value for name, value in point.items() if name not in stored.parameter_names},

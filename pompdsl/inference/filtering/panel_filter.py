@@ -147,7 +147,7 @@ def panel_result(
     reached = precision and reliable and se is not None and se <= precision
     warnings = {
         label: () if label in excused and (reached or not precision) else each.warnings
-        for label, each in units.items()
+        for label, each in sorted(units.items(), key=lambda unit: -estimates[unit[0]].variance)  # worst first
     }
     return PanelFilterResult(
         model=model_of(panel),

@@ -383,6 +383,11 @@ def pfilter(
             result = _by_units(runner, subject, values, request)
         if size == 1:  # the store must not rank other sizes of block, whose biases differ, beside these
             name = "pfilter" if method == "particle" else method
+            name = (
+                "approximate block filter"
+                if result.method == "block" and subject.resolved.is_coupled
+                else name
+            )
             reps = len(result.replicates)
             runner.record(
                 Evaluation(values, result.loglik, result.se, result.particles, reps, name, runner.seed)

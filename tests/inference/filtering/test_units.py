@@ -130,6 +130,13 @@ def test_threads_pickling_and_the_store_change_no_number(request, name, tmp_path
     assert numbers(changed, store=tmp_path) == numbers(changed) != first
 
 
+def test_the_store_judges_a_sum_and_names_the_block_filter(sites, tmp_path):
+    result = pompdsl.pfilter(sites, 150, seed=1, store=tmp_path)
+    assert 0.8 < 10 * result.se**2 < 10  # which in a single series would be unreliable
+    told = repr(pompdsl.results(tmp_path))
+    assert "approximate" in told and "unreliable" not in told
+
+
 def test_the_fingerprint_follows_the_labels_the_data_and_the_weights():
     def fingerprint(table=(1, 2), names="ab", weights=1, declared="k[town] = 1"):
         text = f"unit town; data by time; const V[town, town] = [[0, {weights}], [1, 0]]; param {declared}\n"

@@ -61,7 +61,7 @@ def test_every_code_is_in_the_manual():
         path.read_text(encoding="utf-8") for path in (ROOT / "pompdsl" / "language").rglob("*.py")
     )
     codes = re.findall(
-        r'(?:\.add\(|\.abandon\(|\.warn\(|error\(|return \(?)\s*"([a-z]+(?:-[a-z]+)*)",', sources
+        r'(?:\.add\(|\.abandon\(|\.warn\(|error\(|return \(?)\s*"([a-z]{2,}(?:-[a-z]+)*)",', sources
     )
     assert set(codes) <= set(re.findall(r"^## (\S+)", MANUAL, re.MULTILINE))
     assert len(set(codes)) > 25

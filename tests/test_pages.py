@@ -15,7 +15,7 @@ from pompdsl.cli.main import group
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
-LONG = {"tutorial", "published-file", "twenty-towns"}
+LONG = {"tutorial", "published-file", "twenty-towns", "cases-averted"}
 FOLLOWED = [
     pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in LONG))
     for page in [DOCS / "tutorial.md", *sorted(DOCS.glob("how-to/*.md"))]

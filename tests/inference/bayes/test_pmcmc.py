@@ -22,7 +22,7 @@ from pompdsl.runs.runner import Runner
 
 matplotlib.use("agg")
 SILENT = pd.DataFrame({"t": [1], "y": [0.0]})
-SMALL = {"chains": 2, "warmup": 50, "seed": 3, "threads": 1}
+SMALL = {"chains": 2, "warmup": 50, "paths": 0, "seed": 3, "threads": 1}
 
 
 def saying_nothing(declarations):
@@ -48,7 +48,9 @@ def quadrature_cdf(grid, log_density, axis):
 
 @pytest.fixture(scope="module")
 def gompertz_posterior():
-    return pompdsl.pmcmc(pompdsl.load("gompertz"), 700, chains=2, warmup=100, fixed="r", seed=1, threads=1)
+    return pompdsl.pmcmc(
+        pompdsl.load("gompertz"), 700, chains=2, warmup=100, fixed="r", paths=0, seed=1, threads=1
+    )
 
 
 def test_gompertz_agrees_with_quadrature(gompertz_posterior):
@@ -62,7 +64,7 @@ def test_gompertz_agrees_with_quadrature(gompertz_posterior):
 
 def test_ou2_agrees_with_quadrature():
     model = exact.first_rows("ou2", 25)
-    result = pompdsl.pmcmc(model, 700, chains=2, warmup=100, fixed=["a12", "a21"], seed=1, threads=1)
+    result = pompdsl.pmcmc(model, 700, chains=2, warmup=100, fixed=["a12", "a21"], paths=0, seed=1, threads=1)
     grid = 0.5 + (np.arange(60) + 0.5) / 120
     density = exact.ou2(model, a11=grid[:, None], a22=grid)[0]
     for axis, name in enumerate(("a11", "a22")):
@@ -154,7 +156,9 @@ def test_an_estimated_start_in_a_stochastic_model():
 def test_priors_that_use_other_parameters_give_the_known_posterior():
     text = """data by t; param m = 0 prior Normal(0, 1), s = 1 positive prior LogNormal(0, 0.4)
     param a = 1 positive prior Normal(m, s); y ~ Normal(a, 0.3)"""
-    result = pompdsl.pmcmc(pompdsl.compile(text, SILENT), 900, chains=2, warmup=200, seed=1, threads=1)
+    result = pompdsl.pmcmc(
+        pompdsl.compile(text, SILENT), 900, chains=2, warmup=200, paths=0, seed=1, threads=1
+    )
     m, s = np.linspace(-5, 4, 300)[:, None], np.linspace(0.1, 5, 300)
     # With `a` integrated out: the chance that it is positive after the datum, over the chance before.
     precision = 1 / s**2 + 1 / 0.09
@@ -188,7 +192,9 @@ def test_a_prior_is_truncated_anew_for_each_value_of_the_parameters_that_it_uses
 
 def test_two_modes_get_their_true_weights():
     text = "data by t; param a = 1 search -3 to 3 prior Normal(0.5, 2); y ~ Normal(a^2 - 4, 0.2)"
-    result = pompdsl.pmcmc(pompdsl.compile(text, SILENT), 600, chains=2, warmup=200, seed=1, threads=1)
+    result = pompdsl.pmcmc(
+        pompdsl.compile(text, SILENT), 600, chains=2, warmup=200, paths=0, seed=1, threads=1
+    )
     grid = np.linspace(-3, 3, 2000)
     density = stats.norm(0.5, 2).logpdf(grid) + stats.norm(0, 0.2).logpdf(grid**2 - 4)
     assert_follows(result.posterior["a"], quadrature_cdf(grid, density[:, None], 0), fewest=200)
@@ -233,7 +239,7 @@ def count_units(store):
 def test_more_draws_and_chains_extend_a_stored_run(tmp_path):
     model, options = (
         exact.first_rows("gompertz", 5),
-        SMALL | {"fixed": ["r", "tau"], "particles": 50, "paths": 0},
+        SMALL | {"fixed": ["r", "tau"], "particles": 50},
     )
     short = pompdsl.pmcmc(model, 130, store=tmp_path, **options)
     before = count_units(tmp_path)
@@ -246,6 +252,7 @@ def test_more_draws_and_chains_extend_a_stored_run(tmp_path):
     assert np.array_equal(afresh.posterior_predictive["Y"][:2], longer.posterior_predictive["Y"])
 
 
+@pytest.mark.filterwarnings("ignore:Passing a dict or None as alias_mapping")
 def test_arviz_takes_the_result(gompertz_posterior, tmp_path):
     from matplotlib import pyplot
 

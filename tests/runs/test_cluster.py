@@ -51,9 +51,10 @@ def cluster(tmp_path_factory):
         start("worker", *worker)
         start("worker", *worker)
         wait_until(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
-        client = stack.enter_context(connect(json.loads(contact.read_text())["address"], timeout=3))
-        client.wait_for_workers(2, timeout=60)
-        yield client, scheduler
+        address = json.loads(contact.read_text())["address"]
+        with connect(address, timeout=60) as patient:  # a scheduler is slow to answer its first client
+            patient.wait_for_workers(2, timeout=60)
+        yield stack.enter_context(connect(address, timeout=3)), scheduler
 
 
 @pytest.fixture

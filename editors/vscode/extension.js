@@ -3,14 +3,27 @@ const { LanguageClient } = require("vscode-languageclient/node");
 
 let client;
 
-exports.activate = async () => {
+const stop = () => (client?.isRunning() ? client.dispose() : undefined);
+
+async function start() {
+  await stop();
   const command = vscode.workspace.getConfiguration("pompdsl").get("command");
   client = new LanguageClient("pompdsl", { command, args: ["lsp"] }, { documentSelector: [{ language: "pomp" }] });
   try {
     await client.start();
   } catch {
-    vscode.window.showErrorMessage(`Cannot start "${command} lsp". Give its full path in the setting pompdsl.command.`);
+    const message = `Cannot start "${command} lsp". Give its full path in the setting pompdsl.command.`;
+    vscode.window.showErrorMessage(message, "Open the setting").then((chosen) => {
+      if (chosen) vscode.commands.executeCommand("workbench.action.openSettings", "pompdsl.command");
+    });
   }
+}
+
+exports.activate = (context) => {
+  let started = start();
+  const restart = (change) => change.affectsConfiguration("pompdsl.command") && (started = started.then(start));
+  context.subscriptions.push(vscode.workspace.onDidChangeConfiguration(restart));
+  return started;
 };
 
-exports.deactivate = () => (client?.isRunning() ? client.stop() : undefined);
+exports.deactivate = stop;

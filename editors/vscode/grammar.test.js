@@ -28,6 +28,14 @@ test("a keyword is one only where the grammar expects it", async () => {
   assert.match(await scopeOf('data "x # y.csv" by t # why', "# why"), /^comment/);
 });
 
+test("units, scenarios and probes", async () => {
+  const kinds = async (line) => (await scopes(line)).map(([, scope]) => scope.split(".")[0]).slice(0, 4).join(" ");
+  assert.equal(await kinds("unit town"), "storage variable");
+  assert.equal(await kinds('scenario "no school" from 4: Beta = 1'), "storage string keyword constant");
+  assert.equal(await kinds("probe memory = acf(y, 1)"), "storage variable keyword support");
+  assert.equal(await kinds("probe ~ Poisson(1)"), "variable keyword support punctuation");
+});
+
 test("every piece of every ready model has a scope", async () => {
   const folder = path.join(root, "models");
   for (const file of fs.readdirSync(folder).filter((name) => name.endsWith(".pomp"))) {

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from pompdsl.editor.document import Document
-from pompdsl.editor.outline import Edit, Outline, edited
+from pompdsl.editor.outline import APART, Edit, Outline, edited
 from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import Diagnostic, Source, Span
 from pompdsl.language.parsing import syntax as s
@@ -37,15 +37,16 @@ def renaming(document: Document, name: str, new: str) -> list[Edit]:
         raise UsageError(f"`{name}` is not a name that the model declares.")
     if declaration.is_column:
         raise UsageError(f"`{name}` is also the name of a column in a file, which renaming would lose.")
-    if name in outline.unread:
-        raise UsageError(f"`{name}` is in a statement that cannot be read. Mend that first.")
-    if not re.fullmatch(NAME, new):
+    kind, apart, plain = name.rpartition(APART)
+    if plain in outline.unread:
+        raise UsageError(f"`{plain}` is in a statement that cannot be read. Mend that first.")
+    if not re.fullmatch(NAME + '|"[^"\n]+"' * (declaration.kind == "scenario"), new):
         raise UsageError(
             f"`{new}` is not a name. Use letters, digits and underscores, or put it in backticks."
         )
     nodes = (node for statement in outline.statements for node in s.walk(statement))
     taken = {used for used, _ in outline.mentions()} | {n.variable for n in nodes if isinstance(n, s.Loop)}
-    if new.strip("`") in taken - {name}:
+    if kind + apart + new.strip('`"') in taken - {name}:
         raise UsageError(f"The model already uses the name `{new}`.")
     is_function = declaration.kind == "function"
     edits = [

@@ -13,6 +13,7 @@ from pompdsl.language.parsing.splitting import NAME
 from pompdsl.language.problems import Problems
 
 Edit = tuple[Span, str]
+APART = "\n"  # probes and scenarios have names of their own, known here as their kind, this, and the name
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,17 @@ class Outline:
         parsed = parse(Problems(source))
         self.statements, self.unread = parsed.statements, parsed.unread
         self.declarations: dict[str, Declaration] = {}
+        self._apart: dict[Span, str] = {}
         for statement in self.statements:
             for kind, target, part in _declared(statement):
+                name = _name(target)
+                if kind in ("probe", "scenario"):
+                    name = self._apart[target.span] = f"{kind}{APART}{name}"
                 is_column = kind in ("covariate", "observation", "unit") or any(
                     isinstance(node, s.Lookup) for node in s.walk(part)
                 )
                 found = Declaration(kind, self._name_span(target), part, is_column)
-                self.declarations.setdefault(_name(target), found)
+                self.declarations.setdefault(name, found)
 
     def mentions(self) -> Iterator[tuple[str, Span]]:
         """Each use of a name that no `for` or function binds. A `where` clause names a file's columns instead."""
@@ -47,10 +52,14 @@ class Outline:
             bound |= {loop.variable for loop in getattr(node, "loops", ())}
             if isinstance(node, s.Function):
                 bound |= {argument.value for argument in node.arguments}
-            if isinstance(node, s.Reference | s.Call | s.Function):
+            if isinstance(node, s.Columns):  # where these names stand for columns
+                bound |= {
+                    name for name, found in self.declarations.items() if found.kind in ("state", "count")
+                }
+            if isinstance(node, s.Reference | s.Call | s.Function | s.Scenario):
                 named = node if isinstance(node, s.Reference) else node.name
-                if _name(named) not in bound:
-                    yield _name(named), self._name_span(named)
+                if (name := self._apart.get(named.span, _name(named))) not in bound:
+                    yield name, self._name_span(named)
             for child in s.children(node):
                 yield from within(child, bound)
 
@@ -115,3 +124,7 @@ def _declared(statement: s.Statement) -> Iterator[tuple[str, s.Reference | s.Tex
             yield "index", statement.name, statement
         case s.Unit():
             yield "unit", statement.name, statement
+        case s.Scenario():
+            yield "scenario", statement.name, statement
+        case s.Probes():
+            yield from (("probe", one.target, one) for one in statement.definitions)

@@ -22,6 +22,7 @@ FUNCTIONS = (
     "exp log log1p expm1 sqrt abs floor ceil round sin cos tanh logit expit sum min max lag previous "
     "periodic_spline spline piecewise date weekday delayed change"
 )
+SUMMARIES = "mean variance sd median peak_time zeros growth quantile acf ccf spectrum autoregression marginal"
 # Each of these words is too common a name to be coloured on its own.
 PHRASES = ("day first", "month first", "whole days", "not cumulative", "true zeros", "since last")
 
@@ -62,7 +63,7 @@ class PompLexer(RegexLexer):
             (r"(~|prior\b)([ \t]*)(\w+)(?=[ \t]*\()", bygroups(Keyword, Whitespace, Name.Class)),
             (r"(?:and|or|not)\b", Operator.Word),
             (rf"{_any_of(CLAUSES)}(?![ \t]*(?:[=~*/^→]|->))", Keyword),
-            (rf"{_any_of(FUNCTIONS)}(?=[ \t]*\()", Name.Builtin),
+            (rf"{_any_of(FUNCTIONS + ' ' + SUMMARIES)}(?=[ \t]*\()", Name.Builtin),
             (r"(?:t|dt|pi|inf|none)\b", Name.Builtin.Pseudo),
             (_NAME, Name),
             (r"->|\*\*|[<>=!]=|[-+*/%^<>=~→−×≤≥≠]", Operator),

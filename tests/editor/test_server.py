@@ -1,6 +1,7 @@
 """The language server in its own process, through a real client."""
 
 import random
+import re
 import sys
 
 import pytest
@@ -9,6 +10,7 @@ from lsprotocol import types as lsp
 from pygls.exceptions import JsonRpcException
 from support import SERIES
 
+from pompdsl.codegen import machine
 from pompdsl.editor import advice, fixes
 from pompdsl.editor.document import Document
 from pompdsl.language.frontend import source_from_text
@@ -24,6 +26,22 @@ S -> I at Beta*I/N
 I -> none at gamma
 B ~ Poisson(I + 0.1)
 """
+LATER = """unit town
+data "towns.csv" by day
+column y = change(X)
+param peak[town] = 3 positive
+state X = 5
+none -> X at peak
+X -> none at 1
+y ~ Poisson(X + 1)
+scenario peak from 2: peak = peak/2
+scenario peak at 1: X -> none with probability 0.5
+scenario "late start" from 3: peak[York] = 1
+probe peak = max(y), memory = acf(y, 1)
+"""
+TOWNS = "town,day,X\n" + "".join(
+    f"{town},{day},{day * day}\n" for town in ("Hull", "York") for day in range(1, 6)
+)
 served = pytest.mark.asyncio(loop_scope="module")
 
 
@@ -75,6 +93,16 @@ class Buffer:
         return {
             a.title: self.applied(a.edit) for a in await self.client.text_document_code_action_async(asked)
         }
+
+    async def hover(self, after):
+        shown = await self.client.text_document_hover_async(
+            lsp.HoverParams(self.identifier, self.after(after))
+        )
+        return shown.contents.value
+
+    async def renamed(self, after, new):
+        asked = lsp.RenameParams(self.identifier, self.after(after), new)
+        return self.applied(await self.client.text_document_rename_async(asked))
 
     async def words(self, after):
         asked = lsp.CompletionParams(self.identifier, self.after(after))
@@ -149,17 +177,70 @@ async def test_completion_in_half_typed_statements(client, tmp_path):
     assert await buffer.words("# Beta") == set()
 
 
-def test_any_half_typed_text_is_survived():
+@served
+async def test_units_scenarios_and_probes(client, tmp_path):
+    (tmp_path / "towns.csv").write_text(TOWNS)
+    buffer = Buffer(client, tmp_path)
+    assert not [each for each in await buffer.type(LATER) if each.severity == lsp.DiagnosticSeverity.Error]
+    for words, parts in {
+        "unit town": ["Unit", "Hull", "York"],
+        "at peak": ["Parameter", "peak[York] is 3", "peak = peak/2"],
+        "scenario peak": ["Scenario", "from 2", "probability 0.5"],
+        "probe peak": ["Probe", "max(y)"],
+        "acf": ["acf(x, lag)"],
+    }.items():
+        shown = await buffer.hover(words)
+        assert all(part in shown for part in parts), shown
+
+    # The parameter, the scenario and the probe only share a spelling, as do the state and the column.
+    kept = re.sub(r"(?<!scenario )(?<!probe )peak", "b", LATER)
+    assert await buffer.renamed("at peak", "b") == kept
+    assert await buffer.renamed("scenario peak", '"a b"') == LATER.replace("scenario peak", 'scenario "a b"')
+    assert await buffer.renamed('"late', "late") == LATER.replace('"late start"', "late")
+    assert await buffer.renamed("probe peak", "X") == LATER.replace("probe peak", "probe X")
+    assert await buffer.renamed("state X", "Z") == re.sub(r"X(?!\))", "Z", LATER)
+    for words, new, reason in (
+        ("probe peak", "memory", "already"),
+        ('"late', "peak", "already"),
+        ('"late', "baseline", "not run"),
+        ("unit town", "city", "column"),
+    ):
+        with pytest.raises(JsonRpcException, match=reason):
+            await buffer.renamed(words, new)
+
+    assert {"unit", "scenario", "probe"} <= await buffer.words("\nsc")
+    assert await buffer.words("unit ") == {"town", "day", "X"}
+    assert await buffer.words("scenario ") == {"peak", '"late start"'}
+    assert await buffer.words("scenario peak ") == {"from", "at", "every"}
+    assert {"peak", "X"} <= await buffer.words("from 2: ")
+    assert (await buffer.words("memory = ")) & {"acf", "y", "X", "memory", "Poisson"} == {"acf", "y"}
+
+
+def survive(text, path, cut):
+    document = Document(source_from_text(text, path))
+    assert all(found.code for found in document.diagnostics), text
+    for name, span in list(document.outline.mentions())[::5]:
+        assert document.source.quote(span).strip('`"') == name.split("\n")[-1]
+        advice.hover(document, name, span)
+    lines = text[:cut].split("\n")
+    advice.completions(document, len(lines), len(lines[-1]) + 1)
+    for found in document.diagnostics[:1]:
+        assert all(title for title, _ in fixes.fixes(document, found))
+
+
+@pytest.mark.parametrize("stride", [11, pytest.param(1, marks=pytest.mark.slow)])
+def test_units_scenarios_and_probes_are_survived_letter_by_letter(tmp_path, stride):
+    (tmp_path / "towns.csv").write_text(TOWNS)
+    for line in re.finditer(r"^(unit|scenario|probe).*", LATER, re.MULTILINE):
+        for cut in range(line.start() + 1, line.end(), stride):
+            survive(LATER[:cut] + LATER[line.end() :], tmp_path / "towns.pomp", cut)
+
+
+def test_any_half_typed_text_is_survived_and_nothing_is_compiled(monkeypatch):
+    monkeypatch.setattr(machine, "load", lambda *_: pytest.fail("the server compiled"))
     rng = random.Random(1)
     for path in rng.choices(list(SERIES.values()), k=40):
         text = path.read_text(encoding="utf-8")
         cut = rng.randrange(len(text))
         half = text[:cut] + text[cut + rng.choice([1, 5, 30, len(text)]) :]
-        document = Document(source_from_text(half, path))
-        assert all(found.code for found in document.diagnostics), half
-        for name, span in list(document.outline.mentions())[::5]:
-            assert document.source.quote(span).strip("`") == name
-            advice.hover(document, name, span)
-        advice.completions(document, half[:cut].count("\n") + 1, 3)
-        for found in document.diagnostics[:1]:
-            assert all(title for title, _ in fixes.fixes(document, found))
+        survive(half, path, cut)

@@ -7,6 +7,7 @@ from mutations import shipped_texts
 from pygments.token import Keyword, Name, Text
 
 from pompdsl.language import highlight
+from pompdsl.language.probes import SUMMARIES
 from pompdsl.language.resolving.calling import calls
 from pompdsl.resources import shipped
 
@@ -59,4 +60,5 @@ def test_the_word_lists_follow_the_language():
     listed = {*highlight.STATEMENTS.split(), *highlight.CLAUSES.split(), *" ".join(highlight.PHRASES).split()}
     assert set(re.findall(r'"([a-z]+)"', grammar)) == listed | {"and", "or", "cells"}
     assert set(highlight.FUNCTIONS.split()) == {*calls.FUNCTIONS, "change"}
-    assert listed | set(calls.FUNCTIONS) <= set(re.findall(r"\w+", json.dumps(TEXTMATE)))
+    assert set(highlight.SUMMARIES.split()) == SUMMARIES.keys() - set(calls.FUNCTIONS)
+    assert listed | set(SUMMARIES) | set(calls.FUNCTIONS) <= set(re.findall(r"\w+", json.dumps(TEXTMATE)))

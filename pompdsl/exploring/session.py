@@ -300,6 +300,7 @@ class Session:
             except KeyboardInterrupt:
                 finish({"failure": "It was stopped before any search had ended."})
                 return
+            assert isinstance(result, FitResult)
             with self._lock:
                 self.fit, is_current = result, problem == self._problem
                 if is_current and math.isfinite(result.loglik):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
@@ -201,6 +201,27 @@ class BlockSwarm:
             self._states[:, 0, :, first:] = self._states[:, 1, :, first:]
         self._states[:, :, :, :first] = 0.0
         self._seed(seed)
+
+    def weigh_paths(self, tables: Sequence[Mapping[str, np.ndarray]]) -> np.ndarray:
+        """Each particle's log density of all the data, with no resampling. There must be only one block of them.
+
+        Each unit has a table with its particles' parameters, which needs a `varying` run.
+        """
+        crew, total, weigh = self._crews[0], np.zeros(self.particles), kernel("paths.weigh", "iii")
+        for workspace, table in zip(crew.workspaces, tables, strict=True):
+            workspace.set_parameters(table, slice(None))
+        kernel("coupled.resample_block", "iii")(crew.address, 0, 0)
+        kernel("coupled.initialise_together", "ii")(crew.address, 0)
+        for interval, time in enumerate(self.run.first.timetable.times):
+            kernel("coupled.advance_together", "ii")(crew.address, interval)
+            for workspace in crew.workspaces:
+                workspace.record.t = workspace.record.end = time
+            kernel("links.exchange", "ii")(crew.address, layout.FOR_DMEASURE)
+            for run, workspace in zip(self.run.runs, crew.workspaces, strict=True):
+                weigh(run.plan.address, workspace.address, interval)
+                total += workspace.log_weight[: self.particles]
+            self._check()
+        return total
 
     def simulate_the_rest(self, rows: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Resample, and go on unobserved. It needs a run with "rmeasure".

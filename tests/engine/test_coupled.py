@@ -10,7 +10,9 @@ from scipy.stats import norm, poisson
 import pompdsl
 from pompdsl.engine.coupled import CoupledRun
 from pompdsl.engine.lookahead import MEASURES, BlockLookout
+from pompdsl.inference.filtering.block_filter import exact_logliks
 from pompdsl.model.model import panel_of
+from pompdsl.runs.runner import Control
 
 W = np.array([[0, 0.3, 0], [0.1, 0, 0.2], [0, 0.5, 0]])
 OPENS = np.array([[0, 1.3, 0], [0.4, 0, 2.6], [0, 3.1, 0]])
@@ -79,6 +81,19 @@ def test_trouble_in_the_equations_names_its_unit(equations, params, phrases):
 def test_a_unit_that_is_rejected_leaves_the_others_running(equations):
     result = pompdsl.pfilter(equations, params={"most[b]": 20})
     assert np.isfinite(list(result.unit_loglik.values())).tolist() == [True, False, True]
+
+
+@pytest.mark.slow
+def test_parameter_sets_run_side_by_side(equations):
+    panel = panel_of(equations)
+    table = {"Beta[b]": np.array([1.1, 2, 1, 0.5]), "away[c]": np.array([0.5, 0.7, -0.1, 0.2])}
+    found, fault = exact_logliks(panel, panel.values(), table, Control())
+    assert found[0] == pytest.approx(norm.logpdf(50, solved(), 10).sum(), 1e-6)
+    for row in (1, 3):
+        alone = pompdsl.pfilter(equations, params={name: column[row] for name, column in table.items()})
+        assert found[row] == pytest.approx(alone.loglik, 1e-7)
+    assert found[2] == -np.inf
+    assert "town `c`" in fault
 
 
 def test_events_read_other_units_under_gillespie():

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from pompdsl.engine.block_swarm import BlockSwarm
 from pompdsl.engine.coupled import CoupledRun
 from pompdsl.inference.core.likelihood import first_line
-from pompdsl.kernels.layout import ALIVE
+from pompdsl.kernels.layout import ALIVE, BLOCK
 from pompdsl.language.diagnostics import ModelError
 from pompdsl.model.panel import Panel
 from pompdsl.runs.runner import Control, Outcome, Task
@@ -61,6 +63,38 @@ def block_task(panel: Panel, task: Task, control: Control) -> Outcome:
         "dropped": swarm.faults,
         "fault": first_line(swarm.first_fault()),
     } | ({"filtered": np.stack(means, axis=-1)} if means else {})
+
+
+def exact_logliks(
+    panel: Panel, values: dict[str, float], table: Mapping[str, np.ndarray], control: Control
+) -> tuple[np.ndarray, str]:
+    """Of deterministic units, at each row of a table of parameters; and the first fault.
+
+    Rows run side by side, unless they have timetables of their own.
+    """
+    planner, count = panel.compiled.planner, len(next(iter(table.values())))
+    timing = {*planner.timing_inputs, *planner.start_inputs, *planner.threshold_inputs}
+    width = 1 if any(panel.inward(name)[0] in timing for name in table) else BLOCK
+    logliks, fault = np.full(count, -np.inf), ""
+    for first in range(0, count, width):
+        rows = slice(first, first + width)
+        leader = values | {name: float(column[first]) for name, column in table.items()}
+        try:
+            run = CoupledRun(panel, leader, varying=True, stop=control.stop)
+        except ModelError as problem:
+            fault = fault or first_line(problem)
+            continue
+        tables = [
+            {
+                p.name: table[key][rows]
+                for p in run.first.model.parameters
+                if (key := panel.outward(p.name, label)) in table
+            }
+            for label in panel.labels
+        ]
+        swarm = BlockSwarm(run, len(logliks[rows]), 0, drops_faults=True)
+        logliks[rows], fault = swarm.weigh_paths(tables), fault or first_line(swarm.first_fault())
+    return logliks, fault
 
 
 def paths_by_name(swarm: BlockSwarm) -> tuple[dict[str, np.ndarray], np.ndarray]:

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pompdsl.inference.core.likelihood import tally_faults
 from pompdsl.inference.core.panel_space import PanelSpace
 from pompdsl.inference.core.space import Space
 from pompdsl.inference.core.unit_tasks import map_units, unit_seed
+from pompdsl.inference.filtering.block_filter import exact_logliks
 from pompdsl.inference.fitting.finishing.gauge import Terrain
 from pompdsl.inference.fitting.landscape import summed_terms, terrain_of
 from pompdsl.inference.fitting.optimiser import Cost
@@ -128,10 +128,7 @@ class CoupledCost(Cost):
     _space: PanelSpace
 
     def _logliks(self, points: np.ndarray) -> np.ndarray:
-        space, task = self._space, {"particles": 1, "block_size": 1, "seed": 0}
-        found = [
-            block_replicate_task(space.system, task | {"values": space.point(x)}, self._control)
-            for x in points
-        ]
-        self.fault = self.fault or tally_faults(found)[1]
-        return np.array([one["conditional"].sum() for one in found])
+        space = self._space
+        logliks, fault = exact_logliks(space.system, space.values, space.to_natural(points), self._control)
+        self.fault = self.fault or fault
+        return logliks

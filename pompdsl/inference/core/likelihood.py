@@ -24,9 +24,7 @@ _MOST_VARIANCE = 0.8
 _HARMLESS_VARIANCE = 0.03
 _TAILS = 2.0  # how much larger the errors are than normal replicates' would be, as on the boarding school
 _LEAST_ESS = 8.0
-_UNDERSTATED = (
-    0.65  # a standard error below this fraction of the expected one misses one time in five or more
-)
+_UNDERSTATED = 0.65  # a standard error below this share of the expected one misses one time in five or more
 
 TOO_LOW = (
     "so the log likelihood is probably too low, and its standard error is unreliable. Use more particles, "
@@ -49,6 +47,11 @@ def jackknife_se(replicates: ArrayLike) -> float | None:
     before = np.append(-np.inf, np.logaddexp.accumulate(replicates)[:-1])
     after = np.append(np.logaddexp.accumulate(replicates[::-1])[-2::-1], -np.inf)
     return float((count - 1) / math.sqrt(count) * np.std(np.logaddexp(before, after), ddof=1))
+
+
+def believable(se: float, expected: float) -> float:
+    """A few totals can agree by chance, more closely than their noise at each observation allows."""
+    return expected if se < _UNDERSTATED * expected - 1e-6 else se
 
 
 def _leeway(reps: int) -> float:
@@ -97,13 +100,13 @@ class Estimate:
 
     @cached_property
     def se(self) -> float | None:
-        """By jackknife. Where rare paths decide, replicates that miss them agree too well, so it is raised."""
+        """By jackknife, but raised where the replicates agree by chance, or by all missing rare paths."""
         se = jackknife_se(self.replicates) if self.particles else 0.0
         hidden = 0 < 10 * self.weight_variance < self.variance
         if se and hidden and self.variance > _HARMLESS_VARIANCE and not self.is_spread:
             spread = max(float(self.replicates.var(ddof=1)), self.summed_variance)
-            return max(se, _TAILS * math.sqrt(spread / len(self.replicates)))
-        return se
+            se = max(se, _TAILS * math.sqrt(spread / len(self.replicates)))
+        return se if se is None or not self.particles or self.is_noisy else believable(se, self.expected_se)
 
     @cached_property
     def variance(self) -> float:
@@ -142,19 +145,12 @@ class Estimate:
         """Whether `se` can be taken at its word."""
         if not self.particles:
             return True
-        return self.se is not None and not self.is_noisy and self.se >= _UNDERSTATED * self.expected_se - 1e-6
+        return self.se is not None and not self.is_noisy
 
     @property
     def warnings(self) -> list[str]:
         """What must go with `loglik` and `se`, wherever they are shown."""
-        if self.reliable or self.se is None:
-            return []
-        if self.is_noisy:
-            return [f"The filters are too noisy, {TOO_LOW}"]
-        return [
-            "The standard error is unreliable, and probably too low: these replicates happen to agree more "
-            f"closely than their noise at each observation implies. It is nearer {self.expected_se:.2g}."
-        ]
+        return [] if self.reliable or self.se is None else [f"The filters are too noisy, {TOO_LOW}"]
 
     def as_evaluation(self, method: str) -> Evaluation:
         return Evaluation(

@@ -10,7 +10,7 @@ import numpy as np
 from pompdsl.engine.block_swarm import swarm_bytes
 from pompdsl.engine.run import check_memory
 from pompdsl.export.tables import listing
-from pompdsl.inference.core.likelihood import Estimate, log_mean_exp
+from pompdsl.inference.core.likelihood import Estimate, believable, log_mean_exp
 from pompdsl.inference.filtering import filter_warnings
 from pompdsl.inference.filtering.block_filter import block_task
 from pompdsl.inference.filtering.filter_result import FilterResult, series_result
@@ -65,12 +65,8 @@ def filter_blocks(
     approximate = panel.is_coupled and len(blocks) > 1 and not exact
     warnings = _doubts(panel, blocks, estimates, conditional, ess)
     if not warnings and se is not None:
-        expected = math.hypot(*(each.expected_se for each in estimates))
+        se = se if exact else believable(se, math.hypot(*(each.expected_se for each in estimates)))
         warnings = summed_bias([each.se for each in estimates]) if len(blocks) > 1 else []
-        if se < 0.65 * expected - 1e-6:
-            warnings.append(
-                f"The standard error is unreliable, and probably too low. It is nearer {expected:.2g}."
-            )
     return PanelFilterResult(
         model=model_of(panel),
         seed=runner.seed,

@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ROWS = 24
-_UNDERSTATED = 0.8  # of the error that the observations imply, below which a sum's is not believed
 SUMMARIES = ("filtered_mean", "predicted_mean", "filtered_quantiles", "predicted_quantiles", "trajectories")
 
 
@@ -133,20 +132,12 @@ def panel_result(
         )
         for label, each in units.items()
     }
-    # Among many units, some have replicates that agree by chance. That matters only if it shows in the sum.
-    is_sound = (
-        se is not None
-        and se >= _UNDERSTATED * math.hypot(*(e.expected_se for e in estimates.values())) - 1e-6
-    )
-    excused = {
-        label for label, each in estimates.items() if is_sound and method == "particle" and not each.is_noisy
-    }
-    reliable = all(each.reliable or label in excused for label, each in units.items())
+    reliable = all(each.reliable for each in units.values())
     bias = summed_bias(errors) if reliable else []
     reliable &= not bias
     reached = precision and reliable and se is not None and se <= precision
     warnings = {
-        label: () if label in excused and (reached or not precision) else each.warnings
+        label: () if reached and method == "particle" else each.warnings
         for label, each in sorted(units.items(), key=lambda unit: -estimates[unit[0]].variance)  # worst first
     }
     return PanelFilterResult(

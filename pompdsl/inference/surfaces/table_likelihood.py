@@ -47,7 +47,7 @@ class Scores:
     loglik: np.ndarray
     se: np.ndarray
     reliable: np.ndarray
-    noisy: np.ndarray  # unreliable because the filters are too small, and not by chance
+    noisy: np.ndarray  # unreliable because the filters are too small
     replicates: np.ndarray
     status: np.ndarray
     particles: int  # 0 if they are exact

@@ -65,11 +65,12 @@ def test_the_boarding_school_says_that_it_is_too_low(capsys):
     )
 
 
-def test_replicates_that_agree_by_chance_are_not_believed():
+def test_replicates_that_agree_by_chance_get_the_error_that_their_terms_imply():
     terms = np.random.default_rng(1).normal(0, 0.02, (10, 50))
     terms[:, -1] -= 0.9 * terms.sum(axis=1)
     estimate = Estimate.of_filters({}, terms, np.full((10, 50), 5000.0), 10_000, 1)
-    assert not estimate.reliable and not estimate.is_noisy and "It is nearer 0.0" in estimate.warnings[0]
+    assert estimate.reliable and not estimate.warnings
+    assert estimate.se >= 0.02 * np.sqrt(50 / 10) > 5 * jackknife_se(estimate.replicates)
 
 
 def test_the_precision_is_reached_and_is_true(gompertz):

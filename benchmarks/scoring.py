@@ -74,4 +74,4 @@ if __name__ == "__main__":
     header = ["Model", "Horizon", "Filter, ms", "Backtest, ms", "In filters", "Horizon + 2"]
     print_table(header, (backtest_row(*case) for case in BACKTESTS))
     header = ["Simulations", "pompdsl, ms", "R pomp, ms", "Ratio", "Synthetic log likelihood", "In R"]
-    print_table(header, map(probe_row, (1000, 10_000)))
+    print_table(header, map(probe_row, (1000, 2000, 10_000)))

@@ -58,7 +58,7 @@ class _Looking:
         for other in others:
             other.result()
         self._check()
-        count = sum(min(self._lanes, self.particles - b * self._lanes) for b in blocks)
+        count = self._lanes * (len(blocks) - 1) + min(self._lanes, self.particles - blocks[-1] * self._lanes)
         kept = drawn[..., ::stride, : self._lanes].reshape(*drawn.shape[:3], -1)[..., :count]
         living = count - np.isnan(kept).sum(axis=-1) if np.isnan(kept.min()) else np.array(count)
         return kept, np.logaddexp.reduce(totals, axis=-1) - np.log(np.maximum(living, 1))

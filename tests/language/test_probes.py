@@ -31,6 +31,13 @@ def test_probes_change_no_likelihood_and_the_word_stays_a_name():
     )
 
 
+def test_a_probe_sees_only_its_own_unit():
+    text = "unit town = a, b; y ~ Poisson(3); probe p = "
+    assert pompdsl.compile(text + "mean(y[town])").units == ("a", "b")
+    with pytest.raises(pompdsl.ModelError, match="cannot look at other units"):
+        pompdsl.compile(text + "mean(sum(y[v] for v in town))")
+
+
 @pytest.mark.parametrize(
     ("line", "code", "words"),
     [

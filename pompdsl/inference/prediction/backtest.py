@@ -36,7 +36,7 @@ from pompdsl.runs.options import RunOptions, run_options
 from pompdsl.runs.runner import Control, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed, generator
 
-_PARTICLES, _MANY_PARTICLES, _FEWER_PARTICLES = 10_000, 5000, 2000
+_PARTICLES, _MANY_PARTICLES, _FEWER_PARTICLES = 10_000, 6000, 2000
 _POOLED_PATHS = 4000  # from all the draws of the parameters together
 _DATA_FOR_A_PARAMETER = 3  # before the first refit
 
@@ -77,7 +77,7 @@ def backtest_task(subject: System | Panel, task: Task, control: Control) -> Outc
         key: np.full((*targets.shape, *last), np.nan) for key, last in (last_axes | {"log_score": ()}).items()
     }
     # A filter needs many more particles than a forecast does, since its weights waste most of them.
-    stride = 2 if task["particles"] >= _MANY_PARTICLES and not kept else 1
+    stride = 3 if task["particles"] >= _MANY_PARTICLES and not kept else 1
     with open_lookout(subject, task, horizon, control) as swarm:
         for k, row in enumerate(rows[rows < len(series[0].dataset.times) - 1]):
             swarm.step(row + 1 - swarm.done)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -12,6 +14,16 @@ _LATEST_CHANGES = 500  # that the baseline remembers
 _ORIGINS_AT_ONCE = 1000
 
 
+@lru_cache(maxsize=4)
+def _by_rank(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For so many sorted draws: the places of the quantiles, and weights that sum the gaps between all pairs."""
+    return _ranks(np.array(count)), np.arange(1.0 - count, count, 2)
+
+
+def _ranks(counts: np.ndarray) -> np.ndarray:
+    return np.asarray(np.maximum(np.ceil(_LEVELS * counts[..., None] - 1e-9).astype(int) - 1, 0))
+
+
 def crps_and_quantiles(
     draws: np.ndarray, observed: np.ndarray, *, sampled: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -20,17 +32,18 @@ def crps_and_quantiles(
     `sampled` draws stand for a distribution, whose score is estimated without bias; others are all of one.
     """
     draws.sort(axis=-1)
-    size = draws.shape[-1]
-    count, errors = np.full(draws.shape[:-1], size), draws - observed[..., None]
-    if np.isnan(draws[..., -1]).any():
-        absent = np.isnan(draws)
-        count, errors[absent] = size - absent.sum(axis=-1), 0.0
-    ranks = np.maximum(np.ceil(_LEVELS * count[..., None] - 1e-9).astype(int) - 1, 0)
+    size, errors = draws.shape[-1], draws - observed[..., None]
+    (ranks, weights), count = _by_rank(size), np.array(size)
     with np.errstate(all="ignore"):
-        gaps = errors @ np.arange(1.0, 2 * size, 2) - count * errors.sum(axis=-1)
-        pairs = count * np.maximum(count - sampled, 1)
-        crps = np.abs(errors, out=errors).sum(axis=-1) / count - gaps / pairs
-    return crps, np.take_along_axis(draws, ranks, axis=-1)
+        if np.isnan(draws[..., -1]).any():
+            absent = np.isnan(draws)
+            count, errors[absent] = size - absent.sum(axis=-1), 0.0
+            gaps = errors @ weights + (size - count) * errors.sum(axis=-1)
+            quantiles = np.take_along_axis(draws, _ranks(count), axis=-1)
+        else:
+            gaps, quantiles = errors @ weights, draws[..., ranks]
+        distance = np.abs(errors, out=errors).sum(axis=-1)
+        return (distance - gaps / np.maximum(count - sampled, 1)) / count, quantiles
 
 
 def interval_scores(quantiles: np.ndarray, observed: np.ndarray) -> dict[str, np.ndarray]:

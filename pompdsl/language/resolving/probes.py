@@ -161,6 +161,11 @@ def _define(
     translator: _ProbeTranslator, node: s.Definition, outer: Bindings, probes: dict[str, Probe]
 ) -> None:
     target, problems = node.target, translator.problems
+    if (units := translator.names.units) and (
+        others := next(filter(units.is_index, s.walk(node.value)), None)
+    ):
+        hint = f"Each {units.index} has every probe, worked out from its own data."
+        problems.abandon("bad-probe", others.span, "a probe cannot look at other units", hint)
     for cell in translator.strata.cells(target, outer):
         values = translator.results(node.value, {**own_labels(translator, target, cell.labels), **outer})
         for k, value in enumerate(values):

@@ -40,7 +40,7 @@ def weekly():
 
 def test_the_scores_match_the_gaussian_closed_forms():
     particles = 20_000
-    result = pompdsl.backtest(autoregression(Y), 3, particles=2 * particles, seed=1)
+    result = pompdsl.backtest(autoregression(Y), 3, particles=3 * particles, seed=1)
     (mean, sd), y = (each[1:-1] for each in forecasts(Y, 3)), targets(Y, 3)
     levels = np.array(HUB_LEVELS)
     above = y[..., None] - stats.norm.ppf(levels, mean[..., None], sd[..., None])

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Mapping, Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy
@@ -31,9 +33,12 @@ def probes_of(system: System) -> dict[str, sympy.Expr]:
     return {probe.name: probe.value for probe in system.resolved.probes} or default_probes(system)
 
 
+_meaning = lru_cache(maxsize=16)(meaning)
+
+
 def probes_key(subject: System | Panel) -> str:
     """For a task to carry, since the store's own key leaves the `probe` statements out."""
-    return meaning(subject.resolved.probes)
+    return _meaning(subject.resolved.probes)
 
 
 def _depth_of_change(node: sympy.Expr) -> int:
@@ -41,11 +46,18 @@ def _depth_of_change(node: sympy.Expr) -> int:
     return max(inner, default=0) + isinstance(node, Change)
 
 
+@lru_cache(maxsize=1 << 12)
+def _anatomy(node: Summary) -> tuple[frozenset[str], int, list[float]]:
+    """The names that it reads, the rows that `change` uses up, and its settings. sympy is slow to say."""
+    names = frozenset(symbol.name for symbol in node.free_symbols)
+    return names, _depth_of_change(node), [float(number) for number in node.args[node.series :]]
+
+
 class _Moments(dict[sympy.Expr, np.ndarray]):
     """The values of expressions at some of the times."""
 
     def __init__(self, batch: _Batch, rows: np.ndarray | slice) -> None:
-        self._batch, self._rows = batch, rows
+        self._batch, self._rows = weakref.proxy(batch), rows  # a cycle would keep the arrays alive
         self[TIME] = batch.simulator.system.dataset.times[rows, None]
 
     def __missing__(self, node: sympy.Expr) -> np.ndarray:
@@ -68,31 +80,35 @@ class _Batch(dict[sympy.Expr, np.ndarray]):
         super().__init__(simulator.constants)
         self.simulator, self.series = simulator, series
         self._moments: dict[frozenset[str], _Moments] = {}
+        self._known: dict[tuple[object, ...], summaries.Track] = {}
         self._several: dict[tuple[object, ...], np.ndarray] = {}
 
-    def _arguments(self, node: Summary) -> list[np.ndarray]:
-        """The times, and then each series."""
-        names, rows, skipped = self.simulator.reach(node)
+    def _tracks(self, node: Summary) -> list[summaries.Track]:
+        read, skipped, _ = _anatomy(node)
+        names, seen = read.intersection(self.series), self.simulator.seen
         if names not in self._moments:
-            self._moments[names] = _Moments(self, rows)
-        known = self._moments[names]
-        return [known[TIME][skipped:, 0], *(known[part][skipped:] for part in node.args[: node.series])]
+            rows = np.all([seen[name] for name in names], axis=0)
+            self._moments[names] = _Moments(self, slice(None) if rows.all() else rows)
+        known, keys = self._moments[names], [(part, names, skipped) for part in node.args[: node.series]]
+        for key in keys:
+            if key not in self._known:
+                self._known[key] = summaries.Track(known[TIME][skipped:, 0], known[key[0]][skipped:])
+        return [self._known[key] for key in keys]
 
     def __missing__(self, node: sympy.Expr) -> np.ndarray:
         assert isinstance(node, Summary)
-        times, *series = self._arguments(node)
-        numbers = [float(number) for number in node.args[node.series :]]
-        if not len(times):
+        tracks, numbers = self._tracks(node), _anatomy(node)[2]
+        if not len(tracks[0].times):
             found = np.full(1, np.nan)
         elif not node.several:
-            found = summaries.SINGLE[node.word](times, *series, *numbers)
+            found = summaries.SINGLE[node.word](*tracks, *numbers)
         else:
             which, *terms = map(int, numbers)
-            if (key := (node.word, node.args[0], *terms)) not in self._several:
+            if (key := (tracks[0], *terms)) not in self._several:
                 self._several[key] = (
-                    summaries.autoregression(series[0], terms[: len(terms) // 2], terms[len(terms) // 2 :])
+                    summaries.autoregression(tracks[0], terms[: len(terms) // 2], terms[len(terms) // 2 :])
                     if terms
-                    else summaries.marginal(series[0], self.simulator.data._arguments(node)[1])
+                    else summaries.marginal(tracks[0], self.simulator.data._tracks(node)[0])
                 )
             found = self._several[key][which]
         self[node] = found
@@ -116,17 +132,11 @@ class Simulator:
             for name, column in data.observations.items()
         }
         self.fault: ModelError | None = None
-        self._reaches: dict[Summary, tuple[frozenset[str], np.ndarray | slice, int]] = {}
         self.data = _Batch(self, {name: column[:, None] for name, column in data.observations.items()})
-        self.observed = self._probe(self.data, 1)[0]
 
-    def reach(self, node: Summary) -> tuple[frozenset[str], np.ndarray | slice, int]:
-        """The observations that a summary reads, the rows that have them all, and how many `change` uses up."""
-        if node not in self._reaches:
-            names = frozenset(symbol.name for symbol in node.free_symbols if symbol.name in self.seen)
-            rows = np.all([self.seen[name] for name in names], axis=0)
-            self._reaches[node] = names, slice(None) if rows.all() else rows, _depth_of_change(node)
-        return self._reaches[node]
+    @cached_property
+    def observed(self) -> np.ndarray:
+        return np.asarray(self._probe(self.data, 1)[0])
 
     def _probe(self, batch: _Batch, count: int) -> np.ndarray:
         table = np.empty((len(self.probes), count))
@@ -178,7 +188,7 @@ class Simulator:
         self, values: dict[str, float], count: int, seed: int, table: Mapping[str, np.ndarray] | None = None
     ) -> np.ndarray:
         """Data sets by probes."""
-        size = BLOCK * max(1, _NUMBERS_AT_ONCE // (BLOCK * len(self.system.dataset.times)))
+        size = BLOCK * -(-_NUMBERS_AT_ONCE // (BLOCK * len(self.system.dataset.times)))
         parts = []
         for first in range(0, count, size):
             own = {name: column[first : first + size] for name, column in (table or {}).items()}

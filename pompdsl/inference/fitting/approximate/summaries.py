@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -19,41 +20,69 @@ def _centred(x: np.ndarray) -> np.ndarray:
     return x - x.mean(axis=0)
 
 
-def _variance(x: np.ndarray) -> np.ndarray:
-    centred = _centred(x)
-    return _dot(centred, centred) / (len(x) - 1)
+class Track:
+    """A series, with what several summaries want of it."""
+
+    def __init__(self, times: np.ndarray, values: np.ndarray) -> None:
+        self.times, self.values = times, values
+
+    @cached_property
+    def centred(self) -> np.ndarray:
+        return _centred(self.values)
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        return _dot(self.centred, self.centred)
+
+    @cached_property
+    def on_powers(self) -> np.ndarray:
+        """For the data's: what takes sorted values to their coefficients on powers of these, sorted and centred."""
+        reference, powers = np.sort(self.centred[:, 0]), np.arange(1, MARGINAL_POWERS + 1)
+        if not np.isfinite(reference).all():
+            return np.full((MARGINAL_POWERS, len(reference)), np.nan)
+        scale = reference.std() or 1.0
+        return np.asarray(
+            np.linalg.pinv(_centred((reference[:, None] / scale) ** powers)) / scale ** powers[:, None]
+        )
 
 
-def _correlation(x: np.ndarray, y: np.ndarray, lag: float) -> np.ndarray:
+def _variance(x: Track) -> np.ndarray:
+    return x.squares / (len(x.times) - 1)
+
+
+def _correlation(x: Track, y: Track, lag: float) -> np.ndarray:
     """Of x with the y of `lag` observations later. It is 0 for a series that never moves."""
-    if lag >= len(x):
-        return np.full(x.shape[1], np.nan)
-    one = _centred(x)
-    other = one if y is x else _centred(y)
-    scale = _dot(one, one) if y is x else np.sqrt(_dot(one, one) * _dot(other, other))
-    return _dot(one[: len(x) - int(lag)], other[int(lag) :]) / np.maximum(scale, _TINY)
+    if (pairs := len(x.times) - int(lag)) <= 0:
+        return np.full(1, np.nan)
+    scale = x.squares if y is x else np.sqrt(x.squares * y.squares)
+    return np.asarray(_dot(x.centred[:pairs], y.centred[int(lag) :]) / np.maximum(scale, _TINY))
 
 
-def _growth(times: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _growth(track: Track) -> np.ndarray:
     """The least-squares slope of log(1 + x) against time, up to the peak."""
+    times, x = track.times, track.values
     rising = np.arange(len(x))[:, None] <= np.maximum(x.argmax(axis=0), 1)
     offsets = rising * (times[:, None] - times @ rising / rising.sum(axis=0))
     return _dot(offsets, np.log1p(x)) / _dot(offsets, offsets)
 
 
-def _spectrum(times: np.ndarray, x: np.ndarray, period: float) -> np.ndarray:
+def _spectrum(x: Track, period: float) -> np.ndarray:
     """The amplitude of the wave of that period, which is nearer to normal than its power is."""
-    angles = 2 * np.pi * (times - times[0]) / period
-    return np.asarray(2 / len(x) * np.hypot(*(np.array([np.cos(angles), np.sin(angles)]) @ _centred(x))))
+    angles = 2 * np.pi * (x.times - x.times[0]) / period
+    return np.asarray(2 / len(angles) * np.hypot(*(np.array([np.cos(angles), np.sin(angles)]) @ x.centred)))
 
 
-def autoregression(x: np.ndarray, lags: Sequence[int], powers: Sequence[int]) -> np.ndarray:
+def autoregression(x: Track, lags: Sequence[int], powers: Sequence[int]) -> np.ndarray:
     """The coefficients of the centred series on powers of its past (Wood 2010). One that is undetermined is 0."""
-    centred, skipped = _centred(x), max(lags)
-    if len(x) <= skipped + len(lags):
-        return np.full((len(lags), x.shape[1]), np.nan)
-    terms = [centred[skipped - lag : -lag] ** power for lag, power in zip(lags, powers, strict=True)]
-    table = np.array([[_dot(one, other) for other in (*terms, centred[skipped:])] for one in terms])
+    centred, skipped = x.centred, max(lags)
+    if len(centred) <= skipped + len(lags):
+        return np.full((len(lags), 1), np.nan)
+    raised = {power: centred if power == 1 else centred**power for power in set(powers)}
+    terms = [raised[power][skipped - lag : -lag] for lag, power in zip(lags, powers, strict=True)]
+    table = np.empty((len(terms), len(terms) + 1, centred.shape[1]))
+    for k, term in enumerate(terms):
+        table[k, k:] = [_dot(term, other) for other in (*terms[k:], centred[skipped:])]
+        table[k, :k] = table[:k, k]
     # Gauss-Jordan on all the data sets at once, since LAPACK spends longer on the call than on so few terms.
     for k in range(len(terms)):
         table[k, k] += 1e-12 * table[k, k] + _TINY
@@ -64,30 +93,27 @@ def autoregression(x: np.ndarray, lags: Sequence[int], powers: Sequence[int]) ->
     return table[:, -1]
 
 
-def marginal(x: np.ndarray, data: np.ndarray) -> np.ndarray:
+def marginal(x: Track, data: Track) -> np.ndarray:
     """The coefficients of the sorted series on powers of the sorted data, both centred (Wood 2010)."""
-    reference = _centred(np.sort(data[:, 0]))
-    if not np.isfinite(reference).all():
-        return np.full((MARGINAL_POWERS, x.shape[1]), np.nan)
-    scale, powers = reference.std() or 1.0, np.arange(1, MARGINAL_POWERS + 1)
-    weights = np.linalg.pinv(_centred((reference[:, None] / scale) ** powers)) / scale ** powers[:, None]
-    return np.asarray(weights @ np.sort(x.T.copy(), axis=1).T)
+    ordered = x.values.T.copy()
+    ordered.sort()
+    return np.asarray(data.on_powers @ ordered.T)
 
 
-# Each takes the times, then the series, then the settings.
+# Each takes the series, and then the settings.
 SINGLE: dict[str, Callable[..., np.ndarray]] = {
-    "mean": lambda _, x: x.mean(axis=0),
-    "variance": lambda _, x: _variance(x),
-    "sd": lambda _, x: np.sqrt(_variance(x)),
-    "median": lambda _, x: np.median(x, axis=0),
-    "quantile": lambda _, x, level: np.quantile(x, level, axis=0),
-    "sum": lambda _, x: x.sum(axis=0),
-    "min": lambda _, x: x.min(axis=0),
-    "max": lambda _, x: x.max(axis=0),
-    "peak_time": lambda times, x: times[x.argmax(axis=0)],
-    "zeros": lambda _, x: (x == 0).mean(axis=0),
+    "mean": lambda x: x.values.mean(axis=0),
+    "variance": _variance,
+    "sd": lambda x: np.sqrt(_variance(x)),
+    "median": lambda x: np.median(x.values, axis=0),
+    "quantile": lambda x, level: np.quantile(x.values, level, axis=0),
+    "sum": lambda x: x.values.sum(axis=0),
+    "min": lambda x: x.values.min(axis=0),
+    "max": lambda x: x.values.max(axis=0),
+    "peak_time": lambda x: x.times[x.values.argmax(axis=0)],
+    "zeros": lambda x: (x.values == 0).mean(axis=0),
     "growth": _growth,
-    "acf": lambda _, x, lag: _correlation(x, x, lag),
-    "ccf": lambda _, x, y, lag: _correlation(x, y, lag),
+    "acf": lambda x, lag: _correlation(x, x, lag),
+    "ccf": _correlation,
     "spectrum": _spectrum,
 }

@@ -39,7 +39,6 @@ def shower(invocation: Invocation, model: Model, hub: bool, location: str | None
     invocation.flags["out"], place = None, location or invocation.flags["unit"]
 
     def show(result: Result) -> None:
-        invocation.show(result)
-        write_csv(pompdsl.hub_table(result, place), path)
+        invocation.show(result, {path: lambda target: write_csv(pompdsl.hub_table(result, place), target)})
 
     return show

@@ -144,9 +144,10 @@ def histograms(
 
 
 def gaps(title: str, rows: Sequence[str], columns: Sequence[str], table: np.ndarray) -> Figure:
-    """A table of distances in standard deviations, as colours."""
+    """A table of distances in standard deviations, as colours. NaN is grey."""
     figure, (axes,) = panels(1, title, size=(5 + 0.28 * len(columns), 1.2 + 0.22 * len(rows)))
     image = axes.imshow(table, aspect="auto", cmap="RdBu_r", vmin=-5, vmax=5)
+    axes.set_facecolor(FAINT_COLOUR)
     figure.colorbar(image, label="standard deviations above the mean", extend="both")
     axes.set_xticks(range(len(columns)), list(map(label, columns)), rotation=90, fontsize="small")
     axes.set_yticks(range(len(rows)), list(map(label, rows)), fontsize="small")

@@ -149,7 +149,7 @@ def abc_task(system: System, task: Task, control: Control) -> Outcome:
     simulator, seed = Simulator(system, space.values, control, task["probes"]), task["seed"]
     points = task["centres"]
     if "kernel" in task:
-        chosen = random.choice(points, task["count"], p=task["weights"])
+        chosen = points[random.choice(len(points), task["count"], p=task["weights"])]
         points = chosen + random.standard_normal(chosen.shape) @ task["kernel"].T
         points = points[np.isfinite(Prior(space).at(points))]
     natural = space.to_natural(points)
@@ -254,7 +254,7 @@ class _Sampler:
     def advance(self, size: int) -> None:
         covariance = np.atleast_2d(np.cov(self.points.T, aweights=self.weights, bias=True))
         kernel = np.linalg.cholesky(2 * covariance + 1e-12 * np.diag(self.points.var(axis=0) + 1e-12))
-        round_ = {"centres": self.points, "weights": self.weights, "kernel": kernel}
+        round_: Task = {"centres": self.points, "weights": self.weights, "kernel": kernel}
         round_ |= {"scales": self._scales, "samples": self._samples}
         outcomes = self._map(
             [round_ | {"count": min(_IN_A_TASK, size - k)} for k in range(0, size, _IN_A_TASK)]

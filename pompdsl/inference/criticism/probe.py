@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -204,6 +205,12 @@ def probing_task(subject: System | Panel, task: Task, control: Control) -> Outco
     return {"table": np.array(filled), "fault": first_line(swarm.first_fault())}
 
 
+def _is_missed(row: dict[str, float], level: float, count: int) -> bool:
+    """Beyond all the simulations a rank can say no more, and the distance decides."""
+    is_far = abs(row["observed"] - row["mean"]) > -NormalDist().inv_cdf(level / 2) * row["sd"]
+    return row["p"] <= level or (row["p"] < 3 / (count + 1) and is_far)
+
+
 def _compared(
     simulator: Simulator,
     values: dict[str, float],
@@ -225,7 +232,6 @@ def _compared(
             f"The first fault: {fault}." if fault else "They met `reject`, or had a probe that is not finite."
         )
         warnings.append(f"{lost:,} of {len(table):,} simulations were left out. {cause}")
-    least_p = max(level / len(shown), 2 / (len(kept) + 1)) * (1 + 1e-9)
     joint = table[:, independent], data[independent], grains[independent]
     return ProbeResult(
         model=model_of(system),
@@ -235,7 +241,7 @@ def _compared(
         simulated=dict(zip(shown, kept.T, strict=True)),
         synthetic_loglik=screening.synthetic_loglik(*joint),
         p=screening.joint_p(*joint),
-        missed=tuple(name for name, row in probes.items() if row["p"] <= least_p),
+        missed=tuple(name for name, row in probes.items() if _is_missed(row, level / len(shown), len(kept))),
         simulations=len(table),
         params=system.parameters_of(values),
         constants=system.constants_of(values),

@@ -41,9 +41,11 @@ Rule = Callable[[Entries, Shock], Sequence[np.ndarray]]
 
 def ekf_standing(subject: System | Panel, values: dict[str, float]) -> tuple[bool, str, list[str]]:
     """Whether it is exact for this model, words for that, and warnings. What it cannot take is refused."""
-    system, model = subject, subject.resolved
-    if isinstance(system, Panel):
-        system, values = system.unit(system.labels[0]), system.unit_values(values, system.labels[0])
+    if isinstance(subject, Panel):
+        system, values = subject.unit(subject.labels[0]), subject.unit_values(values, subject.labels[0])
+    else:
+        system = subject
+    model = subject.resolved
     if system.is_deterministic or exact_scales(system, values) is not None:
         why = (
             "nothing in the process is random"
@@ -87,7 +89,7 @@ class ExtendedFilter:
         """The `logged` states are held as their logarithms."""
         self._rules = rules = Rules(system, values, table)
         self._places = {key: place for place, key in enumerate(rules.keys)}
-        self._logged = np.array([next(iter(key.free_symbols)).name in logged for key in rules.keys], bool)
+        self._logged = np.array([next(iter(key.free_symbols)).name in logged for key in rules.keys], np.bool_)
         self._floored = [self._places[key] for key in rules.compartments]
         self._shocks: dict[Hashable, dict[Hashable, int]] = {}
         self._points = max(map(len, table.values()), default=1)
@@ -122,7 +124,7 @@ class ExtendedFilter:
     def _move(self, kind: Hashable, rule: Callable[[Entries, Shock], Entries]) -> None:
         self.mean, self.root = self._linearised(kind, lambda *given: list(rule(*given).values()), moves=True)
         if self.root.shape[2] > self.root.shape[1]:
-            self.root = np.linalg.qr(self.root.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+            self.root = np.swapaxes(np.linalg.qr(self.root.mT, mode="r"), 1, 2)
 
     def _restart(self, variables: Sequence[State | Count], actions: np.ndarray) -> None:
         for variable, action in zip(variables, actions, strict=True):

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 import sympy
@@ -23,7 +24,7 @@ from pompdsl.language.model import Count, Covariate, Draw, Formula, Let, Noise, 
 from pompdsl.language.values import Values
 from pompdsl.model.system import System
 
-Key = sympy.Expr  # of an entry in the state vector: a state, a stage of one, a count, or a lag
+Key: TypeAlias = sympy.Expr  # of an entry in the state vector: a state, a stage of one, a count, or a lag
 Entries = dict[Key, np.ndarray]
 Shock = Callable[[Hashable], np.ndarray]
 

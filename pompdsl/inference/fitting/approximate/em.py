@@ -34,7 +34,9 @@ _STILL_GAINING = 0.5  # log units, between the last two thirds of the iterations
 def _every_step(system: System, values: dict[str, float]) -> Dataset:
     """With a row of missing data after every step, and at a random start, so that a path shows them all."""
     table, data = system.compiled.timetable(values), system.dataset
-    ends = [np.linspace(*table.edges[k : k + 2], count + 1)[1:] for k, count in enumerate(table.steps)]
+    ends = [
+        np.linspace(table.edges[k], table.edges[k + 1], count + 1)[1:] for k, count in enumerate(table.steps)
+    ]
     random_start = any(isinstance(state.initial, Draw) for state in system.resolved.states)
     times = np.unique(np.concatenate([data.times, *ends, [table.start] * random_start]))
     if len(times) == len(data.times):

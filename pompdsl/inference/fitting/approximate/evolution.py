@@ -38,7 +38,7 @@ def evolve(
     count, patience = len(directions), 5 + len(directions)
     weights = math.log(size // 2 + 0.5) - np.log(np.arange(1, size // 2 + 1))
     weights /= weights.sum()
-    mass = 1 / (weights @ weights)
+    mass = 1 / float(weights @ weights)
     pace, learning = (mass + 2) / (count + mass + 5), min(0.5, 2 * mass / ((count + 2) ** 2 + mass))
     usual_length = math.sqrt(count) * (1 - 1 / (4 * count) + 1 / (21 * count**2))
     covariance, stride, path = np.eye(count), 1.0, np.zeros(count)

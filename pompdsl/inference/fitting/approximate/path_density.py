@@ -82,8 +82,8 @@ def _obstacles(space: Space) -> Iterator[Diagnostic]:
     if model.is_deterministic or model.process.kind == "ode":
         yield _refusal(model.process.span, "no step of this process is random")
         return
-    for event in (*model.moves, *model.assignments):
-        yield _refusal(event.span, "an event moves the state with no density")
+    for span in [each.span for each in model.moves] + [each.span for each in model.assignments]:
+        yield _refusal(span, "an event moves the state with no density")
     for joint in (*model.joints, *model.splits):
         yield _refusal(joint.span, "it has no density for counts that share out a total")
     if model.start and (name := estimated_in(model.start)):

@@ -104,6 +104,8 @@ class ApproximateFit(PointEstimate):
         """The traces."""
         figure = super().plot()
         figure.axes[0].set_ylabel("log likelihood" if self.method == "em" else "objective")
+        for legend in figure.legends:
+            legend.texts[-1].set_text("others")
         return figure
 
     def to_inference_data(self) -> InferenceData:

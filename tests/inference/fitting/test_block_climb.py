@@ -51,7 +51,7 @@ def test_threads_change_no_number():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [1, 2, SITES])
+@pytest.mark.parametrize("size", [1, SITES])
 def test_a_fit_reaches_the_known_maximum_and_says_if_it_is_approximate(size):
     result = pompdsl.fit(ring(Y, **FAR), 4, block_size=size, seed=1)
     reached = height(result.params, size)

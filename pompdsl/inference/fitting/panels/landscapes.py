@@ -21,16 +21,20 @@ from pompdsl.model.system import System
 from pompdsl.runs.runner import Control, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed
 
+_SIDE_BY_SIDE = 128
+
 
 def unit_readings_task(system: System, task: Task, control: Control) -> Outcome:
     landscape = landscape_here(Space(system, task["values"], task["fixed"]), task["seed"], math.inf, control)
     return {"terms": landscape(task["points"], task["particles"])}
 
 
+def exact_readings_task(panel: Panel, task: Task, control: Control) -> Outcome:
+    return {"terms": exact_logliks(panel, task["values"], task["table"], control)[0][:, None]}
+
+
 def block_reading_task(panel: Panel, task: Task, control: Control) -> Outcome:
     found = block_replicate_task(panel, task, control)
-    if panel.is_deterministic:
-        return {"terms": np.nan_to_num([found["conditional"].sum()], nan=-np.inf, neginf=-np.inf)}
     terms = summed_terms(found["conditional"], found["ess"], task["particles"], task["terms"])
     return {"terms": terms.sum(axis=0).astype(np.float32)}
 
@@ -112,13 +116,18 @@ class Blocks:
 
     def __call__(self, points: np.ndarray, size: int) -> np.ndarray:
         self._calls, self.left = self._calls + 1, self.left - len(points) * size
+        if self.exact:
+            parts = np.array_split(points, -(-len(points) // _SIDE_BY_SIDE))
+            tasks = [{"values": self._space.values, "table": self._space.to_natural(part)} for part in parts]
+            outcomes = self._runner.map(exact_readings_task, tasks, "Finishing", keep=False)
+            return np.concatenate([one["terms"] for one in outcomes])
         tasks = [
             self._settings
             | {"values": self._space.point(point), "particles": size}
             | {"seed": derive_seed(self._seed, self._calls, k)}
             for k, point in enumerate(points)
         ]
-        outcomes = self._runner.map(block_reading_task, tasks, "Finishing", keep=not self.exact)
+        outcomes = self._runner.map(block_reading_task, tasks, "Finishing")
         return np.array([one["terms"] for one in outcomes], float)
 
 

@@ -17,7 +17,7 @@ def check_unobserved(subject: Subject) -> Iterator[Diagnostic]:
     reaching = influence_on_observations(subject).names
     idle: dict[Span, list[str]] = defaultdict(list)
     for parameter in subject.model.parameters:
-        if parameter.name not in reaching:
+        if parameter.name not in reaching and parameter not in subject.model.scenario_parameters:
             idle[parameter.span].append(parameter.name)
     for span, names in idle.items():
         pronoun = "it" if len(names) == 1 else "they"

@@ -11,6 +11,8 @@ from pompdsl.data.files.cells import as_text
 from pompdsl.language.diagnostics import Diagnostic
 from pompdsl.language.sources import DataSource, Period
 
+_RECENT_REPORTS = 7
+
 
 @dataclass(frozen=True, eq=False)
 class CovariateTable:
@@ -70,8 +72,32 @@ class Dataset:
         """Those at which a count starts again, if it runs `since last` this observation."""
         if since_last not in self.observations:
             return self.times
-        seen = self.times[~np.isnan(self.observations[since_last])]
-        return np.union1d(seen, self.uncounted.get(since_last, ()))
+        due = ~np.isnan(self.observations[since_last])
+        due |= (self.times > self.last_observed) & self.due_later(since_last, self.times)
+        return np.union1d(self.times[due], self.uncounted.get(since_last, ()))
+
+    @property
+    def last_observed(self) -> float:
+        """The last time at which anything was. With nothing observed, no time comes after it."""
+        seen = self.times[~np.isnan(list(self.observations.values())).all(axis=0)]
+        return float(seen[-1]) if len(seen) else np.inf
+
+    def report_interval(self, name: str) -> float | None:
+        """Of an observation that has lately come at even intervals of several rows, like weekly deaths."""
+        gaps = np.diff(self.times[~np.isnan(self.observations[name])])[-_RECENT_REPORTS:]
+        if not len(gaps):
+            return None
+        usual = float(np.median(gaps))
+        is_even = np.isclose(gaps, usual, atol=0).mean() > 0.5
+        return usual if is_even and usual > 1.5 * np.median(np.diff(self.times)) else None
+
+    def due_later(self, name: str, times: np.ndarray) -> np.ndarray:
+        """For rising times after the data: the first at or after each coming report, or else all of them."""
+        if not (interval := self.report_interval(name)) or not len(times):
+            return np.ones(len(times), bool)
+        latest = self.times[~np.isnan(self.observations[name])][-1]
+        edges = np.append(times[0] - np.median(np.diff(self.times)), times)
+        return np.diff(np.floor((edges - latest) / interval + 1e-6)) > 0
 
     def digested(self) -> list[np.ndarray]:
         """What bears on the likelihood besides the times, the observations and the covariates."""

@@ -86,8 +86,7 @@ class Interpreter:
         if not (isinstance(variable, Count) and variable.since_last):
             return True
         at = self._at(time)
-        is_dropped = np.isin(self.data.times[at], self.data.uncounted.get(variable.since_last, ())).any()
-        return bool(is_dropped) or not np.isnan(self.data.observations[variable.since_last][at]).any()
+        return bool(np.isin(self.data.times[at], self.data.restart_times(variable.since_last)).all())
 
     def _at(self, time: float) -> Array:
         return np.abs(self.data.times - time) <= rounding_of(time)

@@ -59,7 +59,10 @@ def _stand_in(system: System, name: str, times: np.ndarray) -> np.ndarray:
     """A column for `since last`: with a possible value at every time but those at which the data lack one."""
     data, draw = system.dataset, next(o.draw for o in system.resolved.observations if o.name == name)
     gaps = data.times[np.isnan(data.observations.get(name, data.times))]
-    return np.where(np.isin(times, gaps), np.nan, 0.0 if draw.distribution.support.whole else 0.5)
+    missing = np.isin(times, gaps)
+    if name in data.observations:
+        missing = np.where(times > data.last_observed, ~data.due_later(name, times), missing)
+    return np.where(missing, np.nan, 0.0 if draw.distribution.support.whole else 0.5)
 
 
 def _default_times(system: System) -> np.ndarray:

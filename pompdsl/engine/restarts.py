@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pompdsl.data.dataset import Dataset
+from pompdsl.data.roles import tallies_in
 from pompdsl.errors import UsageError
 from pompdsl.kernels.layout import KEEP, REMEMBER, RESTART
-from pompdsl.language.model import Count, State
+from pompdsl.language.model import Count, ResolvedModel, State
 
 
 def in_data(dataset: Dataset, column: np.ndarray, times: np.ndarray, elsewhere: float) -> np.ndarray:
@@ -20,11 +21,25 @@ def in_data(dataset: Dataset, column: np.ndarray, times: np.ndarray, elsewhere: 
 
 
 def restarts_at(variable: State | Count, dataset: Dataset, times: np.ndarray) -> np.ndarray:
-    """`since last` follows the data's pattern at the data's times. At any other time there is a report."""
+    """`since last` follows the data's pattern at the data's times, and carries it on after them.
+
+    At any other time there is a report.
+    """
     if isinstance(variable, Count) and variable.since_last in dataset.observations:
         due = np.isin(dataset.times, dataset.restart_times(variable.since_last))
-        return in_data(dataset, due, times, 1.0) > 0
+        is_later = times > dataset.last_observed + 1e-13 * np.abs(times)
+        later = dataset.due_later(variable.since_last, times)
+        return np.where(is_later, later, in_data(dataset, due, times, 1.0) > 0)
     return np.ones(len(times), bool)
+
+
+def reported_at(model: ResolvedModel, dataset: Dataset, times: np.ndarray) -> np.ndarray:
+    """Observations by times. Until a count restarts, an observation of it would only repeat the same cases."""
+    due = np.ones((len(model.observations), len(times)), bool)
+    for row, observation in zip(due, model.observations, strict=True):
+        for count in tallies_in(model, observation):
+            row &= restarts_at(count, dataset, times)
+    return due
 
 
 def restart_table(

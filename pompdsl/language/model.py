@@ -372,6 +372,31 @@ class ResolvedModel:
     def inputs_of(self, formulas: Iterable[Formula]) -> frozenset[sympy.Symbol]:
         return frozenset().union(*(self.inputs(formula.expr) for formula in formulas))
 
+    @cached_property
+    def run_inputs(self) -> frozenset[sympy.Symbol]:
+        """What a run of the model reads. Priors, and `let`s that are only reported, are no part of it."""
+        shaping = [*self.process_formulas(), *self.observation_formulas(), *self.initial_formulas()]
+        return self.inputs_of([*shaping, *self.timing_formulas(), *formulas_in(self.start)])
+
+    @cached_property
+    def prior_inputs(self) -> frozenset[sympy.Symbol]:
+        return self.inputs_of(formula for each in self.parameters for formula in formulas_in(each.prior))
+
+    @cached_property
+    def scenario_parameters(self) -> tuple[Parameter, ...]:
+        """Those that only scenarios use, so that the data say nothing of them."""
+        if not self.scenarios:
+            return ()
+        whole, scenarios = self.scenarios.model, self.scenarios.by_name.values()
+        used = whole.run_inputs.union(*(whole.inputs(phase.time) for s in scenarios for phase in s.phases))
+        felt = {symbol.name for symbol in self.run_inputs | self.prior_inputs}
+        return tuple(
+            each
+            for each in self.parameters
+            if felt.isdisjoint(group := each.simplex or [each.name])
+            and not used.isdisjoint(map(sympy.Symbol, group))
+        )
+
     def formulas(self) -> Iterator[Formula]:
         """Those of the process, its start, the observations and the `let`s."""
         yield from (*self.process_formulas(), *self.observation_formulas(), *self.initial_formulas())

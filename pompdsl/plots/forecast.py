@@ -27,6 +27,8 @@ def fan(
 ) -> None:
     """The latest data, and nested bands. The quantiles have a row for each of the rising `levels`."""
     recent, pairs = slice(-max(_LEAST_HISTORY, _HISTORY_PER_TIME * len(times)), None), len(levels) // 2
+    defined = ~np.isnan(mean)  # a weekly series among daily ones has a value only now and then
+    times, mean, quantiles = times[defined], mean[defined], quantiles[:, defined]
     if data:
         axes.plot(data[0][recent], data[1][recent], ".-", color=DATA_COLOUR, linewidth=0.8, label="data")
     for k in range(pairs):

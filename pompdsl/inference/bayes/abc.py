@@ -21,7 +21,7 @@ from pompdsl.inference.core.by_unit import ByUnit, for_each_unit
 from pompdsl.inference.core.likelihood import first_line, tally_faults, with_verdict
 from pompdsl.inference.core.panel_space import PanelSpace, along_units, observed
 from pompdsl.inference.core.result import Result, frame_of
-from pompdsl.inference.core.space import Fixed, Space, settle
+from pompdsl.inference.core.space import Fixed, Space, settle_posterior
 from pompdsl.inference.fitting.approximate import screening
 from pompdsl.inference.fitting.approximate.criteria import rows_of
 from pompdsl.inference.fitting.approximate.fit import filter_at_estimate, written_out
@@ -304,7 +304,7 @@ def abc(
     parameter each get a posterior of their own.
     """
     subject = observed(model)
-    values, held = settle(subject, params, fixed)
+    values, held = settle_posterior(subject, params, fixed)
     samples, plan = whole_number(draws, "draws", 20), Plan.checked(particles=particles, reps=reps)
     simulations = whole_number(500 * samples if simulations is None else simulations, "simulations")
     first, *later = _round_sizes(simulations, samples)

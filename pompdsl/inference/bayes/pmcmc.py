@@ -23,7 +23,7 @@ from pompdsl.inference.bayes.priors import Prior
 from pompdsl.inference.bayes.warmup import warm_up
 from pompdsl.inference.core.panel_space import PanelSpace, observed
 from pompdsl.inference.core.precision import steps_per_particle
-from pompdsl.inference.core.space import Fixed, Space, settle
+from pompdsl.inference.core.space import Fixed, Space, settle_posterior
 from pompdsl.inference.filtering.hidden_paths import path_names
 from pompdsl.model.model import Model
 from pompdsl.model.panel import Panel
@@ -57,7 +57,7 @@ def pmcmc(
     parameters pool them.
     """
     system = observed(model)
-    values, held = settle(system, params, fixed)
+    values, held = settle_posterior(system, params, fixed)
     chains, draws = whole_number(chains, "chains"), None if draws is None else whole_number(draws, "draws")
     warmup = None if warmup is None else whole_number(warmup, "warmup", 0)
     particles = None if particles is None else whole_number(particles, "particles")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pompdsl.export.arviz_export import Variable
-from pompdsl.inference.core.space import Space
-from pompdsl.language.model import ResolvedModel, formulas_in
+from pompdsl.inference.core.space import Space, for_scenarios
+from pompdsl.language.model import ResolvedModel
 from pompdsl.language.units import with_unit
 from pompdsl.model.model import Model, behind
 from pompdsl.model.panel import Panel
@@ -18,10 +18,8 @@ from pompdsl.model.system import System
 
 def hyperparameters(model: ResolvedModel) -> list[str]:
     """Those that priors use, and the likelihood does not."""
-    shaping = [*model.process_formulas(), *model.observation_formulas(), *model.initial_formulas()]
-    felt = model.inputs_of([*shaping, *model.timing_formulas(), *formulas_in(model.start)])
-    believed = model.inputs_of(formula for p in model.parameters for formula in formulas_in(p.prior))
-    return [p.name for p in model.parameters if p.symbol in believed - felt and not p.simplex]
+    unfelt = model.prior_inputs - model.run_inputs
+    return [p.name for p in model.parameters if p.symbol in unfelt and not p.simplex]
 
 
 class PanelSpace(Space):
@@ -145,7 +143,8 @@ def observed(model: Model) -> System | Panel:
 def space_of(
     system: System | Panel, values: dict[str, float], fixed: Iterable[str] = (), *, reduced: bool = False
 ) -> Space:
-    """What a search of the likelihood may move. The hyperparameters of units are held."""
+    """What a search of the likelihood may move. The hyperparameters of units are held, as are those of scenarios."""
+    fixed = {*fixed, *for_scenarios(system)}
     if isinstance(system, Panel):
         unfelt = {member for name in hyperparameters(system.resolved) for member in system.members(name)}
         return PanelSpace(system, values, {*fixed, *unfelt}, reduced=reduced)

@@ -34,6 +34,20 @@ def settle(
     return values, sorted(held.intersection(system.parameter_names))
 
 
+def for_scenarios(system: System | Panel) -> set[str]:
+    """The parameters that only scenarios use."""
+    return {member for each in system.resolved.scenario_parameters for member in system.members(each.name)}
+
+
+def settle_posterior(
+    system: System | Panel, params: Mapping[str, Any] | None, fixed: Fixed
+) -> tuple[dict[str, float], list[str]]:
+    """As `settle`. A parameter that only scenarios use is held too, unless it has a prior to be drawn from."""
+    values, held = settle(system, params, fixed)
+    known = (each.name for each in system.resolved.scenario_parameters if not each.prior)
+    return values, sorted({*held}.union(*map(system.members, known)))
+
+
 class Space:
     """`names` are in an order that does not depend on the model's statements; arrays have them last.
 

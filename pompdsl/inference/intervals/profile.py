@@ -14,7 +14,7 @@ from pompdsl.export.tables import brief
 from pompdsl.inference.core.likelihood import Estimate, dropped_warning
 from pompdsl.inference.core.panel_space import PanelSpace, observed, space_of
 from pompdsl.inference.core.result import frame_of
-from pompdsl.inference.core.space import Fixed, Space
+from pompdsl.inference.core.space import Fixed, Space, for_scenarios
 from pompdsl.inference.fitting.best_point import BestPoint, best_point, settled
 from pompdsl.inference.fitting.fit import fit_with
 from pompdsl.inference.fitting.fit_result import FitResult
@@ -300,11 +300,15 @@ def profile(
     One unit's parameter, such as "R0[London]", takes that unit's filter alone wherever that serves.
     """
     system, held = settled(observed(model), fit, params, fixed, freed=[name])
+    if isinstance(name, str) and name.strip() in for_scenarios(system):
+        raise UsageError(
+            f"Only scenarios use `{name}`, so the data say nothing of it, and it has no profile."
+        )
     whole = space_of(system, system.values(), held)
     if isinstance(whole, PanelSpace):
         quantity: Quantity = panel_quantity(whole, name, block_size)
     else:
-        quantity = quantity_named(whole.system, name, whole.values, held)
+        quantity = quantity_named(whole.system, name, whole.values, whole.fixed)
     level, given = fraction(level, "level"), _checked_range(range, quantity)
     count = POINTS if points is None else whole_number(points, "points", FEWEST_VALUES)
     plan, starts = (

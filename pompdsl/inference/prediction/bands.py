@@ -93,12 +93,14 @@ class Bands(Result):
 
     def _tables(self, names: Sequence[str], most_rows: int) -> list[str]:
         header = (self._axis.name, "mean", *(f"{100 * level:g}%" for level in self.quantile_levels))
-        shown = np.unique(np.linspace(0, len(self.times) - 1, most_rows).round().astype(int))
         labels, lines = self._axis.texts(self.times), []
         for name in (names := names[:MOST_TABLES_PRINTED]):
+            defined = np.flatnonzero(~np.isnan(self.mean[name]))
+            spread = np.linspace(0, len(defined) - 1, min(most_rows, len(defined)))
+            shown = defined[np.unique(spread.round().astype(int))]
             rows = [(labels[k], self.mean[name][k], *self.quantiles[name][:, k]) for k in shown]
             lines += ["", text_table([name], []), text_table(header, rows)]
-        if len(shown) < len(self.times) or len(names) < len(self.mean):
+        if most_rows < len(self.times) or len(names) < len(self.mean):
             lines += ["", "The full table, from --out or to_frame(), has every time and every name."]
         return lines
 

@@ -10,10 +10,9 @@ from itertools import chain, combinations, groupby, pairwise
 import numpy as np
 import sympy
 
-from pompdsl.data.roles import tallies_in
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.engine.forking import Branch, nearest, pause_together, runs_in
-from pompdsl.engine.restarts import restarts_at
+from pompdsl.engine.restarts import reported_at
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.errors import PompError, UsageError
 from pompdsl.export.tables import listing
@@ -90,14 +89,27 @@ def _schedule(system: System, values: dict[str, float], scenario: Scenario) -> t
     return phases, min(events)
 
 
+def _beginnings(part: Part, scenario: Scenario) -> np.ndarray:
+    """Units by draws."""
+    schedules = (
+        [_schedule(system, values, scenario) for values in parameters.sets]
+        for system, parameters in zip(part.systems, part.by_unit, strict=True)
+    )
+    return np.array([[min([*phases, events]) for phases, events in own] for own in schedules])
+
+
+def missed_starts(part: Part, scenario: Scenario) -> list[str]:
+    """A warning if it does nothing in some of the draws. The part is `switched`."""
+    idle = _beginnings(part, scenario).min(axis=0) == math.inf
+    return [
+        f"The scenario `{scenario.name}` changes nothing in {idle.sum():,} of {len(idle):,} draws, in which the "
+        "model starts after its events."
+    ] * bool(idle.any() and not idle.all())
+
+
 def beginning(part: Part, scenario: Scenario) -> float:
     """The earliest time at which it differs from the baseline, in any unit and draw. The part is `switched`."""
-    schedules = (
-        _schedule(system, values, scenario)
-        for system, parameters in zip(part.systems, part.by_unit, strict=True)
-        for values in parameters.sets
-    )
-    return min(min([*phases, events]) for phases, events in schedules)
+    return float(_beginnings(part, scenario).min())
 
 
 def _fork_in(run: Run, fork: float) -> float:
@@ -131,16 +143,6 @@ def shown_names(model: ResolvedModel) -> list[str]:
     return [each.name for each in (*model.states, *model.counts, *model.observations)]
 
 
-def _reported(run: Run) -> np.ndarray:
-    """Columns by times. Until a count restarts, an observation of it would only repeat the same cases."""
-    data, times = run.compiled.dataset, run.timetable.times
-    due = np.ones((len(run.model.observations), len(times)), bool)
-    for row, observation in zip(due, run.model.observations, strict=True):
-        for count in tallies_in(run.model, observation):
-            row &= restarts_at(count, data, times)
-    return due
-
-
 def branch_task(subject: System | Panel, task: Task, control: Control) -> Outcome:
     """From "rows" at the fork. "paths" and "totals" are scenarios by units by names by paths, the first by times too.
 
@@ -157,7 +159,7 @@ def branch_task(subject: System | Panel, task: Task, control: Control) -> Outcom
     times, units = first.timetable.times, len(runs_in(arms[0][0]))
     observed, places = np.isin(times, task["times"]), nearest(times, shown).tolist()
     restarted = np.append(True, observed[:-1])
-    reported = np.array([_reported(run) for run in runs_in(arms[0][0])])
+    reported = np.array([reported_at(run.model, run.compiled.dataset, times) for run in runs_in(arms[0][0])])
     hidden = [first.place(name) for name in task["hidden"]]
     counted = [first.place(name) for name in task["counted"]]
     rows = task["rows"].reshape(units, first.state_rows, -1)

@@ -13,6 +13,7 @@ from pompdsl.arguments import whole_number
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.engine.block_swarm import BlockSwarm
 from pompdsl.engine.coupled import CoupledRun
+from pompdsl.engine.restarts import reported_at
 from pompdsl.engine.run import Run, check_memory
 from pompdsl.engine.swarm import Swarm
 from pompdsl.errors import PompError, UsageError
@@ -38,6 +39,7 @@ from pompdsl.inference.prediction.branches import (
     beginning,
     branch_out,
     chosen_scenarios,
+    missed_starts,
     shown_names,
     switched,
 )
@@ -236,6 +238,26 @@ def _warnings(system: System, outcomes: Sequence[Outcome], unit: int) -> list[st
     return found
 
 
+def _as_reported(system: System, times: np.ndarray, paths: ByName) -> tuple[ByName, list[str]]:
+    """Between its reports, an observation of a count `since last` is missing, as it is in the data."""
+    model, data, warnings = system.resolved, system.dataset, []
+    before = data.times[data.times <= data.last_observed]
+    reported = reported_at(model, data, np.append(before, times))[:, len(before) :]
+    for observation, due in zip(model.observations, reported, strict=True):
+        name = observation.name
+        if not due.all():
+            paths = paths | {name: np.where(due, paths[name], np.nan)}
+        if not due.any():
+            warnings.append(f"No report of `{name}` is due at these times, so it has no forecast.")
+    for name in dict.fromkeys(count.since_last for count in model.counts if count.since_last):
+        if not data.report_interval(name) and np.isnan(data.observations[name][: len(before)]).mean() > 0.5:
+            warnings.append(
+                f"The reports of `{name}` are unevenly spaced, so its forecast has one at every time, of the cases "
+                "since the time before. Give the times of its reports with --times."
+            )
+    return paths, warnings
+
+
 def _result(
     part: Part,
     unit: int,
@@ -247,11 +269,12 @@ def _result(
 ) -> Forecast:
     system, parameters = part.systems[unit], part.by_unit[unit]
     shown = (*system.observation_names, *system.state_names)
+    paths, unreported = _as_reported(system, times, paths)
     mean, bands = summaries({name: paths[name] for name in shown}, asked.levels)
     return Forecast(
         model=model_of(system),
         seed=part.seed,
-        warnings=(*warnings, *infinite_warnings(system, times, paths)),
+        warnings=(*warnings, *unreported, *infinite_warnings(system, times, paths)),
         times=times,
         mean=mean,
         quantile_levels=asked.levels,
@@ -310,7 +333,7 @@ def _forecast_under(part: Part, plain: Part, scenario: Scenario, asked: _Request
     effort = Effort(_PATHS_UNDER_A_SCENARIO, asked.particles, 1000 / _PATHS_UNDER_A_SCENARIO)
     times = np.append(data.times[:known], future)
     found = branch_out(part, model, [scenario], min(begins, last), times, future, effort)
-    warnings, results = list(found.warnings), []
+    warnings, results = [*found.warnings, *missed_starts(part, scenario)], []
     if begins < last:
         warnings.append(
             f"`{scenario.name}` begins at {axis.text(begins)}, before the data end. So this is what would have "

@@ -23,6 +23,7 @@ from pompdsl.inference.prediction.branches import (
     beginning,
     branch_out,
     chosen_scenarios,
+    missed_starts,
     shown_names,
     switched,
     tallied_names,
@@ -188,6 +189,7 @@ def scenarios(
         for name, time in begins.items()
         if time >= end
     ]
+    warnings += [warning for each in chosen for warning in missed_starts(whole, each)]
     if isinstance(subject, Panel):
         return _together(plain, subject, results, warnings)
     return replace(results[0], warnings=(*warnings, *results[0].warnings))

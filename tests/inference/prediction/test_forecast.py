@@ -4,6 +4,7 @@ import gaussian_support as exact
 import numpy as np
 import pandas as pd
 import pytest
+from model_support import model_of
 from scipy import stats
 
 import pompdsl
@@ -125,3 +126,21 @@ def test_the_command_takes_the_files_that_pmcmc_writes(capsys, tmp_path):
         assert json.loads(capsys.readouterr().out)["mean"]["y"] == expected.mean["y"].tolist()
     assert list(pd.read_csv(tmp_path / "forecast-draws.csv"))[:3] == ["x", "y_mean", "y_q2.5"]
     assert expected.to_inference_data()["predictions"]["y"].shape == (1, 10_000, 2)
+
+
+@pytest.mark.parametrize("blank_rows", [0, 12])
+def test_weekly_deaths_beside_daily_cases_are_forecast_by_the_week(blank_rows):
+    text = """start 0; process ode; param rate = 10 positive; state I = 0; none -> I at rate
+    count C = none -> I; count D = none -> I since last deaths
+    cases ~ Poisson(C); deaths ~ Normal(delayed(D, Exponential(mean=3), 2), 1e-3)"""
+    days = np.arange(1, 25 + blank_rows)
+    cases, deaths = np.where(days < 25, 10, np.nan), np.where((days < 25) & (days % 7 == 0), 70, np.nan)
+    model = model_of(text, cases=cases, deaths=deaths)
+    result = pompdsl.forecast(model, 14, particles=50, seed=1, threads=1)
+    np.testing.assert_allclose(result.mean["deaths"], np.where(result.times % 7, np.nan, 70), atol=0.01)
+    np.testing.assert_allclose(result.mean["D"], 10 * ((result.times - 1) % 7 + 1))
+    assert set(pompdsl.hub_table(result).query("target == 'deaths'").target_end_date) == {28, 35}
+    assert "nan" not in str(result).lower() and not result.warnings
+    early = pompdsl.forecast(model, 2, particles=50, seed=1, threads=1)
+    assert early.warnings == ("No report of `deaths` is due at these times, so it has no forecast.",)
+    assert early.plot().axes and "deaths" in str(early)

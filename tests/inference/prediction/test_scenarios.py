@@ -300,3 +300,30 @@ def test_scenarios_that_change_nothing_in_the_ready_models(name, monkeypatch):
     result = pompdsl.scenarios(model, times[12], paths=4, particles=200, seed=1, threads=1)
     assert {x for own in result.differences.values() for each in own.values() for x in each.values()} == {0}
     assert result.totals["baseline"][model.observation_names[0]]["mean"] != 0
+
+
+ASSUMED = """start opening; process ode; state I = 0; none -> I at rate; count C = none -> I; y ~ Poisson(C)
+param rate = 10 positive prior Gamma(shape=2, scale=10), opening = 0 in (-3, 0.9), day = 2
+param effect = 0.5 in (0, 1) prior Beta(20, 20)
+scenario less from day: rate = effect*rate; scenario seeded at 0: I = I + 1"""
+
+
+def test_a_parameter_that_only_scenarios_use_is_not_estimated(tmp_path):
+    model, run = model_of(ASSUMED, y=[18, 22, 21, 19]), {"seed": 1, "threads": 1}
+    assert not model.warnings
+    best = pompdsl.fit(model, 2, fixed="opening", store=tmp_path, **run)
+    assert (best.estimated, best.n_params, best.params["effect"]) == (("rate",), 1, 0.5)
+    edited = model_of(ASSUMED.replace("effect = 0.5", "effect = 0.25"), y=[18, 22, 21, 19])
+    averted = pompdsl.scenarios(edited, names="less", paths=4, store=tmp_path, **run).differences["less"]
+    assert averted["C"]["mean"] == pytest.approx(-2 * 20 * 0.75, rel=0.01)
+    with pytest.raises(pompdsl.UsageError, match="Only scenarios use `effect`"):
+        pompdsl.profile(model, "effect", fit=best)
+    drawn = pompdsl.pmcmc(model, chains=1, draws=20, warmup=20, paths=0, fixed="opening", **run)
+    assert set(drawn.estimated) == {"rate", "effect"}
+
+
+def test_draws_that_start_after_a_scenario_s_event_get_a_warning():
+    model, draws = model_of(ASSUMED, y=[18, 22, 21, 19]), {"opening": [-1, -0.5, 0.5]}
+    result = pompdsl.scenarios(model, paths=6, draws=draws, seed=1, threads=1)
+    (warning,) = result.warnings
+    assert "`seeded` changes nothing in 1 of 3 draws" in warning

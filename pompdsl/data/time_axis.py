@@ -38,6 +38,10 @@ class TimeAxis:
         """For a sentence: "day 5", or "2020-03-01 (t = 14)"."""
         return f"{self.texts(time)[0]} (t = {time:.10g})" if self.calendar else f"{self.name} {time:.10g}"
 
+    def instant(self, time: float) -> str:
+        """As `text`, where a period's bare name would seem to take in the whole of it."""
+        return "the end of " * bool(self.at_end and self.periods(time)) + self.text(time)
+
     def columns(self, times: np.ndarray) -> list[tuple[str, ArrayLike]]:
         """What a table of results has beside the numeric times."""
         if not self.calendar:

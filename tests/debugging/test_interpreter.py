@@ -13,19 +13,20 @@ from pompdsl.debugging import laws
 from pompdsl.debugging.operations import delay_weights
 from pompdsl.debugging.preparation import interpreter_for, prepared
 from pompdsl.debugging.scope import Fault, Row
+from pompdsl.model.model import behind
 
 N = 4000
 
 
 def interpreted(text, data):
     return interpreter_for(
-        prepared(pompdsl.compile(text, pd.DataFrame(data)), None, None), np.random.default_rng(1)
+        prepared(behind(pompdsl.compile(text, pd.DataFrame(data))), None, None), np.random.default_rng(1)
     )
 
 
 def run(text, times, size=1):
     """The rows at each time."""
-    model = prepared(pompdsl.compile(text), None, times)
+    model = prepared(behind(pompdsl.compile(text)), None, times)
     interpreter = interpreter_for(model, np.random.default_rng(1))
     return [rows for rows, _ in interpreter.simulate(size, model.dataset.times)]
 

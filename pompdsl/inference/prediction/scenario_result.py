@@ -140,9 +140,9 @@ class ScenarioComparison(Result):
     def _note(self) -> str:
         included = "is included" if self.draws else "is not included: for that, give draws (--draws)"
         return (
-            f"Each of {self.n:,} paths starts from a state at {self._axis.text(self.fork)}, drawn given all the data. "
-            "From there the baseline is simulated too, so its totals are not the observed ones. Every scenario has "
-            f"the same random numbers, and is compared path by path. The parameters' uncertainty {included}."
+            f"Each of {self.n:,} paths starts from a state at {self._axis.instant(self.fork)}, drawn given all the "
+            "data. From there the baseline is simulated too, so its totals are not the observed ones. Every scenario "
+            f"has the same random numbers, and is compared path by path. The parameters' uncertainty {included}."
         )
 
     def _cells(self, scenario: str, name: str) -> tuple[float | str, ...]:
@@ -170,7 +170,7 @@ class ScenarioComparison(Result):
         return lines
 
     def _describe(self) -> str:
-        span = f"from {self._axis.text(self.fork)} to {self._axis.text(self.until)}"
+        span = f"from {self._axis.instant(self.fork)} to {self._axis.instant(self.until)}"
         span += f", over all {len(self.model.units):,} units" * bool(self.model.units)
         title = f"Scenarios of {self.model.name} {self._basis}, seed {self.seed}"
         model = self._system.resolved

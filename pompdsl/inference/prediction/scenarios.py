@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import date
 from typing import Unpack
@@ -13,7 +13,9 @@ import numpy as np
 from pompdsl.arguments import finite_number, fraction, whole_number
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.data.timetable import typical_interval
+from pompdsl.engine.restarts import reported_at
 from pompdsl.errors import UsageError
+from pompdsl.export.tables import listing
 from pompdsl.inference.bayes.kept_filters import observed_rows
 from pompdsl.inference.core.by_unit import unit_warnings
 from pompdsl.inference.core.space import Fixed
@@ -57,6 +59,22 @@ def _times_until(system: System, values: dict[str, float], until: float) -> np.n
     return np.append(times, more[: np.searchsorted(more, _snapped(until, more)) + 1])
 
 
+def _cut_short(system: System, times: np.ndarray, fork: float, until: float) -> Iterator[str]:
+    """Of observations whose last report comes before `until`, to which the counts' totals run."""
+    model, axis = system.resolved, TimeAxis.of(system.dataset)
+    due = reported_at(model, system.dataset, times) & (times > fork) & (times <= until)
+    ends = {
+        each.name: times[row].max(initial=fork) for each, row in zip(model.observations, due, strict=True)
+    }
+    for end in sorted(set(ends.values()) - {until}):
+        names = listing(f"`{name}`" for name in ends if ends[name] == end)
+        yield (
+            f"No report of {names} falls after the fork and by {axis.text(until)}, so the total is zero."
+            if end == fork
+            else f"The total of {names} ends at {axis.text(end)}, with the last report by {axis.text(until)}."
+        )
+
+
 def _compare(
     part: Part, plain: Part, chosen: list[Scenario], fork: float, until: float, asked: Effort, level: float
 ) -> list[ScenarioComparison]:
@@ -80,7 +98,7 @@ def _compare(
             ScenarioComparison(
                 model=model_of(system),
                 seed=part.seed,
-                warnings=tuple(found.warnings),
+                warnings=(*found.warnings, *_cut_short(system, times, fork, until)),
                 fork=fork,
                 until=until,
                 times=shown,

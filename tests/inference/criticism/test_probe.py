@@ -143,3 +143,13 @@ def test_the_command_and_its_files(tmp_path, capsys):
     assert printed["probes"]["peak_time(B)"]["observed"] == 6
     assert list(pd.read_csv(tmp_path / "p.csv").probe) == list(printed["probes"])
     assert run([*arguments, "--out", str(tmp_path / "p.nc")]) == 0
+
+
+def test_simulations_are_censored_as_the_data_are():
+    counts = np.random.default_rng(2).poisson(6, 200)
+    cells = ["<3" if count < 3 else "<5" if count < 5 else str(count) for count in counts]
+    text = "data by t censored; param r = 6 positive; y ~ Poisson(r); probe level = mean(y)"
+    model = pompdsl.compile(text, pd.DataFrame({"t": range(200), "y": cells}))
+    level = pompdsl.probe(model, simulations=400, seed=1, threads=1).to_dict()["probes"]["level"]
+    assert level["observed"] == pytest.approx(np.where(counts < 5, 0, counts).mean())
+    assert level["mean"] == pytest.approx(6 * stats.poisson.sf(3, 6), abs=4.6 * level["sd"] / 20)

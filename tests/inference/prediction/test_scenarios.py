@@ -327,3 +327,16 @@ def test_draws_that_start_after_a_scenario_s_event_get_a_warning():
     result = pompdsl.scenarios(model, paths=6, draws=draws, seed=1, threads=1)
     (warning,) = result.warnings
     assert "`seeded` changes nothing in 1 of 3 draws" in warning
+
+
+def test_an_observation_s_total_says_when_it_stops_short_of_the_end():
+    text = """data by month as months in months; process ode; param r = 10; state I = 0; none -> I at r
+    count C = none -> I; y ~ Poisson(C); scenario half from date("2020-03-01"): r = r/2"""
+    model = pompdsl.compile(text, pd.DataFrame({"month": [f"2020-0{k}" for k in range(1, 7)], "y": 10}))
+    whole, short, none = (
+        pompdsl.scenarios(model, until, paths=4, seed=1, threads=1)
+        for until in ("2020-05", "2020-05-31", "2020-03-20")
+    )
+    assert "from the end of 2020-02 (t = 1) to the end of 2020-05" in str(whole) and not whole.warnings
+    assert short.warnings[0].startswith("The total of `y` ends at 2020-04")
+    assert none.warnings[0].startswith("No report of `y` falls")

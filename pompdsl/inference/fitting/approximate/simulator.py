@@ -53,6 +53,17 @@ def _anatomy(node: Summary) -> tuple[frozenset[str], int, list[float]]:
     return names, _depth_of_change(node), [float(number) for number in node.args[node.series :]]
 
 
+def _merged(least: np.ndarray, most: np.ndarray) -> list[list[float]]:
+    """The ranges of the censored counts, with those that overlap joined."""
+    ranges: list[list[float]] = []
+    for low, high in np.unique(np.column_stack([least, most])[most >= least], axis=0).tolist():
+        if ranges and low <= ranges[-1][1]:
+            ranges[-1][1] = max(ranges[-1][1], high)
+        else:
+            ranges.append([low, high])
+    return ranges
+
+
 class _Moments(dict[sympy.Expr, np.ndarray]):
     """The values of expressions at some of the times."""
 
@@ -116,7 +127,7 @@ class _Batch(dict[sympy.Expr, np.ndarray]):
 
 
 class Simulator:
-    """`values` gives the probes their constants. A censored count is left out, as a missing one is.
+    """`values` gives the probes their constants. A count in a range that the data censor stands at its least.
 
     A data set that meets `reject` or a fault is all NaN, and `fault` keeps the first of those.
     """
@@ -127,12 +138,19 @@ class Simulator:
         self.system, self._control, data, every = system, control, system.dataset, probes_of(system)
         self.probes = {name: every[name] for name in (every if names is None else names)}
         self.constants = {each.symbol: np.asarray(values[each.name]) for each in system.resolved.constants}
-        self.seen = {
-            name: ~np.isnan(column) & np.isnan(data.censored.get(name, np.nan))
-            for name, column in data.observations.items()
-        }
+        self.seen = {name: ~np.isnan(column) for name, column in data.observations.items()}
+        self._ranges = {name: _merged(data.observations[name], most) for name, most in data.censored.items()}
         self.fault: ModelError | None = None
-        self.data = _Batch(self, {name: column[:, None] for name, column in data.observations.items()})
+        columns = {name: column[:, None] for name, column in data.observations.items()}
+        self.data = _Batch(self, self._coarsened(columns))
+
+    def _coarsened(self, series: Series) -> Series:
+        """Whether a count is censored depends on its value, so leaving those times out would bias every probe."""
+        series = dict(series)
+        for name, ranges in self._ranges.items():
+            for least, most in ranges:
+                series[name] = np.where((series[name] >= least) & (series[name] <= most), least, series[name])
+        return series
 
     @cached_property
     def observed(self) -> np.ndarray:
@@ -175,12 +193,12 @@ class Simulator:
             series[..., first : first + size] = out[:, 1:, :size].swapaxes(0, 1)
         if workspace.faults and not self.fault:
             self.fault = explain(run, workspace)
-        return dict(zip(names, series, strict=True))
+        return self._coarsened(dict(zip(names, series, strict=True)))
 
     def probes_in(self, series: Series) -> np.ndarray:
         """Data sets by probes."""
         lost = np.all([np.isnan(each[self.seen[name].argmax()]) for name, each in series.items()], axis=0)
-        table = self._probe(_Batch(self, series), len(lost))
+        table = self._probe(_Batch(self, self._coarsened(series)), len(lost))
         table[lost] = np.nan
         return table
 

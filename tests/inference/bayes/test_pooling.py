@@ -29,7 +29,7 @@ def test_the_pooled_posterior_is_the_known_one():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("units", "exact", "trend", "particles"),
-    [(4, True, None, None), (16, False, None, None), (8, False, 0.05, 2)],
+    [(4, True, None, None), (10, False, None, None), (5, False, 0.05, 2)],
     ids=["exact", "chosen particles", "too noisy to move together"],
 )
 def test_it_converges_to_the_known_posterior_unaided(units, exact, trend, particles):

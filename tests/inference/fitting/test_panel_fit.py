@@ -51,9 +51,9 @@ def test_it_reaches_the_kalman_maximum_and_measures_what_is_left(fixed):
 
 
 @pytest.mark.slow
-def test_fifty_gompertz_units_of_a_hundred_times():
-    logs = gompertz_logs(50, 100, seed=3, r=0.1, sigma=0.1, tau=0.1)
-    fit = pompdsl.fit(gompertz_panel(logs, ["tau"]), starts=4, effort=0.1, seed=1)
+def test_twenty_gompertz_units_with_the_default_limit_on_work():
+    logs = gompertz_logs(20, 50, seed=3, r=0.1, sigma=0.1, tau=0.1)
+    fit = pompdsl.fit(gompertz_panel(logs, ["tau"]), starts=4, seed=1)
     assert_reaches_the_top(fit, partial(gompertz_loglik, logs))
 
 

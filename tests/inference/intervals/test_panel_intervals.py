@@ -113,7 +113,7 @@ def test_the_intervals_of_a_gompertz_panel_are_the_kalman_filters(monkeypatch):
     exact, lifted, lift = partial(gompertz_loglik, logs), [], one_unit.UnitPoints.lift
     fit = pompdsl.fit(gompertz_panel(logs, ["tau"]), starts=2, effort=0.1, fixed={"r": 0.3}, seed=1)
     monkeypatch.setattr(one_unit.UnitPoints, "lift", lambda points: lifted.append(lift(points)))
-    for name in ("tau[t3]", "sigma"):
+    for name in ("tau[t2]", "sigma"):
         result = pompdsl.profile(
             fit.model, name, fit=fit, points=12, starts=1, effort=0.05, iterations=15, seed=1
         )

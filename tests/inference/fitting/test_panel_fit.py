@@ -78,6 +78,7 @@ def test_with_nothing_shared_a_unit_does_not_depend_on_the_others():
         for logs in (LOGS[:1], LOGS)
     )
     assert few.params["tau[t0]"] == more.params["tau[t0]"]
+    assert [axes.get_xlabel() for axes in more.plot().axes] == ["tau"]
 
 
 @pytest.mark.parametrize("own", [(), ("k", "noise_sd")], ids=["some shared", "none shared"])

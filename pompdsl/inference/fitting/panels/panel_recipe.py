@@ -250,7 +250,8 @@ class PanelFitting:
             together = space if panel.is_coupled else space.shared
             ridges, edges = list(ridges_of(together, summit)), edges_of(together, summit)
         for label, top in tops.items():
-            ridges += [tuple(panel.outward(name, label) for name in ridge) for ridge in top.ridges]
+            if top.stopped != "noise":  # in which any direction can look level
+                ridges += [tuple(panel.outward(name, label) for name in ridge) for ridge in top.ridges]
             edges |= {panel.outward(name, label): end for name, end in top.edges}
 
         def shown(shortfall: float) -> float | None:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_ROWS = 30  # of a printed table of units
+_UNTRACED = 3  # points: units that are fitted apart leave only a start and an end
 _SPELT_OUT = 3  # findings of one kind
 
 
@@ -79,9 +80,12 @@ class UnitsEstimate(PointEstimate):
         shared = [name for name in panel.shared_names if name in self.estimated]
         moving = {panel.inward(name)[0] for name in self.estimated}
         columns = unit_columns(panel, self.params)
+        traces = {"log likelihood": logliks} | {
+            name: [search[name] for search in searches] for name in shared
+        }
         return plots_unit_estimates.fitted(
             f"{self.model.name}: log likelihood {self._height}",
-            {"log likelihood": logliks} | {name: [search[name] for search in searches] for name in shared},
+            traces if shared or len(logliks[best]) > _UNTRACED else {},
             best,
             panel.labels,
             {name: columns[name] for name in panel.own_names if name in moving},

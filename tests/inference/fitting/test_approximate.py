@@ -126,6 +126,17 @@ def test_a_panel_has_shared_and_own_parameters(method, allowed):
     assert result.to_inference_data()["posterior"]["sigma"].sizes["tank"] == 3 and result.plot().axes
 
 
+def test_a_panel_climbs_the_ridge_between_shared_and_own_parameters():
+    y = np.random.default_rng(2).normal(size=(4, 12)) + 3 * np.arange(4)[:, None]
+    x = y + np.random.default_rng(3).normal(size=y.shape)
+    table = pd.DataFrame({"tank": np.repeat([*"abcd"], 12), "time": [*range(12)] * 4})
+    text = "unit tank\ncovariate x\nparam a = 0.9, m[tank] = 0.5\ny ~ Normal(a*x + m, 1)"
+    model = pompdsl.compile(text, table.assign(x=x.ravel(), y=y.ravel()))
+    design = np.column_stack([x.ravel(), np.repeat(np.eye(4), 12, axis=0)])
+    top = stats.norm.logpdf(y.ravel(), design @ np.linalg.lstsq(design, y.ravel(), rcond=None)[0]).sum()
+    assert pompdsl.fit(model, 2, method="ekf", **SMALL).objective == pytest.approx(top, abs=0.02)
+
+
 def test_coupled_units_are_written_out():
     y = ring_data(4, 12)
     result = pompdsl.fit(ring(y), 1, method="ekf", fixed="tau", **SMALL)

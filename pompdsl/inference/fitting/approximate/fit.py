@@ -103,8 +103,8 @@ class _Fitting:
             "seed": seed,
         }
 
-    def _together(self, starts: np.ndarray, spread: float, label: str) -> list[Outcome]:
-        directions = spread * together(self._space)
+    def _together(self, starts: np.ndarray, spread: float, label: str, *more: np.ndarray) -> list[Outcome]:
+        directions = np.vstack([spread * together(self._space), *more])
         tasks = [
             self._task() | self._evolution(start, directions, label, k) for k, start in enumerate(starts)
         ]
@@ -135,14 +135,18 @@ class _Fitting:
         """A panel's own parameters and shared ones, until a turn gains little."""
         if not (isinstance(self._space, PanelSpace) and apart(self._space)):
             return search
+        crests = []  # each with the units at their best, so the steps between them run along the ridge
         for turn in range(math.ceil(self._plan.effort * _MOST_TURNS)):
             own = self._apart(
                 search["points"][-1], _NARROW if turn else _WIDE, f"{stage}, units' turn {turn + 1}"
             )
             search, gain = _continued(search, own), own["heights"][1] - own["heights"][0]
-            if not self._space.shared_count or gain < _SMALL_GAIN * len(self.parts) ** 0.5:
+            crests.append(own["points"][-1])
+            # The second turn is the first to know the ridge, on which a small gain can hide a large one.
+            if not self._space.shared_count or (turn != 1 and gain < _SMALL_GAIN * len(self.parts) ** 0.5):
                 return search
-            (shared,) = self._together(search["points"][-1:], _NARROW, f"{stage}, shared turn {turn + 1}")
+            label = f"{stage}, shared turn {turn + 1}"
+            (shared,) = self._together(search["points"][-1:], _NARROW, label, *np.diff(crests, axis=0))
             search = _continued(search, shared)
         return search | {"settled": False}
 

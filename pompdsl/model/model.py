@@ -66,7 +66,7 @@ class Model:
             raise UsageError(
                 f"No {panel.index} of {self.name} can be taken alone, since each depends on the others."
             )
-        return model_of(panel.unit(label))
+        return model_of(panel.alone(label))
 
     @property
     def name(self) -> str:

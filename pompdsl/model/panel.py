@@ -156,6 +156,12 @@ class Panel:
             self._systems[label] = self._system(rank, label)
         return self._systems[label]
 
+    def alone(self, label: str | int) -> System:
+        """The same, under a name that says which unit it is."""
+        system = self.unit(label)
+        recipe = dataclasses.replace(system.recipe, unit=self.labels[self.settings.rank(label)])
+        return System(recipe, system.compiled, (), system.chosen)
+
     def _system(self, rank: int, label: str) -> System:
         numbers = numbers_of(self.resolved, self._current, rank)
         recipe = dataclasses.replace(

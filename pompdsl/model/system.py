@@ -37,10 +37,12 @@ class Recipe:
     rewrites: tuple[tuple[Callable[..., ResolvedModel], tuple[Any, ...]], ...] = ()
     answers: Mapping[Hashable, object] = field(default_factory=dict)  # what was read from files
     settled: Mapping[str, float] = field(default_factory=dict)  # the constants that went into the data
+    unit: str = ""  # the label, if the user took one unit of a panel alone
 
     @property
     def name(self) -> str:
-        return self.source.path.stem if self.source.path else "model"
+        stem = self.source.path.stem if self.source.path else "model"
+        return f"{stem}[{self.unit}]" if self.unit else stem
 
     @property
     def identity(self) -> str:

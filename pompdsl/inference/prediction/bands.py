@@ -14,6 +14,7 @@ from pompdsl.arguments import fraction
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.data.timetable import typical_interval
 from pompdsl.engine.run import check_memory
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import text_table
 from pompdsl.inference.core.by_unit import ByUnit, unit_warnings
 from pompdsl.inference.core.result import Result
@@ -162,6 +163,9 @@ class BandsByUnit(ByUnit[Found]):
             self._axis,
             lambda: Overview(f"mean {name}", [(each.times, each.mean[name]) for each in self.units.values()]),
         )
+
+    def to_inference_data(self) -> InferenceData:
+        return self._stacked(self.units, params=self.params)
 
     def _fields(self) -> dict[str, Any]:
         keys = ("times", "mean", "quantile_levels", "quantiles", "params", "constants")

@@ -14,6 +14,7 @@ from pompdsl.inference.core.result import Result
 from pompdsl.inference.prediction.backtest_result import Backtest
 from pompdsl.inference.prediction.forecast import Forecast
 from pompdsl.inference.prediction.scoring import HUB_LEVELS, crps_and_quantiles
+from pompdsl.model.model import behind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,7 +70,7 @@ def hub_table(result: Result, location: str | None = None) -> pd.DataFrame:
         "target_end_date": _end_dates(result._axis, times),
     }
     columns = {name: np.repeat(column, len(HUB_LEVELS)) for name, column in about.items()} | {
-        "location": location or result.model.name,
+        "location": location or behind(result.model).recipe.unit or result.model.name,
         "output_type": "quantile",
         "output_type_id": np.tile(HUB_LEVELS, len(times)),
     }

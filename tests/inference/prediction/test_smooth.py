@@ -188,6 +188,7 @@ def test_each_unit_of_a_panel_gets_its_own_parameters_from_the_same_draws():
     assert len(result.to_frame()) == 5 and len(result.plot().axes) == len(ahead.plot().axes) == 2
     assert result.to_inference_data()["posterior"]["X"].sizes["site"] == 2
     assert ahead.to_inference_data()["predictions"]["y"].sizes["forecast_time"] == 2
+    assert all(name in ahead.to_inference_data()["predictions"].attrs["params"] for name in draws)
 
 
 def test_coupled_units_in_one_block_agree_with_the_smoother_and_the_kalman_forecast():

@@ -19,6 +19,7 @@ from pompdsl.data.shapes.series import Series, Sheet
 from pompdsl.data.timetable import typical_interval
 from pompdsl.language.diagnostics import Diagnostic, ModelError, Span, error, printable, warning
 from pompdsl.language.model import Covariate, Observation, ResolvedModel
+from pompdsl.language.sources import HEADER
 
 WIDEST_CENSORING = 10_000  # counts, since the likelihood adds up their probabilities one by one
 
@@ -78,7 +79,9 @@ class Assembly:
         rows = sheet.spread(first, first.first_rows(), -1)
         opening = min(map(_opening, sheet.readings))
         self._dataset = Dataset(
-            _time_name(first.source.time.names, wide=bool(first.source.cells)),
+            _time_name(
+                first.source.time.names, wide=bool(first.source.cells) and HEADER in first.source.time.names
+            ),
             sheet.times,
             {},
             rows=tuple(np.where(rows < 0, 0, first.table.rows[rows]).tolist()),

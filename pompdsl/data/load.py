@@ -23,7 +23,7 @@ from pompdsl.data.roles import tallies_in
 from pompdsl.data.shapes.reading import Reading
 from pompdsl.data.shapes.selection import operands_in
 from pompdsl.data.shapes.series import Sheet, columns_read
-from pompdsl.data.shapes.units import no_unit_column
+from pompdsl.data.shapes.units import doubt_sharing, no_unit_column
 from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import WHOLE_MODEL
 from pompdsl.language.model import Covariate, ResolvedModel, as_declared
@@ -88,7 +88,7 @@ def request_for(source: DataSource, names: Sequence[str]) -> Request:
         sheet=source.sheet,
         missing=source.missing,
         censored=source.censored,
-        wide=HEADER in source.time.names,
+        wide=HEADER in source.time.names or bool(source.cells),
         line_list=bool(source.tally),
     )
 
@@ -263,6 +263,8 @@ class Loader:
                 time = TimeColumn(table.names[guess_time_column(table, statement)])
             source = DataSource(None, time, WHOLE_MODEL)
         reading = Reading(table, replace(source, span=group[0].span), self.model.indexes, self.units)
+        if self.units and not reading.units and not source.summed:
+            doubt_sharing(reading.table, reading.positions, self.units)
         table, time, column, axis = reading.table, source.time, reading.time_columns[0], self.axis
         holds = holds_dates(table, column) or (bool(axis.unit) and holds_date_numbers(table, column))
         if time.unit or time.period or time.others or (holds and not time.plain):

@@ -13,7 +13,7 @@ import numpy as np
 
 from pompdsl.data.calendars.axis import Calendar
 from pompdsl.data.calendars.dates import Order, parse_date
-from pompdsl.data.files.cells import Cell, as_text, folded, squeezed
+from pompdsl.data.files.cells import Cell, as_text, folded, squeezed, unguarded
 from pompdsl.data.files.numerals import read_numbers
 from pompdsl.data.files.opening import open_table
 from pompdsl.data.files.table import Request, Table
@@ -66,12 +66,13 @@ class FileReader:
         doubts: list[Doubt] = []
         for source, given in with_given(tables, self.data):
             try:
-                kept = Rows(open_source(source, given, request_for(source, [index]), self.folder), source, {})
+                table = open_source(source, given, request_for(source, [index]), self.folder)
+                kept = Rows(table, source, {}, Axis(index, ()))
                 if not (table := kept.table).has(index):
                     raise no_unit_column(table, index)
                 cells = table.cells(table.find(index), kept.positions)
                 firsts = kept.positions[np.unique(cells.codes, return_index=True)[1]]
-                labels |= dict.fromkeys(_labels_in(table, table.find(index), firsts.tolist()))
+                labels |= dict.fromkeys(map(unguarded, _labels_in(table, table.find(index), firsts.tolist())))
             except TableError as problem:
                 raise Unanswered(problem.code, problem.message, problem.hint) from None
             table.remarks = Remarks()  # the rest is said when the table is read
@@ -241,7 +242,7 @@ def _labels_in(table: Table, column: int, rows: Sequence[int]) -> list[str]:
 def _matched(written: Sequence[Cell], axis: Axis) -> list[str | None]:
     """The axis's label for each cell. Letter case and spacing count only where two labels differ in no more."""
     exact, loose = set(axis.labels), {folded(label): label for label in axis.labels}
-    texts = list(map(_as_label, written))
+    texts = [text if text in exact else unguarded(text) for text in map(_as_label, written)]
     taken = exact.intersection(texts)
     spare = {key: label for key, label in loose.items() if label not in taken and len(loose) == len(exact)}
     return [text if text in exact else spare.get(folded(text)) for text in texts]

@@ -11,7 +11,7 @@ from pompdsl.data.assembly import Assembly
 from pompdsl.data.dataset import Dataset
 from pompdsl.data.files.opening import TableSource
 from pompdsl.data.load import GivenData, Loader
-from pompdsl.data.problems import listed
+from pompdsl.data.problems import counted, listed
 from pompdsl.data.shapes.series import Sheet
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.language.diagnostics import Diagnostic, ModelError, Span, error, printable, warning
@@ -72,10 +72,10 @@ def load_units(
         _require_same_times(model, units, datasets)
     described = whole.finished(calendar)
     counts = sorted({len(each.times) for each in datasets.values()})
-    extent = f", with {' to '.join(map(str, dict.fromkeys([counts[0], counts[-1]])))} times each" * bool(
-        counts[-1]
-    )
-    heading = printable(f"{units.index}: {len(units.labels):,} units{extent} ({listed(units.labels, 6)})")
+    least = f"{counts[0]} to " * (len(counts) > 1)
+    extent = f", with {least}{counted(counts[-1], 'time')} each" * bool(counts[-1])
+    size = f"{len(units.labels):,} unit{'s' * (len(units.labels) > 1)}"
+    heading = printable(f"{units.index}: {size}{extent} ({listed(units.labels, 6)})")
     return UnitData(datasets, "\n".join(filter(None, [heading, described.summary])), described.warnings)
 
 

@@ -1,10 +1,13 @@
 """Tables with a column for the units, and the checks on them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from checks_support import diagnose
 
 import pompdsl
+from pompdsl.export.files import write_csv
+from pompdsl.inference.core.saved_params import read_params
 from pompdsl.model.model import panel_of
 
 CASES = "town,week,cases\nLeeds,1,4\nLeeds,2,6\nLeeds,4,5\nYork,3,1\nYork,5,2\n"
@@ -36,6 +39,15 @@ def read(tmp_path):
         ),
         ("by week summed", CASES + "York,3,7\nYork,5,1\n", {1: 4, 2: 6, 4: 5}, {3: 8, 5: 3}),
         ("by header cells cases", "town,1,2\nLeeds,4,6\nYork,,2\n", {1: 4, 2: 6}, {1: NAN, 2: 2}),
+        ("by week cells cases", "week,Leeds,York,note\n1,4,,a\n2,6,2,b\n", {1: 4, 2: 6}, {1: NAN, 2: 2}),
+        ("by week cells cases", "week,rain,cases_Leeds,cases[York]\n1,9,4,1\n", {1: 4}, {1: 1}),
+        ("by week cells cases", CASES, {1: 4, 2: 6, 4: 5}, {3: 1, 5: 2}),
+        (
+            'by week cells cases where town != "All" and age == 1',
+            "week,age,Leeds,York,All\n1,1,4,1,5\n1,2,7,7,14\n",
+            {1: 4},
+            {1: 1},
+        ),
         ("by day tally cases every 7", "town,day\nLeeds,1\nYork,9\nLeeds,6\n", {7: 2, 14: 0}, {7: 0, 14: 1}),
         ('by week where town != "Hull"', CASES + "Hull,9,9\n", {1: 4, 2: 6, 4: 5}, {3: 1, 5: 2}),
         (
@@ -195,3 +207,39 @@ def test_listed_labels_keep_only_those(tmp_path):
     assert not model.warnings and model.data.to_numpy().tolist() == [["York", 3, 1], ["York", 5, 2]]
     (found,) = diagnose(text.format("York, Leds"), tmp_path)
     assert found.code == "missing-unit" and "`Leeds`" in found.hint
+
+
+def test_a_covariate_with_a_column_for_each_unit(read):
+    text = 'data "cases.csv" by week cells cases\ncovariate pop from "pop.csv" by week cells pop\n'
+    found = read(
+        text + "cases ~ Poisson(pop)", cases="week,01,02\n1,4,1\n2,6,2\n", pop="week,02,01\n0,3,5\n2,4,6\n"
+    )
+    assert {label: each.covariates["pop"].values.tolist() for label, each in found.items()} == {
+        "01": [5, 6],
+        "02": [3, 4],
+    }
+    assert found["02"].observations["cases"].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("heading", "labels"),
+    [
+        ("town", ["-N", "+N", "=1+1"]),
+        ("town", ["1", "2", "control"]),
+        ("town", ["1.1", "1.10", "01"]),
+        ("town", ["NA", "1e3", "7"]),
+        ("unit", ["3", "1", "2"]),
+        ("city", ["Leeds", "York", "Hull"]),
+    ],
+)
+def test_our_own_tables_are_read_back_whatever_the_labels(tmp_path, heading, labels):
+    write_csv(pd.DataFrame({"town": labels, "week": 1, "cases": 4}), tmp_path / "cases.csv")
+    write_csv(pd.DataFrame({heading: labels, "m": [7, 8, 9], "loglik": [-3, -1, -2]}), tmp_path / "fit.csv")
+    (tmp_path / "model.pomp").write_text(
+        'unit town\ndata "cases.csv" by week\nparam m[town] = 1 positive\ncases ~ Poisson(m)'
+    )
+    model = pompdsl.load(tmp_path / "model.pomp")
+    assert list(model.units) == labels
+    found = read_params(tmp_path / "fit.csv", panel_of(model))
+    assert found == {f"m[{label}]": m for label, m in zip(labels, [7, 8, 9], strict=True)}
+    assert model.unit(labels[0]).name == f"model[{labels[0]}]"

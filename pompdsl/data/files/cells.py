@@ -95,6 +95,11 @@ def as_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
+def unguarded(text: str) -> str:
+    """Without the `'` that keeps a spreadsheet from taking a label such as -N for a formula."""
+    return re.sub(r"(?:^|(?<=;))'(?=\s*\"*[=+\-@＝＋－＠])", "", text)
+
+
 def folded(text: str) -> str:
     """Without its letter case, and with each kind of gap between words as one underscore."""
     plain = unicodedata.normalize("NFKC", text).casefold()

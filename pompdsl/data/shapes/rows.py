@@ -17,9 +17,9 @@ from pompdsl.data.problems import TableError, as_name, counted, likewise, rows_n
 from pompdsl.data.shapes import sums
 from pompdsl.data.shapes.selection import also_where, leaving_out, operands_in, select_rows
 from pompdsl.data.shapes.units import unit_ranks
-from pompdsl.data.shapes.wide import melt, suggest_melting
+from pompdsl.data.shapes.wide import melt, melt_units, suggest_melting
 from pompdsl.language.facts import Axis
-from pompdsl.language.sources import Column, DataSource, TimeColumn
+from pompdsl.language.sources import HEADER, Column, DataSource, TimeColumn
 
 MOST_TIMES = 1_000_000  # that `gaps` or `tally` may add
 
@@ -36,11 +36,15 @@ class Rows:
 
     def __init__(self, table: Table, source: DataSource, indexes: Indexes, units: Axis | None = None) -> None:
         self.source, self.indexes = source, indexes
-        self.table, where = melt(table, source) if source.cells else (table, source.where)
+        self.table, where = table, source.where
+        if source.cells and HEADER in source.time.names:
+            self.table, where = melt(table, source)
+        elif source.cells:
+            self.table, where = melt_units(table, source, units.name if units else None)
         self.positions = select_rows(self.table, where, source.time.order)
         self.units = units if units and self.table.has(units.name or "") else None
         self._common_step: Step | None = None  # set if each unit fills only the gaps between its own rows
-        if self.units:
+        if self.units and self.units.labels:  # which may be still to be read from this table
             self.positions = self.positions[unit_ranks(self.table, self.positions, self.units) >= 0]
 
     @cached_property
@@ -114,7 +118,7 @@ class Rows:
     def _blocks(self) -> np.ndarray:
         """A number for each series that the table may hold."""
         table = self.table
-        if self.source.cells:
+        if self.source.cells and HEADER in self.source.time.names:
             return np.asarray(table.rows[self.positions])
         named = [*self.indexes, *([self.units.name or ""] if self.units else [])]
         columns = [table.find(index) for index in named if table.has(index)]

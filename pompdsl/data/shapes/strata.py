@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pompdsl.data.files.cells import Cell, as_text, folded
+from pompdsl.data.files.cells import Cell, as_text, folded, unguarded
 from pompdsl.data.files.numerals import parse_number
 from pompdsl.data.files.table import Table
 from pompdsl.data.problems import TableError, likewise, listed
@@ -35,8 +35,12 @@ def ranks_among(table: Table, column: int, positions: np.ndarray, labels: Sequen
     exact = {tidy(label): rank for rank, label in enumerate(labels)}
     loose = {_loosely(label): rank for rank, label in enumerate(labels)}
     loose = loose if len(loose) == len(labels) else {}
-    cells = table.cells(column, positions)
-    return cells.map(lambda cell: exact.get(tidy(as_text(cell)), loose.get(_loosely(cell), -1)), np.int64)
+
+    def rank_of(cell: Cell) -> int:
+        text = tidy(as_text(cell))
+        return exact.get(text, exact.get(unguarded(text), loose.get(_loosely(cell), -1)))
+
+    return table.cells(column, positions).map(rank_of, np.int64)
 
 
 def ranks_in_index(

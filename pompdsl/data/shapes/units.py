@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pompdsl.data.files.cells import as_text
+from pompdsl.data.files.cells import as_text, looks_like_number
 from pompdsl.data.files.table import Table
 from pompdsl.data.problems import TableError, as_name, listed
 from pompdsl.data.shapes.strata import ranks_among
@@ -55,5 +55,24 @@ def no_unit_column(table: Table, index: str) -> TableError:
         "missing-column",
         f"{table.label} has no column `{index}` to say which unit each row is of; its columns are {listed(named, 30)}",
         (f"Did you mean `unit {as_name(meant)}`? " if meant else "")
-        + "The data need a row for each unit and time. Read what all units share with `covariate ... from`.",
+        + f"If each column is a {index}'s, name what they hold, as in `cells cases`. "
+        * (not meant and len(named) > 2)
+        + "Read what all units share with `covariate ... from`, and give other data a row for each unit and time.",
     )
+
+
+def doubt_sharing(table: Table, positions: np.ndarray, units: Axis) -> None:
+    """For a covariate's table with no column named after the units, which would serve all of them."""
+    # Numbered units must be all that the column holds, since months and ages are numbered too.
+    numbered = all(map(looks_like_number, units.labels))
+    for column, name in enumerate(table.names if len(units.labels) > 1 else ()):
+        if table.is_requested(column) or len(table.columns[column].distinct) < len(units.labels):
+            continue
+        ranks = set(ranks_among(table, column, positions, units.labels).tolist())
+        if len(ranks - {-1}) == len(units.labels) and not (numbered and -1 in ranks):
+            table.remarks.doubt(
+                "unnamed-units",
+                f"{table.label} has no column `{units.name}`, so every {units.name} gets all its rows,"
+                f" though `{name}` holds their labels",
+                f"To give each its own rows, rename that column to `{units.name}`.",
+            )

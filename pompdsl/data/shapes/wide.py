@@ -1,4 +1,4 @@
-"""A table with its times in the header, turned into one with a row for each cell."""
+"""A table with its times or units in the header, turned into one with a row for each cell."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pompdsl.data.calendars.labels import read_label, read_year
-from pompdsl.data.files.cells import as_text, is_value, looks_like_date, squeezed
+from pompdsl.data.calendars.timeline import find_time_column
+from pompdsl.data.files.cells import as_text, is_value, looks_like_date, looks_like_number, squeezed
 from pompdsl.data.files.columns import Cells
 from pompdsl.data.files.months import month_number
+from pompdsl.data.files.numerals import is_censored
 from pompdsl.data.files.table import Table
 from pompdsl.data.problems import TableError, as_name, counted, listed
 from pompdsl.data.shapes.patterns import is_total_label
@@ -31,16 +33,53 @@ def melt(table: Table, source: DataSource) -> tuple[Table, RowTest | None]:
     assert source.cells
     early, late = _split(source.where, {HEADER, source.cells})
     kept = select_rows(table, early, source.time.order)
-    times = _times_in_header(table, source.time)
-    labels = [column for column in range(len(table.names)) if column not in times]
-    row, place = np.divmod(np.arange(len(kept) * len(times)), len(times))
-    cells = Cells.joined([table.cells(column, kept) for column in times]).take(place * len(kept) + row)
-    melted = _Melted(
+    return _melted(table, kept, _times_in_header(table, source.time), HEADER, source.cells), late
+
+
+def melt_units(table: Table, source: DataSource, index: str | None) -> tuple[Table, RowTest | None]:
+    """Likewise, for a table with a column of numbers for each unit."""
+    assert source.cells
+    if index is None:
+        raise TableError(
+            "bad-clause",
+            "`cells` is for a table with times or units in its header",
+            "Write `by header` if the times are in the header, or `by year, header` for a grid."
+            " If each column is a town's, add `unit town`.",
+        )
+    if table.has(index):  # a long table, such as a simulation, in place of the file
+        return table, source.where
+    early, late = _split(source.where, {index, source.cells})
+    kept = select_rows(table, early, source.time.order)
+    tested = [each.name for each in operands_in(early) if isinstance(each, Column)]
+    taken = {find_time_column(table, name) for name in source.time.names} | set(map(table.find, tested))
+    family = re.compile(rf"{re.escape(source.cells)}(?:_(.+)|\[(.+)\])")
+    named = {k: name for k, name in enumerate(table.names) if name and k not in taken}
+    units = {k: found[1] or found[2] for k, name in named.items() if (found := family.fullmatch(name))}
+    units = units or {k: name for k, name in named.items() if not _holds_labels(table, k)}
+    if not units:
+        message = f"{table.label} has no column of numbers besides the time, so it has no {index}"
+        raise TableError("missing-column", message, f"Give each {index} a column, headed by its label.")
+    table.remarks.note(f"took a column for each {index}: {listed(units.values(), 6)}")
+    return _melted(table, kept, units, index, source.cells), late
+
+
+def _holds_labels(table: Table, column: int) -> bool:
+    cells = [cell for cell in table.columns[column].distinct if not table.is_missing(cell)]
+    values = sum(looks_like_number(cell) or is_censored(cell) for cell in cells)
+    return 2 * values < len(cells)
+
+
+def _melted(table: Table, kept: np.ndarray, heads: dict[int, str], heading: str, name: str) -> Table:
+    """The columns of `heads` become two: `heading` with their heads, and `name` with their cells."""
+    labels = [column for column in range(len(table.names)) if column not in heads]
+    row, place = np.divmod(np.arange(len(kept) * len(heads)), len(heads))
+    cells = Cells.joined([table.cells(column, kept) for column in heads]).take(place * len(kept) + row)
+    return _Melted(
         table.label,
-        [*(table.names[column] for column in labels), HEADER, source.cells],
+        [*(table.names[column] for column in labels), heading, name],
         [
             *(table.cells(column, kept[row]) for column in labels),
-            Cells.coded(place, [*times.values()]),
+            Cells.coded(place, [*heads.values()]),
             cells,
         ],
         table.rows[kept[row]],
@@ -48,7 +87,6 @@ def melt(table: Table, source: DataSource) -> tuple[Table, RowTest | None]:
         table.remarks,
         table.separator,
     )
-    return melted, late
 
 
 def suggest_melting(table: Table, by: str | None, name: str) -> str | None:

@@ -95,6 +95,7 @@ def choose_series(
         else:
             keys.append(column)
             fate = "they are added up"
+            fate += f" (`unit {name}` would give each its own series)" * (len(cells) > 2)
         notes.append(f"{summary}: {fate}")
     strata = [table.names.index(plan.index)] if plan.index else []
     if combinations(table, times + strata, rows) < len(rows):

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pompdsl.data.files.cells import looks_like_number
+from pompdsl.data.plain import read_table
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import listing
 from pompdsl.inference.core.own_tables import as_frame, loglik_in, numbers_in, settable_columns
@@ -98,13 +100,30 @@ def _from_pairs(frame: pd.DataFrame, system: System | Panel) -> dict[str, Any] |
     return dict(zip(map(str, frame[labels[0]]), numbers_in(frame, (named or numeric)[0]), strict=True))
 
 
-def _from_units(frame: pd.DataFrame, panel: Panel, path: str) -> dict[str, Any] | None:
-    """A row for each unit. Those of other units are passed over, and a blank cell changes nothing."""
+def _labels_of_rows(frame: pd.DataFrame, texts: dict[str, list[str]], panel: Panel) -> pd.Series | None:
+    """From the column named after the units, or else one that holds their labels, such as R's `unit`."""
+    import pandas as pd
+
     index = next((name for name in frame.columns if name.casefold() == panel.index.casefold()), None)
-    columns = list(dict.fromkeys(settable_columns(panel, frame.columns).values()))
-    if index is None or not columns:
+    if index is None:
+        # Any column of numbers might pass for numbered units.
+        worded = (name for name in texts if not all(map(looks_like_number, texts[name])))
+        index = next((name for name in texts if name.casefold() == "unit"), next(worded, None))
+    if index is None:
         return None
-    labels = frame[index].map(panel.settings.spelling)
+    cells = frame[index] if index in frame.columns else texts[index]
+    pairs = zip(texts.get(index, cells), cells, strict=True)
+    known = panel.settings.ranks
+    return pd.Series([text if text in known else panel.settings.spelling(cell) for text, cell in pairs])
+
+
+def _from_units(
+    frame: pd.DataFrame, texts: dict[str, list[str]], panel: Panel, path: str
+) -> dict[str, Any] | None:
+    """A row for each unit. Those of other units are passed over, and a blank cell changes nothing."""
+    columns = list(dict.fromkeys(settable_columns(panel, frame.columns).values()))
+    if not columns or (labels := _labels_of_rows(frame, texts, panel)) is None:
+        return None
     known = labels.isin(panel.labels)
     if not known.any():
         raise UsageError(
@@ -121,8 +140,10 @@ def _from_units(frame: pd.DataFrame, panel: Panel, path: str) -> dict[str, Any] 
         raise UsageError(f"In {path}: {problem}") from None
 
 
-def _from_table(frame: pd.DataFrame, system: System | Panel, path: str) -> dict[str, Any]:
-    if isinstance(system, Panel) and (rows := _from_units(frame, system, path)) is not None:
+def _from_table(system: System | Panel, path: str) -> dict[str, Any]:
+    table = read_table(path, labels=system.settings.ranks if isinstance(system, Panel) else ())
+    texts, frame = table.attrs.pop("labels", {}), as_frame(table)
+    if isinstance(system, Panel) and (rows := _from_units(frame, texts, system, path)) is not None:
         return rows
     if (pairs := _from_pairs(frame, system)) is not None:
         return pairs
@@ -177,7 +198,7 @@ def read_params(path: str | os.PathLike[str], system: System | Panel) -> dict[st
     if text.startswith("{") or (text and path.lower().endswith(".json")):
         found = _from_json(text, system, path)
     else:
-        found = _from_bare_pairs(text) or _from_table(as_frame(path), system, path)
+        found = _from_bare_pairs(text) or _from_table(system, path)
     known = {key: found[key] for key in settable_columns(system, found).values()}
     known = {
         key: value for key, value in known.items() if not (isinstance(value, float) and math.isnan(value))

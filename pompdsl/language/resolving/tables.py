@@ -8,7 +8,7 @@ from typing import Any, get_args
 from pompdsl.language.diagnostics import Span, closest
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.problems import Problems, listing
-from pompdsl.language.sources import HEADER, Column, DataSource, Gaps, Period, RowTest, TimeColumn, TimeUnit
+from pompdsl.language.sources import Column, DataSource, Gaps, Period, RowTest, TimeColumn, TimeUnit
 
 _WHERE = 'Compare columns with numbers or quoted text, like `where country == "Guinea" and week <= 42`.'
 
@@ -63,11 +63,6 @@ def _source(problems: Problems, table: s.Table, span: Span, *, inherits_unit: bo
         not_cumulative=table.not_cumulative,
         true_zeros=table.true_zeros,
     )
-    if table.cells and HEADER not in source.time.names:
-        hint = "Write `by header` if the times are in the header, or `by year, header` for a grid."
-        problems.abandon(
-            "bad-clause", table.cells.span, "`cells` is for a table with times in its header", hint
-        )
     if table.tally and (table.cells or source.gaps not in (None, "zero")):
         message = f"`tally` does not go with `{'cells' if table.cells else f'gaps {source.gaps}'}`"
         hint = "Remove one of them: in a line list each row is a case, and a period with no row has none."

@@ -51,7 +51,7 @@ class Sketch:
     @classmethod
     def guessed(cls, hierarchy: Hierarchy, position: np.ndarray) -> Sketch:
         widths = _FIRST_WIDTH * hierarchy.space.spans()
-        units, size = len(hierarchy.slots), hierarchy.slots.shape[1]
+        units, size = len(hierarchy.slots), len(hierarchy.slots[0])
         information = widths[hierarchy.slots][:, :, None] ** -2.0 * np.eye(size)
         return cls(
             position,

@@ -8,16 +8,18 @@ from collections import deque
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
 from queue import Empty, SimpleQueue
+from typing import cast
 
 import pompdsl
 from pompdsl.errors import PompError, UsageError
 from pompdsl.runs import remote
+from pompdsl.runs.options import DaskClient
 from pompdsl.runs.tasks import Batch, RunnableModel
 
 POLL_SECONDS = 0.05
 
 
-def dispatcher_for(executor: Executor) -> "Dispatcher":
+def dispatcher_for(executor: Executor | DaskClient) -> "Dispatcher":
     distributed = sys.modules.get("distributed")  # whoever holds a client has imported it
     if distributed is not None and isinstance(executor, distributed.Client):
         from pompdsl.runs.dask_dispatcher import DaskDispatcher
@@ -29,7 +31,7 @@ def dispatcher_for(executor: Executor) -> "Dispatcher":
         raise UsageError(
             f"The executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
         )
-    return Dispatcher(executor)
+    return Dispatcher(cast(Executor, executor))
 
 
 class Dispatcher:

@@ -60,7 +60,7 @@ class ProgressBar:
         if self._row is None or stage is not self._stage:
             if self._row is not None:
                 self._bar.remove_task(self._row)
-            self._stage, self._row = stage, self._bar.add_task(label, total=total, completed=done)
+            self._stage, self._row = stage, self._bar.add_task(label, total=total, completed=int(done))
         self._bar.update(self._row, description=label, completed=min(done, total), refresh=True)
         self._next_draw = time.monotonic() + REDRAW_SECONDS
 

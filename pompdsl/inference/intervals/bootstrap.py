@@ -31,7 +31,7 @@ from pompdsl.inference.intervals.interval_table import (
     require_table,
     table_fields,
 )
-from pompdsl.inference.intervals.profile_points import height, pulled_in
+from pompdsl.inference.intervals.profile_points import height, released
 from pompdsl.kernels.layout import IDENTITY
 from pompdsl.language.diagnostics import ModelError
 from pompdsl.model.model import Model
@@ -150,7 +150,7 @@ def bootstrap_task(system: System | Panel, task: Task, control: Control) -> Outc
     space = space_of(twin, task["values"], fixed)
     others = space.starts(task["starts"] - 1, seed) if task["starts"] > 1 else []
     estimate = space.to_estimation(space.values)
-    if ((inner := pulled_in(space, estimate)) != estimate).any():
+    if ((inner := released(space, estimate)) != estimate).any():
         others.insert(0, space.point(inner))
     counts = task["particles"], task["iterations"]
     ends = [search(start, exploring(*counts), k + 1).end for k, start in enumerate([task["values"], *others])]

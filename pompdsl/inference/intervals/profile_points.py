@@ -12,7 +12,7 @@ from pompdsl.inference.core.likelihood import Estimate
 from pompdsl.inference.core.space import Space
 from pompdsl.inference.fitting.search import ONE_SERIES, Effort, Searcher, one_of_many, search_from
 from pompdsl.inference.intervals.quantity import Point, Quantity
-from pompdsl.kernels.layout import IDENTITY
+from pompdsl.kernels.layout import BETWEEN, IDENTITY
 from pompdsl.model.system import System
 from pompdsl.runs.runner import Evaluation, Outcome, Runner, Task
 from pompdsl.runs.seeds import derive_seed, generator
@@ -22,6 +22,7 @@ _NEIGHBOURS = 7  # whose estimates are averaged, where each is noisy
 _GAIN = 1e-4
 _NOISY_SE = 0.6
 _PULL = 3.5  # on the estimation scale
+_LEVEL_LOGIT = 3.5  # within 3% of an end
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,13 @@ def pulled_in(space: Space, place: np.ndarray) -> np.ndarray:
     return np.where(far, place.clip(declared - _PULL, declared + _PULL), place)
 
 
+def released(space: Space, place: np.ndarray) -> np.ndarray:
+    """One more place to start from. A fraction near an end must go all the way back before it feels a slope."""
+    declared = space.declared()
+    stuck = (space.kinds == BETWEEN) & (np.abs(place) > _LEVEL_LOGIT) & (np.abs(place - declared) > 1)
+    return np.where(stuck, declared, pulled_in(space, place))
+
+
 def height(estimate: Estimate) -> float:
     """For ranking: a high value that rests on one lucky filter has a large standard error."""
     return estimate.loglik - min(estimate.se or 0.0, 1.0) / 2
@@ -99,7 +107,13 @@ class Points:
             counts.particles, counts.iterations, 2.0, 0.3, 4 * counts.particles, 4, thorough=False
         )
         starts = max(counts.starts, fewest) if self.quantity.space.names else 1
-        self._search([(v, self._place(v, k)) for v in wanted for k in range(starts)], effort, label)
+        places = [(value, self._place(value, k)) for value in wanted for k in range(starts)]
+        space = self.quantity.space
+        for value in wanted if space.names else ():
+            nearest = self._place(value, 1)
+            if ((inner := released(space, nearest)) != nearest).any():
+                places.append((value, inner))
+        self._search(places, effort, label)
 
     def finish(self, values: Iterable[float]) -> None:
         """Search again from the path that the points now trace, and finish as `fit` does. Then evaluate afresh."""

@@ -13,7 +13,7 @@ from pompdsl.inference.core.space import Space
 from pompdsl.inference.fitting.panels.searches import searcher_for
 from pompdsl.inference.fitting.plan import Plan
 from pompdsl.inference.fitting.search import Effort, Point, exploring, refining, search_from
-from pompdsl.inference.intervals.profile_points import height, pulled_in
+from pompdsl.inference.intervals.profile_points import height, released
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import System
 from pompdsl.runs.runner import Runner
@@ -77,6 +77,6 @@ def refits(
     for k in range(len(origins)):
         # A few data can send a parameter to the end of its domain, from where no search comes back.
         place = space.to_estimation(latest)
-        inner = [space.point(point) for point in [pulled_in(space, place)] if (point != place).any()]
+        inner = [space.point(point) for point in [released(space, place)] if (point != place).any()]
         latest = best(k, [latest, *inner], careful)
         yield latest

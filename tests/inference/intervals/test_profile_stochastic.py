@@ -1,5 +1,7 @@
 """Profiles from particle filters, against a Kalman filter."""
 
+import dataclasses
+
 import gaussian_support as exact
 import numpy as np
 import pandas as pd
@@ -137,3 +139,28 @@ def test_the_start_time_and_an_end_at_its_bound(deaths):
 def test_a_constant_that_must_be_whole_stays_whole(deaths):
     result = pompdsl.profile(deaths, "N", fixed=["t0", "rho"], **TINY, seed=1)
     assert (result.values % 1 == 0).all() and result.lower < 34 / 0.5 / np.exp(-0.3) < result.upper
+
+
+def test_a_fraction_at_its_end_also_starts_from_its_default(monkeypatch):
+    starts, search_from = [], profile_points.search_from
+
+    def watched(runner, system, points, *rest, **named):
+        starts.append([point["rho"] for point in points])
+        return search_from(runner, system, points, *rest, **named)
+
+    monkeypatch.setattr(profile_points, "search_from", watched)
+    model = pompdsl.load("boarding_school")
+    fit = pompdsl.fit(model, starts=1, particles=100, iterations=1, reps=2, params={"rho": 1 - 1e-9}, seed=1)
+    fit = dataclasses.replace(fit, params=fit.params | {"rho": 0.9999})
+    pompdsl.profile(model, "Beta", fit=fit, range=(3, 4), seed=1, **TINY)
+    assert max(starts[0]) > 0.99 and min(starts[0]) == pytest.approx(0.9)
+
+
+@pytest.mark.slow
+def test_a_profile_leaves_the_edge_on_which_the_fit_lies():
+    """The school's `rho` is 1 at the maximum and about 0.85 at R0 = 2.4. Left at 1, the interval ends near 2.05."""
+    model = pompdsl.load("boarding_school")
+    fit = pompdsl.fit(model, seed=1)
+    inside = pompdsl.pfilter(model, params={"Beta": 3.42, "mu_I": 1.446, "rho": 0.844}, precision=0.1, seed=1)
+    assert fit.params["rho"] > 0.99 and inside.loglik > fit.loglik - CUTOFF
+    assert pompdsl.profile(model, "R0", fit=fit, seed=2).upper > 3.42 / 1.446

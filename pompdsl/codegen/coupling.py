@@ -20,7 +20,7 @@ from pompdsl.language.model import (
     State,
     formulas_in,
 )
-from pompdsl.language.units import Across, Other, Pair
+from pompdsl.language.panels.units import Across, Other, Pair
 
 
 class Weight(sympy.Function):

@@ -17,7 +17,7 @@ from pompdsl.kernels.layout import LANES, MEMO_HEADER
 from pompdsl.language.delays import Delayed
 from pompdsl.language.functions import Lag, Previous
 from pompdsl.language.model import Count, Observation, ResolvedModel, State, Variable
-from pompdsl.language.units import Across, Pair
+from pompdsl.language.panels.units import Across, Pair
 
 # The field of the block that a pool lies in.
 Home = Literal[

@@ -12,7 +12,7 @@ from pompdsl.codegen.storage import interval_symbol, memo_symbol, sent_symbol, s
 from pompdsl.language import functions as f
 from pompdsl.language.delays import Delayed
 from pompdsl.language.model import Covariate, Let, Noise
-from pompdsl.language.units import Across
+from pompdsl.language.panels.units import Across
 
 _MIDDLE = sympy.Symbol("`middle`")
 

@@ -10,7 +10,7 @@ import sympy
 from pompdsl.data.dataset import Dataset
 from pompdsl.language import functions as f
 from pompdsl.language.model import Constant, Covariate, Formula, Let, Parameter, ResolvedModel
-from pompdsl.language.units import Other, Pair
+from pompdsl.language.panels.units import Other, Pair
 from pompdsl.language.values import Reader, Values
 
 Readings = set[tuple[sympy.Symbol, sympy.Expr]]

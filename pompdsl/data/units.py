@@ -16,7 +16,7 @@ from pompdsl.data.shapes.series import Sheet
 from pompdsl.data.time_axis import TimeAxis
 from pompdsl.language.diagnostics import Diagnostic, ModelError, Span, error, printable, warning
 from pompdsl.language.model import ResolvedModel
-from pompdsl.language.units import Units
+from pompdsl.language.panels.units import Units
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from pompdsl.engine.block_swarm import BlockSwarm
 from pompdsl.engine.coupled import CoupledRun
 from pompdsl.inference.core.likelihood import log_mean_exp
 from pompdsl.inference.filtering.block_filter import paths_by_name
-from pompdsl.language.units import with_unit
+from pompdsl.language.panels.units import with_unit
 from pompdsl.model.panel import Panel
 
 _FILTERS = 100  # small ones, whose first likelihoods are compared

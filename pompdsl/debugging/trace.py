@@ -17,6 +17,7 @@ from pompdsl.debugging.interpreter import Interpreter, Record
 from pompdsl.debugging.preparation import interpreter_for, prepared
 from pompdsl.debugging.scope import ALIVE, Fault, Scope, rounding_of
 from pompdsl.errors import UsageError
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.inference.core.result import Result
 from pompdsl.language.diagnostics import Diagnostic, Span, printable
 from pompdsl.model.model import Model, behind, model_of, panel_of, system_of
@@ -71,7 +72,7 @@ class Trace(Result):
         }
         return plots_diagnosis.particle(f"{self.model.name}: one particle", self._axis, series)
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         entries = self._valued()
         table = {
             f"entry_{key}": (["entry"], np.array([entry[k] for entry in entries]))

@@ -17,6 +17,7 @@ from pompdsl.debugging.examination import examine
 from pompdsl.debugging.preparation import prepared
 from pompdsl.debugging.sides import Abandoned, Sides
 from pompdsl.engine.run import check_memory
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import listing, text_table
 from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.unit_tasks import naming_unit, unit_seed
@@ -65,7 +66,7 @@ class Verification(Result):
         columns = ([row[key] for row in rows] for key in ("part", "least_p", "agrees"))
         return plots_diagnosis.verification(self._verdict(), self.threshold, *columns)
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         rows, keys = self._rows(), ("comparisons", "tests", "least_p", "agrees")
         table = {key: (["part"], np.array([row[key] for row in rows], float)) for key in keys}
         return self._to_arviz({"constant_data": table}, {"part": list(self._parts)}, method="verify")

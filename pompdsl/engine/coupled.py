@@ -15,7 +15,7 @@ from pompdsl.engine.faults import ModelFault, explain
 from pompdsl.engine.run import Run, Workspace, aligned, code_address
 from pompdsl.kernels import layout
 from pompdsl.language.diagnostics import WHOLE_MODEL, ModelError, error, printable
-from pompdsl.language.units import Units
+from pompdsl.language.panels.units import Units
 
 Problem = TypeVar("Problem", bound=ModelError)
 

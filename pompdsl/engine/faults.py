@@ -16,7 +16,7 @@ from pompdsl.language.delays import Delayed
 from pompdsl.language.diagnostics import Diagnostic, ModelError, error
 from pompdsl.language.distributions import COUNT, REAL
 from pompdsl.language.model import Let
-from pompdsl.language.units import Across
+from pompdsl.language.panels.units import Across
 from pompdsl.language.values import Values
 
 _MOST_NAMES = 24

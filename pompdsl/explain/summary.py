@@ -27,8 +27,8 @@ from pompdsl.language.model import (
     as_declared,
     reaction_label,
 )
-from pompdsl.language.unit_values import UnitValues, among_equals
-from pompdsl.language.units import with_unit
+from pompdsl.language.panels.unit_values import UnitValues, among_equals
+from pompdsl.language.panels.units import with_unit
 from pompdsl.language.values import Values
 
 _MOST_ROWS = 40

@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 import numpy as np
 import sympy
 
-from pompdsl.language.units import Across
+from pompdsl.language.panels.units import Across
 
 TIME = sympy.Symbol("t")
 STEP = sympy.Symbol("dt")

@@ -19,11 +19,11 @@ from pompdsl.language.delays import Delayed
 from pompdsl.language.diagnostics import Diagnostic, Source, Span
 from pompdsl.language.distributions import DISTRIBUTIONS, Distribution
 from pompdsl.language.functions import CountLag, CovariateLag, Lag, Previous
+from pompdsl.language.panels.units import Across, Units
 from pompdsl.language.parsing.syntax import Statement
 from pompdsl.language.probes import Probe
 from pompdsl.language.scenarios import Scenarios
 from pompdsl.language.sources import DataSource, TimeColumn
-from pompdsl.language.units import Across, Units
 
 ProcessKind = Literal["euler", "discrete", "gillespie", "ode"]
 Rule = Literal["arrows", "next", "derivative", "constant"]

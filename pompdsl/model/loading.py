@@ -9,7 +9,7 @@ from pathlib import Path
 import sympy
 
 from pompdsl.checks.driver import run_checks
-from pompdsl.checks.units import run_unit_checks
+from pompdsl.checks.panels.units import run_unit_checks
 from pompdsl.codegen.compiled import CompiledModel
 from pompdsl.data.files.opening import TableSource
 from pompdsl.data.load import GivenData, load_dataset, read_calendar
@@ -20,9 +20,9 @@ from pompdsl.language.diagnostics import Diagnostic, ModelError, Source
 from pompdsl.language.facts import Facts
 from pompdsl.language.frontend import read_source, resolve, source_from_text
 from pompdsl.language.model import ResolvedModel
+from pompdsl.language.panels.unit_settings import UnitSettings
+from pompdsl.language.panels.unit_values import UnitValues, constants_of, numbers_of, single_unit
 from pompdsl.language.settings import column_constants, with_constants
-from pompdsl.language.unit_settings import UnitSettings
-from pompdsl.language.unit_values import UnitValues, constants_of, numbers_of, single_unit
 from pompdsl.model.model import Model
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, Recipe, System

@@ -18,11 +18,11 @@ from pompdsl.data.units import UnitData
 from pompdsl.errors import UsageError
 from pompdsl.language.diagnostics import Diagnostic
 from pompdsl.language.fingerprint import guidance, meaning
-from pompdsl.language.joining import joined
 from pompdsl.language.model import ResolvedModel, as_declared
-from pompdsl.language.unit_settings import UnitSettings
-from pompdsl.language.unit_values import UnitValues, numbers_of, single_unit
-from pompdsl.language.units import Across, with_unit
+from pompdsl.language.panels.joining import joined
+from pompdsl.language.panels.unit_settings import UnitSettings
+from pompdsl.language.panels.unit_values import UnitValues, numbers_of, single_unit
+from pompdsl.language.panels.units import Across, with_unit
 from pompdsl.model.system import Params, Recipe, System, data_bytes, names_of, require_settled
 
 _MOST_JOINED = 100

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 from pompdsl.arguments import fraction, whole_number
 from pompdsl.errors import PompError, UsageError
 from pompdsl.export import files
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import listing, text_table
 from pompdsl.inference.core.likelihood import first_line, with_verdict
 from pompdsl.inference.core.panel_space import hyperparameters, inner_names, observed, space_of
@@ -30,7 +31,7 @@ from pompdsl.inference.intervals.profile import ProfileResult, profile
 from pompdsl.inference.prediction.parameter_draws import Draws, read_draws
 from pompdsl.language.diagnostics import ModelError, closest
 from pompdsl.language.model import as_declared
-from pompdsl.language.units import with_unit
+from pompdsl.language.panels.units import with_unit
 from pompdsl.model.model import Model, model_of
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
@@ -97,7 +98,7 @@ class Report(Result):
         """The pairs plot of the searches' starts and ends. With units, the fit's own plot."""
         return figures.pairs(self.fit) if self.fit and not self.model.units else self._basis.plot()
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """That of the fit."""
         return self._basis.to_inference_data()
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import text_table
 from pompdsl.inference.bayes.convergence import convergence_warnings, shortage, summarise
 from pompdsl.inference.bayes.kept_filters import LOO_MEANING, observed_rows
@@ -82,7 +83,7 @@ class PmcmcResult(Result):
         varying = {name: x for name, x in self.posterior.items() if name in self.estimated or np.ptp(x) > 0}
         return plots_posterior.chains(f"{self.model.name}: posterior", varying, self.summary)
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         by_draw = ["chain", "draw"]
         groups = {
             "posterior": {name: (by_draw, draws) for name, draws in self.posterior.items()},

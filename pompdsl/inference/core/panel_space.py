@@ -10,7 +10,7 @@ import numpy as np
 from pompdsl.export.arviz_export import Variable
 from pompdsl.inference.core.space import Space, for_scenarios
 from pompdsl.language.model import ResolvedModel
-from pompdsl.language.units import with_unit
+from pompdsl.language.panels.units import with_unit
 from pompdsl.model.model import Model, behind
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import System

@@ -19,7 +19,7 @@ from pompdsl.export.tables import listing
 from pompdsl.inference.core.own_tables import as_frame, loglik_in, numbers_in, settable_columns
 from pompdsl.language import settings
 from pompdsl.language.diagnostics import closest
-from pompdsl.language.unit_values import UnitValues
+from pompdsl.language.panels.unit_values import UnitValues
 from pompdsl.language.values import Values
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import System

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import brief, text_table
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.fitting.point_estimate import PointEstimate
@@ -77,7 +78,7 @@ class Comparison(Result):
             title, [row["name"] for row in rows], [row["baseline"] for row in rows], measures
         )
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """The table, as `constant_data` along `model`."""
         rows = self._ranked()
         table = {key: (["model"], column) for key, column in self._columns(rows).items()}

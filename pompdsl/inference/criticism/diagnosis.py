@@ -97,7 +97,7 @@ class Diagnosis(Result):
             {name: each._series for name, each in self.residuals.items()},
         )
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """Replicates are the draws of `sample_stats`. The PIT values are in `constant_data`."""
         logliks = np.array([filters.estimate.replicates for filters in self._ladder]).T
         stats = {

@@ -15,7 +15,7 @@ from pompdsl.inference.filtering import filter_warnings
 from pompdsl.inference.filtering.block_filter import block_task
 from pompdsl.inference.filtering.filter_result import FilterResult, series_result
 from pompdsl.inference.filtering.panel_filter import SUMMARIES, PanelFilterResult, combined, summed_bias
-from pompdsl.language.units import with_unit
+from pompdsl.language.panels.units import with_unit
 from pompdsl.model.model import model_of
 from pompdsl.model.panel import Panel
 from pompdsl.runs.runner import Runner

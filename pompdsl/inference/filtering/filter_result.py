@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.inference.core.likelihood import Estimate, log_mean_exp, with_verdict
 from pompdsl.inference.core.result import Result
 from pompdsl.model.model import model_of
@@ -78,7 +79,7 @@ class FilterResult(Result):
             self.filtered_quantiles,
         )
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """Replicates are the draws of `sample_stats`, and trajectories those of `posterior`."""
         by_time = ["chain", "draw", "time"]
         groups: dict[str, dict[str, Any]] = {

@@ -25,7 +25,7 @@ from pompdsl.engine.swarm import Swarm
 from pompdsl.inference.core.likelihood import first_line
 from pompdsl.language.functions import STEP, evaluate
 from pompdsl.language.model import Formula, as_declared
-from pompdsl.language.units import Across, Other, Pair
+from pompdsl.language.panels.units import Across, Other, Pair
 from pompdsl.language.values import Values
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import System

@@ -14,7 +14,7 @@ from pompdsl.export.tables import text_table, with_error
 from pompdsl.inference.core.by_unit import long_frame, unit_warnings
 from pompdsl.inference.core.likelihood import Estimate, with_verdict
 from pompdsl.inference.filtering.filter_result import ByState, FilterResult
-from pompdsl.language.units import with_unit
+from pompdsl.language.panels.units import with_unit
 from pompdsl.model.model import model_of
 from pompdsl.model.panel import Panel
 from pompdsl.plots.units import Overview, draw_paths, small_multiples

@@ -21,7 +21,7 @@ from pompdsl.inference.core.times import checked_times
 from pompdsl.inference.core.unit_tasks import map_units, unit_seed
 from pompdsl.inference.filtering.block_filter import block_simulate_task
 from pompdsl.kernels.layout import BLOCK
-from pompdsl.language.units import with_unit
+from pompdsl.language.panels.units import with_unit
 from pompdsl.model.model import Model, behind, model_of
 from pompdsl.model.panel import Panel, datasets_of
 from pompdsl.model.system import Params, System

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import text_table
 from pompdsl.inference.core.likelihood import Estimate, with_verdict
 from pompdsl.inference.core.result import Result
@@ -71,7 +72,7 @@ class PointEstimate(Result):
             logliks
         )
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """Searches are chains and iterations are draws; a shorter search ends in NaN. It is not a posterior."""
         (traces, logliks), best, dims = self._padded(), self._searches()[2], ["chain", "draw"]
         groups = {

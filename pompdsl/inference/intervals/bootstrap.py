@@ -13,6 +13,7 @@ from pompdsl.arguments import fraction, whole_number
 from pompdsl.engine.paths import simulate_paths
 from pompdsl.engine.run import Run
 from pompdsl.errors import PompError
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import listing
 from pompdsl.inference.core.likelihood import first_line
 from pompdsl.inference.core.panel_space import observed, space_of
@@ -80,7 +81,7 @@ class BootstrapResult(IntervalTable):
             title, self.draws, self._estimates, self.intervals
         )
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """The fits that succeeded are the draws of one chain. It is not a posterior."""
         kept, dims = np.isfinite(self._logliks), ["chain", "draw"]
         groups = {

@@ -11,6 +11,7 @@ import numpy as np
 from pompdsl.arguments import fraction, whole_number
 from pompdsl.engine.paths import exact_log_likelihoods
 from pompdsl.errors import UsageError
+from pompdsl.export.arviz_export import InferenceData
 from pompdsl.export.tables import listing
 from pompdsl.inference.core.panel_space import PanelSpace, observed, space_of
 from pompdsl.inference.core.space import Fixed, Space
@@ -83,7 +84,7 @@ class FisherResult(IntervalTable):
             title, rows, list(self.correlation), _matrix(self.correlation)
         )
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """The group `fisher` has the table and the two matrices. There are no draws."""
         frame, square = self.to_frame(), ["parameter", "parameter"]
         group: dict[str, Any] = {name: (["quantity"], frame[name].to_numpy()) for name in frame.columns[1:]}

@@ -15,7 +15,7 @@ from pompdsl.inference.core.panel_space import PanelSpace, inner_names, unit_col
 from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Space
 from pompdsl.language.model import Let, as_declared
-from pompdsl.language.units import with_unit
+from pompdsl.language.panels.units import with_unit
 from pompdsl.model.model import model_of
 from pompdsl.plots import unit_estimates as plots_unit_estimates
 from pompdsl.plots.panels import MOST_PANELS

@@ -9,7 +9,7 @@ import numpy as np
 
 from pompdsl.arguments import finite_number, fraction
 from pompdsl.errors import UsageError
-from pompdsl.export.arviz_export import to_arviz
+from pompdsl.export.arviz_export import InferenceData, to_arviz
 from pompdsl.export.tables import brief, listing, text_table
 from pompdsl.inference.core.result import Result, frame_of
 from pompdsl.inference.intervals.local_regression import FEWEST_VALUES
@@ -74,7 +74,7 @@ class McapResult(Result):
             bounds,
         )
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """The group `profile` has the table, and `profile_curve` the curve. Neither is a posterior."""
         groups: dict[str, Any] = {
             "profile": {

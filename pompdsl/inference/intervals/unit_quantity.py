@@ -11,7 +11,7 @@ from pompdsl.inference.core.panel_space import PanelSpace, hyperparameters, spac
 from pompdsl.inference.fitting.panels.searches import searcher_for
 from pompdsl.inference.intervals.quantity import Point, Quantity, quantity_named
 from pompdsl.inference.intervals.reparameterise import read_expression
-from pompdsl.language.units import with_unit
+from pompdsl.language.panels.units import with_unit
 from pompdsl.model.panel import Panel
 
 _DEFINED = re.compile(r"^\s*[^\W\d]\w*\s*=(?!=)")

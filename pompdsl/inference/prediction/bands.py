@@ -19,7 +19,7 @@ from pompdsl.export.tables import text_table
 from pompdsl.inference.core.by_unit import ByUnit, unit_warnings
 from pompdsl.inference.core.result import Result
 from pompdsl.inference.prediction.parts import Part
-from pompdsl.language.units import with_unit
+from pompdsl.language.panels.units import with_unit
 from pompdsl.model.model import model_of
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import System

@@ -20,7 +20,7 @@ from pompdsl.inference.core.result import Result
 from pompdsl.inference.core.space import Fixed, settle
 from pompdsl.inference.core.starting_point import best_known
 from pompdsl.language import settings
-from pompdsl.language.units import with_unit
+from pompdsl.language.panels.units import with_unit
 from pompdsl.model.panel import Panel
 from pompdsl.model.system import Params, System
 from pompdsl.runs.runner import Runner

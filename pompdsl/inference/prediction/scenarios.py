@@ -34,8 +34,8 @@ from pompdsl.inference.prediction.many_filters import Effort
 from pompdsl.inference.prediction.parameter_draws import Draws
 from pompdsl.inference.prediction.parts import Choice, Part, opened
 from pompdsl.inference.prediction.scenario_result import PanelScenarioComparison, ScenarioComparison
+from pompdsl.language.panels.units import with_unit
 from pompdsl.language.scenarios import BASELINE, Scenario
-from pompdsl.language.units import with_unit
 from pompdsl.model.model import Model, behind, model_of
 from pompdsl.model.panel import Panel, datasets_of
 from pompdsl.model.system import Params, System

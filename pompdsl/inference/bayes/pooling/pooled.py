@@ -11,7 +11,7 @@ import numpy as np
 
 from pompdsl.engine.run import check_memory
 from pompdsl.errors import UsageError
-from pompdsl.export.arviz_export import Variable
+from pompdsl.export.arviz_export import InferenceData, Variable
 from pompdsl.inference.bayes.convergence import load_arviz
 from pompdsl.inference.bayes.kept_filters import paths_of_draws
 from pompdsl.inference.bayes.metropolis import Filters, Likelihood
@@ -65,7 +65,7 @@ class PanelPmcmcResult(PmcmcResult):
         title = f"{self.model.name}: posterior"
         return plots_unit_estimates.pooled(title, shared, self.summary, panel.labels, own, positive)
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """Each unit parameter is one variable, along a dimension that is named and labelled as the units are."""
         panel, by_draw = self._panel, ["chain", "draw"]
         held, across = self.params | panel.derived_of(self.params | self.constants), [panel.index, "time"]

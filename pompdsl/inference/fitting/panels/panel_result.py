@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pompdsl.export.arviz_export import Variable
+from pompdsl.export.arviz_export import InferenceData, Variable
 from pompdsl.export.tables import listing, text_table
 from pompdsl.inference.core.panel_space import along_units, hyperparameters, inner_names, unit_columns
 from pompdsl.inference.core.result import frame_of
@@ -92,7 +92,7 @@ class UnitsEstimate(PointEstimate):
             [parameter.name for parameter in panel.resolved.parameters if parameter.low == 0],
         )
 
-    def to_inference_data(self) -> Any:
+    def to_inference_data(self) -> InferenceData:
         """Searches are chains and iterations are draws, with a dimension for the units. It is not a posterior."""
         panel, (traces, logliks) = self._panel, self._padded()
         groups: dict[str, dict[str, Variable]] = {

@@ -14,14 +14,14 @@ import sympy
 from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import Span
 from pompdsl.language.model import Constant, Formula, Let, Parameter, ResolvedModel, with_expressions
+from pompdsl.language.panels.unit_values import UnitValues, numbers_of, with_numbers
+from pompdsl.language.panels.units import Across, Other, Pair, Units
 from pompdsl.language.problems import Problems
 from pompdsl.language.resolving import arithmetic
 from pompdsl.language.resolving.arithmetic import ONE, ZERO
 from pompdsl.language.resolving.coupling.scope import UnitScope
 from pompdsl.language.resolving.coupling.translating import SumOverUnits
 from pompdsl.language.resolving.expressions import Site
-from pompdsl.language.unit_values import UnitValues, numbers_of, with_numbers
-from pompdsl.language.units import Across, Other, Pair, Units
 
 _MOST_PRODUCTS = 32  # beyond this, a product of sums stays as it is
 

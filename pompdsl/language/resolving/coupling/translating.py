@@ -12,6 +12,7 @@ import sympy
 from pompdsl.language import functions as f
 from pompdsl.language import limits
 from pompdsl.language.diagnostics import closest
+from pompdsl.language.panels.units import Other, Pair
 from pompdsl.language.parsing import syntax as s
 from pompdsl.language.problems import Abandoned, listing
 from pompdsl.language.resolving import arithmetic, places
@@ -21,7 +22,6 @@ from pompdsl.language.resolving.calling.own_functions import replaced
 from pompdsl.language.resolving.coupling.scope import PairFamily, UnitScope
 from pompdsl.language.resolving.lookups import pair_table
 from pompdsl.language.resolving.names import Bindings, Cell, Names
-from pompdsl.language.units import Other, Pair
 
 _MARK = "\0"  # ends the variable of a sum over units, together with a number that is that sum's own
 _MOST_LISTED = 50  # units in a `min` or a `max`

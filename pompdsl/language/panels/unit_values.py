@@ -11,8 +11,8 @@ import sympy
 
 from pompdsl.language.functions import Choose, evaluate, number
 from pompdsl.language.model import Constant, Formula, Parameter, ResolvedModel, with_expressions
+from pompdsl.language.panels.units import Across, Other, Pair
 from pompdsl.language.scenarios import with_scenarios
-from pompdsl.language.units import Across, Other, Pair
 from pompdsl.language.values import Values
 
 Columns = Mapping[str, np.ndarray | float]  # one number for all the units, or one for each

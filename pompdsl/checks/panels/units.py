@@ -19,16 +19,22 @@ from pompdsl.checks.delays import check_delays
 from pompdsl.checks.driver import CHECKS, Check, findings, in_order
 from pompdsl.checks.empty_compartments import check_empty_compartments
 from pompdsl.checks.initial_values import check_initial_values
+from pompdsl.checks.panels.uninformed import check_uninformed
 from pompdsl.checks.rates import check_rates
 from pompdsl.checks.sharing import check_shared_totals
 from pompdsl.checks.timing import check_timing
-from pompdsl.checks.uninformed import check_uninformed
 from pompdsl.data.dataset import Dataset
 from pompdsl.data.timetable import Planner
 from pompdsl.data.units import UnitData, gathered
 from pompdsl.language.diagnostics import Diagnostic
 from pompdsl.language.model import ResolvedModel
-from pompdsl.language.unit_values import UnitValues, among_equals, constants_of, numbers_of, single_unit
+from pompdsl.language.panels.unit_values import (
+    UnitValues,
+    among_equals,
+    constants_of,
+    numbers_of,
+    single_unit,
+)
 
 _UNITS_IN_FULL = 24  # whose starts and series are looked at closely; the rest only where numbers look wrong
 _EXTREMES = 6  # units that are searched for impossible rates and arguments, besides the first

@@ -15,9 +15,9 @@ from pompdsl.errors import UsageError
 from pompdsl.language import settings
 from pompdsl.language.diagnostics import closest, printable
 from pompdsl.language.model import Constant, Parameter, ResolvedModel, Variable, as_declared
+from pompdsl.language.panels.unit_values import UnitValues
+from pompdsl.language.panels.units import with_unit
 from pompdsl.language.problems import listing
-from pompdsl.language.unit_values import UnitValues
-from pompdsl.language.units import with_unit
 
 Place = tuple[str, int | None]  # a name in one unit's model, and that unit's place unless it is shared
 

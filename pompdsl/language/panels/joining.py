@@ -9,10 +9,10 @@ import sympy
 
 from pompdsl.language import model as m
 from pompdsl.language.functions import Choose, number
+from pompdsl.language.panels.unit_values import with_numbers
+from pompdsl.language.panels.units import Across, Other, Pair, with_unit
 from pompdsl.language.probes import Probe
 from pompdsl.language.resolving import arithmetic
-from pompdsl.language.unit_values import with_numbers
-from pompdsl.language.units import Across, Other, Pair, with_unit
 
 _VARIABLES = ("constants", "parameters", "covariates", "lets", "noises", "states", "counts", "observations")
 _RULES = ("arrows", "moves", "assignments", "rejections", "reactions", "joints", "splits")

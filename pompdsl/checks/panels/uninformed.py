@@ -17,9 +17,9 @@ from pompdsl.data.problems import listed
 from pompdsl.language import functions as f
 from pompdsl.language.diagnostics import Diagnostic, Span, printable, warning
 from pompdsl.language.model import Constant, Formula, Let, ResolvedModel, formulas_in, with_expressions
+from pompdsl.language.panels.unit_values import UnitValues
 from pompdsl.language.resolving import arithmetic
 from pompdsl.language.resolving.arithmetic import ONE, ZERO
-from pompdsl.language.unit_values import UnitValues
 
 _MOST_KINDS = 64  # of unit, each of which costs a pass over the model
 Fact = tuple[sympy.Expr, sympy.Expr, str]  # a term, the value that it always has in a unit, and why

@@ -20,9 +20,10 @@ def test_published_models_have_no_warning(folder):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("count", [30, pytest.param(120, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", shipped_texts())
-def test_mutants_get_positioned_diagnostics(name):
-    for text in mutants(shipped_texts()[name], 120, seed=5):
+def test_mutants_get_positioned_diagnostics(name, count):
+    for text in mutants(shipped_texts()[name], count, seed=5):
         for found in diagnose(text, MODELS):
             assert found.code in codes() and found.hint and found.line >= 1, text
 

@@ -14,7 +14,7 @@ if __name__ == "__main__":
     table = pompdsl.ready_models()["daily_reports"].parent / "data" / "daily_reports.csv"
     prompt = pompdsl.compile(re.sub(r"delayed\(onsets.*", "onsets", delayed.text), table)
     rows = []
-    for particles in (2000, 20_000):
+    for particles in (2000, 10_000, 20_000):
         filters = (
             partial(pompdsl.pfilter, model, particles, 1, seed=1, threads=1) for model in (prompt, delayed)
         )

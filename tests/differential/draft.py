@@ -96,6 +96,7 @@ class Draft:
         self.renamings = []  # each takes a name in the results one rewrite back
         self._terms = {place: [] for place in PLACES}
         self._used = set()
+        self.moves_at_five = False  # then no other event may set a compartment
         self.shift = 1000 if self.rewriting("time shifted") else 0
         self.scale = 4 if self.rewriting("time rescaled") else 1
         # Some series run over a leap day, or a year of 53 weeks.

@@ -243,6 +243,7 @@ def reactions(m):
 def moves(m):
     yield
     first, times = m.some_time(), f"at {m.moment(0)}, {m.moment(3)}"
+    m.moves_at_five = (5 - first) % 3 == 0
     when = m.rng.choice([f"at {m.moment(first)}", f"every {m.span(3)} from {m.moment(first)}", times])
     for route, chance in (("SE", f"0.5*tanh({m.term('event')})"), (m.rng.choice(["SR", "ER"]), "0.3*lambda")):
         m.moves.append(Move(route[0] + m.k, route[1] + m.k, chance, when))
@@ -410,7 +411,7 @@ def assignments(m):
     m.each(f"every {m.span(m.some_time() + 1)}: Q{m.k} = Q{m.k}/2 + {m.term('event')}")
     if "arrows" in m.features and m.maybe():
         m.total = None
-        m.each(f"at {m.moment(5)}: R{m.k} = R{m.k} + 3")
+        m.each(f"at {m.moment(4 if m.moves_at_five else 5)}: R{m.k} = R{m.k} + 3")
 
 
 @feature("reject", without=(*FLOWS, "map"))

@@ -1,6 +1,7 @@
 """The checks that every random model must pass, and the report of one that does not."""
 
 import random
+import re
 import shlex
 import tempfile
 import traceback
@@ -51,6 +52,11 @@ class Version:
         with tempfile.TemporaryDirectory() as folder:
             return pompdsl.load(self.save(folder), process=self.draft.override)
 
+    @cached_property
+    def order_of_draws(self):
+        """Independent draws are made as their arguments become ready, so an expression's form can reorder them."""
+        return re.findall(r"\b(?:sample_\w+|leave\w*|split)\(block, ([^,]+)", self.model.code())
+
     def paths(self, count, seed):
         """Under the names that the model had before any rewrite, with stages added up."""
         found = {}
@@ -70,6 +76,8 @@ class Version:
 
 class Interpreted(Version):
     """Run by the interpreter, which spares compiling but tests only the resolver and the data reader."""
+
+    order_of_draws = ()
 
     def _interpreter(self, seed):
         return interpreter_for(system_of(self.model), np.random.default_rng(seed))
@@ -144,6 +152,9 @@ def same_likelihood(one, other, names):
     """Exactly, if nothing is random or the rewrites keep a seed's draws; otherwise in law."""
     seed, evidence = one.plan.seed, Evidence()
     same_draws = all(other.draft.offered.get(name, True) for name in names)
+    same_draws = same_draws and one.order_of_draws == other.order_of_draws
+    # `previous` feeds a simulated observation back into the states.
+    fixed_paths = one.model.is_deterministic and (same_draws or "previous" not in one.plan.features)
     precision = 2e-5 if one.draft.skeleton and not one.draft.on_grid else 1e-8
     if same_draws or one.model.is_deterministic:
         first, second = (version.log_likelihoods(2, seed) for version in (one, other))
@@ -155,13 +166,13 @@ def same_likelihood(one, other, names):
         )
         sides = ({"the log likelihood": np.maximum(side, -1e6)} for side in (second, first))
         evidence.in_law("filter", "", *sides, precision)
-    count = 12 if same_draws or one.model.is_deterministic else _PATHS
+    count = 12 if same_draws or fixed_paths else _PATHS
     first, second = one.paths(count, seed), other.paths(count, seed + (not same_draws))
     shared = [name for name in first if name in second and name not in other.draft.unlike]
     for place in (0, 2, -1):
         where = f"at observation {place}"
         sides = [{name: side[name][:, place] for name in shared} for side in (second, first)]
-        exact = [name for name in shared if one.model.is_deterministic and name in one.model.state_names]
+        exact = [name for name in shared if fixed_paths and name in one.model.state_names]
         for name in shared if same_draws and not one.draft.skeleton else exact:
             allowed = precision * (1 + np.abs(sides[1][name]))
             evidence.exactly("simulations", name, where, sides[0][name], sides[1][name], allowed)

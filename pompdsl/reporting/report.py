@@ -243,8 +243,9 @@ def report(
     list of names and finished profiles. `starts` goes to `fit` and `points` to `profile`; `particles`,
     `iterations`, `reps`, `tolerance`, `effort` and `block_size` go to both. With units, True profiles what they share.
 
-    `sections` is True, False, or some of "smooth", "scenarios", "backtest", "diagnose" and "probe". They run
-    at the estimate, or over `draws`. `horizon` goes to the backtest and `until` to the scenarios.
+    `sections` is True, False, or some of "smooth", "scenarios", "backtest", "diagnose", "probe" and "abc",
+    which True leaves out. They run at the estimate, or over `draws`.
+    `horizon` goes to the backtest and `until` to the scenarios.
     """
     system = observed(model)
     space = _space(system, fit, params, fixed)
@@ -324,7 +325,9 @@ def report(
     )
     simulation = _attempt(remarks, "The simulations", run_simulations)
     larger = plan.particles and 5 * plan.particles
-    setting = Setting(model.with_params(values), larger, plan.effort, level, horizon, until, block_size)
+    setting = Setting(
+        model.with_params(values), space.fixed, larger, plan.effort, level, horizon, until, block_size
+    )
     after = {}
     for name in later:
         make_section = partial(

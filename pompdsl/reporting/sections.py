@@ -11,7 +11,9 @@ import numpy as np
 
 from pompdsl.errors import UsageError
 from pompdsl.export.tables import listing
+from pompdsl.inference.bayes.abc import abc
 from pompdsl.inference.core.result import Result
+from pompdsl.inference.core.space import Fixed
 from pompdsl.inference.criticism.diagnose import diagnose
 from pompdsl.inference.criticism.probe import probe
 from pompdsl.inference.filtering.hidden_paths import hidden_names, path_names
@@ -37,6 +39,7 @@ class Setting:
     """`model` has the estimates. `particles` is None unless the user chose it."""
 
     model: Model
+    fixed: Fixed
     particles: int | None
     effort: float
     level: float
@@ -121,6 +124,13 @@ SECTIONS = {
         "Summaries of the data, among those of simulations. One that lies far out is a feature that the model misses.",
         lambda at, **shared: probe(at.model, **shared),
         lambda subject: _times_seen(subject) > 1,
+    ),
+    "abc": Section(
+        "Approximate posterior",
+        "The approximate posterior",
+        "The parameters whose simulations have probes nearest to the data's, under the priors.",
+        lambda at, draws, **run: abc(at.model, fixed=at.fixed, particles=at.particles, **run),
+        lambda _: False,  # it is another estimate, so it is made only when named
     ),
 }
 

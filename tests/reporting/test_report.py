@@ -224,3 +224,10 @@ def test_coupled_units_have_every_section():
     assert list(result.sections) == ["smooth", "scenarios", *LATER.split()[1:]]
     assert result.sections["scenarios"].draws == 2 and result.filter.block_size == 2
     assert "approximate" in Page(result.to_html()).text
+
+
+def test_abc_is_a_section_when_named_and_holds_what_is_fixed():
+    model = pompdsl.load("linear_counts")
+    result = pompdsl.report(model, profiles=False, sections="abc", fixed={"a": 0.1}, seed=1, threads=1)
+    assert list(result.sections["abc"].posterior) == ["b"]
+    assert "Approximate posterior" in Page(result.to_html()).text

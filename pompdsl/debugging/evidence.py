@@ -12,6 +12,7 @@ from pompdsl.debugging.laws import Array, Law
 
 FALSE_ALARMS = 1e-4  # the chance that any statistical test fails when nothing is wrong
 _CORRELATED_NEIGHBOURS = 8
+_ROUNDING = 1e-14
 
 
 @dataclass
@@ -184,6 +185,8 @@ def _standardised(both: np.ndarray, precision: float) -> np.ndarray | None:
 
     with np.errstate(all="ignore"):
         offsets = both - np.array(middles)[:, None]
+        # Scaling would blow up the rounding of a constant, which shows where the other side is missing.
+        offsets = np.where(np.abs(offsets) <= _ROUNDING * np.abs(middles)[:, None], 0.0, offsets)
         scores = np.arcsinh(np.nan_to_num(offsets / mean(offsets), posinf=0, neginf=0))
         close = np.abs(both[0] - both[1]) <= precision * (np.abs(both).max(axis=0) + mean(both) + 1e-2)
     scores = np.where(close, scores.mean(axis=0), scores)

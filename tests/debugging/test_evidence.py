@@ -52,3 +52,11 @@ def test_draws_are_held_to_their_law(size, agrees):
     evidence.against_law("part", "y", "here", drawn, law, True, rng)
     evidence.conclude()
     assert (not evidence.parts["part"].problems) == agrees
+
+
+def test_a_rounded_constant_beside_rejected_paths_is_no_difference():
+    rng, evidence = np.random.default_rng(1), Evidence()
+    one, other = (np.where(rng.random(2000) < 0.1, np.nan, x) for x in (1.7, np.nextafter(1.7, 2)))
+    evidence.in_law("simulations", "", {"Q": one}, {"Q": other}, 1e-7)
+    evidence.conclude()
+    assert not evidence.parts["simulations"].problems
